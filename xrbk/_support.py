@@ -1,0 +1,110 @@
+"""What every layer needs: compiling, warning, logging and the memory check."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numba
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+logger = logging.getLogger("xrbk")
+
+
+class XrbkWarning(UserWarning):
+    """The result exists, but something about the data or the fit needs a look."""
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
+    try:
+        return _compile(function, nogil=True, cache=True)
+    except RuntimeError:
+        return _compile(function, nogil=True)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def hot(function: Callable[..., Any]) -> Any:
+    """The same for one that allocates nothing, so that calls skip atomic reference counting."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the cause was found."""
+    package = str(Path(__file__).parent) + os.sep
+    frame: Any = sys._getframe()
+    depth = 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+    ):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, XrbkWarning, stacklevel=depth)
+
+
+def extra(module: str, name: str) -> Any:
+    """Import an optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f"This needs {package}, from xrbk's {name!r} extra. Run: pip install {package}"
+        ) from error
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    real = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not (real and (value > 0 or (or_zero and value == 0))):
+        least = "zero or more" if or_zero else "above zero"
+        raise ValueError(f"{name}= must be a finite number, {least}; got {value!r}.")
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
+        limits = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        raise ValueError(f"{name}= must be an integer {limits}; got {value!r}.")
+
+
+def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+    if value not in (choices := list(choices)):
+        raise ValueError(f"{name}= must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def memory_limit() -> float:
+    """Bytes of memory in this machine or container; infinite where the system does not say."""
+    limits = [float("inf")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)
+
+
+def require_memory(needed: float, rank: float, remedy: str) -> None:
+    """Refuse a rank that this machine cannot hold."""
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"A basis of rank {rank:,.0f} needs about {needed / 1e9:,.1f} GB ({needed:.2g} bytes) "
+            f"of memory, and this machine has {limit / 1e9:,.1f} GB. {remedy}"
+        )

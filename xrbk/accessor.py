@@ -1,0 +1,59 @@
+"""The ``.rbk`` accessors. They hold no state and only delegate."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import xarray as xr
+
+from xrbk import api
+from xrbk.io.reading import as_dataset
+
+
+def _method(function: Callable[..., Any], fills_in_var: bool = False) -> Any:
+    @wraps(function)
+    def method(self: Any, *arguments: Any, **options: Any) -> Any:
+        data = as_dataset(self._data, "data")
+        given = list(data.data_vars) if fills_in_var else []
+        return function(data, *given, *arguments, **options)
+
+    signature = inspect.signature(function)
+    first, *rest = signature.parameters.values()
+    own = [first.replace(name="self", annotation=first.empty), *rest[fills_in_var:]]
+    method.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    return method
+
+
+@xr.register_dataset_accessor("rbk")
+class DatasetAccessor:
+    """Reduced basis kriging of a Dataset's variables, as ``ds.rbk``."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self._data = data
+
+    fit = _method(api.fit)
+    reduce = _method(api.reduce)
+    krige = _method(api.krige)
+    fill = _method(api.fill)
+    design = _method(api.design)
+    cross_validate = _method(api.cross_validate)
+    select = _method(api.select)
+
+
+@xr.register_dataarray_accessor("rbk")
+class DataArrayAccessor:
+    """The same calls without ``var``. Covariates, weights and errors are among the coordinates."""
+
+    def __init__(self, data: xr.DataArray) -> None:
+        self._data = data
+
+    fit = _method(api.fit, True)
+    reduce = _method(api.reduce, True)
+    krige = _method(api.krige, True)
+    fill = _method(api.fill, True)
+    design = _method(api.design)
+    cross_validate = _method(api.cross_validate, True)
+    select = _method(api.select, True)

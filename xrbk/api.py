@@ -1,0 +1,304 @@
+"""The typed calls behind the accessor."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, Unpack
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from xrbk import validation
+from xrbk._support import Array, positive
+from xrbk.basis.basis import Basis
+from xrbk.blocks.graph import Graph
+from xrbk.inference.observations import ERROR, VALUE, X, Y
+from xrbk.io import reading
+from xrbk.io.coordinates import data_frame, frames_of, named_frame
+from xrbk.io.maps import StoreOptions, check_destination, write_map
+from xrbk.model import Model
+from xrbk.options import (
+    DataOptions,
+    FillOptions,
+    KrigeOptions,
+    ModelOptions,
+    PredictOptions,
+    WriteOptions,
+    known,
+    pick,
+)
+from xrbk.pipeline import fit_problem, pose
+from xrbk.predicting import request_for
+from xrbk.preparing import prepare
+from xrbk.problem import Problem
+from xrbk.reducing import reduce_to_statistics
+from xrbk.statistics import Statistics
+
+
+def reduce(
+    data: xr.Dataset,
+    var: Hashable,
+    *,
+    fine_variance: float | None = None,
+    progress: bool = False,
+    **options: Unpack[DataOptions],
+) -> Statistics:
+    """Reduce ``var`` to statistics, block by block. Takes the data options of `fit`.
+
+    With ``basis=`` the values are read once, and otherwise twice.
+
+    Parameters
+    ----------
+    fine_variance : float, default 0
+        Only where ``error=`` is a variable, or comes with ``weights=``. The sums then depend on
+        σδ², so they hold it fixed at this value. `fit` estimates it, in
+        ``model.params.fine_variance``.
+    """
+    known(options, DataOptions)
+    problem = Problem.of(data, var, options, progress)
+    if fine_variance is not None:
+        positive("fine_variance", fine_variance, or_zero=True)
+        if not problem.terms.noise.mixed:
+            raise ValueError(
+                "fine_variance= is for an error= that is a variable or comes with weights=. "
+                "Otherwise the statistics do not depend on it: leave it out."
+            )
+    problem, plan, _ = prepare(problem, options)
+    if problem.terms.noise.mixed:
+        plan = plan._replace(start=None)  # it is relative to another V
+    return reduce_to_statistics(problem.holding(float(fine_variance or 0)), plan)
+
+
+def fit(
+    data: xr.Dataset, var: Hashable, *, progress: bool = False, **options: Unpack[ModelOptions]
+) -> Model:
+    """Fit a model to ``var``. Dims that the coordinates do not span are a batch of fields.
+
+    Parameters
+    ----------
+    x, y : str
+        Names of the coordinates. By default they are found from CF attributes, then usual names.
+    geometry : {"plane", "sphere"}
+        By default that of ``basis``, or else the sphere for longitude and latitude.
+    basis : Basis
+        By default one is chosen from the data's extent, density and likelihood.
+    max_rank : int, default 300,000
+        The most functions in the automatic basis.
+    domain : ((west, east), (south, north)), Dataset or DataArray
+        The box for the automatic basis, or a target that it must cover besides the data.
+    trend : {"constant", "linear", "median_polish", None}
+        None is a zero mean.
+    covariates : sequence of str or Spline
+        Further terms of the trend. Targets must have them too.
+    weights : str
+        A variable; the fine-scale variance of an observation is σδ² / weight.
+    error : float or str
+        The known standard deviation of the measurement error, or a variable that holds it.
+    transform : {"log", "sqrt"}
+        Model the transformed values. Predictions are transformed back.
+    prior : {"markov", "identity", "full"}
+        By default Markov on lattices, and identity on a basis from knots.
+    method : {"reml", "ml", "reduced", "em", "moments"}
+        The Markov prior takes the first two, identity the first four, and full the last two.
+    anisotropy : bool
+        By default it is kept where the likelihood supports it.
+    params : Parameters
+        Use these and skip estimation.
+    per_slice : bool, default False
+        Estimate the covariance's shape for each slice of a batch, not once for all.
+    max_iterations : int
+        For the optimiser.
+    progress : bool, default False
+        Show progress for each long stage.
+    """
+    known(options, ModelOptions)
+    return fit_problem(pose(data, var, options, progress), options)
+
+
+def krige(
+    data: xr.Dataset,
+    var: Hashable,
+    target: xr.Dataset | xr.DataArray,
+    store: Any = None,
+    *,
+    progress: bool = False,
+    **options: Unpack[KrigeOptions],
+) -> xr.Dataset:
+    """Fit on a basis that also covers the target, then predict lazily or write to ``store``.
+
+    Takes the options of `fit` and of `Model.write`.
+    """
+    known(options, KrigeOptions)
+    problem = pose(data, var, options, progress)
+    where = problem.subject.target(target, problem.slices)
+    request_for(**pick(options, PredictOptions))
+    _check_store(store, options, reading.origins(data) + reading.origins(where.data))
+    model = fit_problem(problem, options, where)
+    if store is None:
+        return model.predict(target, **pick(options, PredictOptions))
+    return model.write(target, store, progress=progress, **pick(options, WriteOptions))
+
+
+def fill(
+    data: xr.Dataset,
+    var: Hashable,
+    *,
+    store: Any = None,
+    progress: bool = False,
+    **options: Unpack[FillOptions],
+) -> xr.Dataset:
+    """Fill the gaps of ``var``, lazily or into ``store``. Takes the options of `fit`.
+
+    Observed values are kept, and their ``var_se`` is ``error=``: zero by default. With a store
+    the storage options of `Model.write` apply.
+    """
+    known(options, FillOptions)
+    problem = pose(data, var, options, progress)
+    _check_store(store, options, reading.origins(data))
+    subject, observed = problem.subject, problem.variables[VALUE]
+    # Only this variable, so that its CRS, chunks and order of dims decide the result's.
+    others = [n for n, v in data.data_vars.items() if v.ndim and n not in subject.labels.values()]
+    own = data.drop_vars(others)
+    own = own[[var, *(name for name in own.data_vars if name != var)]]
+    out = fit_problem(problem, options, subject.target(own, problem.slices)).predict(own)
+    chunks = dict(out[subject.name].chunksizes)
+    observed = observed.chunk(chunks)
+    error = problem.variables.get(ERROR, subject.error)
+    present = np.isfinite(observed)
+    for name, kept in ((subject.name, observed), (f"{subject.name}_se", error)):
+        merged = xr.where(present, kept, out.variables[name]).transpose(*observed.dims)
+        out[name] = merged.dims, merged.chunk(chunks).data.astype(float), out[name].attrs
+    if store is None:
+        return out
+    return write_map(out, store, pick(options, StoreOptions), reading.origins(data), progress)
+
+
+def _check_store(store: Any, options: Mapping[str, Any], inputs: Sequence[str]) -> None:
+    storing = pick(options, StoreOptions)
+    if store is not None:
+        check_destination(store, storing, inputs)
+    elif storing:
+        raise ValueError(
+            f"{next(iter(storing))}= applies to writing. Pass store= too, or leave it out."
+        )
+
+
+def design(
+    data: xr.Dataset, basis: Basis, *, x: str | None = None, y: str | None = None
+) -> xr.DataArray:
+    """S at the coordinates, lazily, in ``sparse.COO`` blocks over (their dims, ``knot``).
+
+    Rows outside the basis, or without coordinates, are zero.
+    """
+    import sparse
+
+    if not isinstance(basis, Basis):
+        raise TypeError("design takes an xrbk.Basis, such as model.basis.")
+    spherical = basis._geometry.spherical
+    frame = data_frame(data, None, x, y, basis.geometry)
+    target = reading.Target.of(data, frame, spherical, (), reading.Slices({}, xr.Dataset()))
+    source, graph = target.source(), Graph(basis._token)
+    axes = tuple(range(len(target.dims)))
+    lazy = da.blockwise(
+        _design_block, (*axes, len(axes)), graph.delayed([graph.share(basis)])[0], None,
+        source.chunked(source.arrays[X]), axes, source.chunked(source.arrays[Y]), axes,
+        new_axes={len(axes): basis.rank}, name=f"xrbk-design-{tokenize(basis._token, source.token)}",
+        meta=sparse.COO.from_numpy(np.zeros((0,) * (len(axes) + 1))),
+    )  # fmt: skip
+    labels = {name: c for name, c in data.coords.items() if set(c.dims) <= set(target.dims)}
+    return xr.DataArray(lazy, labels, (*target.dims, "knot"), name="design")
+
+
+def _design_block(basis: Basis, x: Array, y: Array) -> Any:
+    import sparse
+
+    shape = np.broadcast_shapes(x.shape, y.shape)
+    matrix = basis._index.design(x, y)[0]
+    places = [*np.unravel_index(matrix.row, shape), matrix.col]
+    return sparse.COO(
+        np.array(places), matrix.data, shape=(*shape, basis.rank), has_duplicates=False
+    )
+
+
+def cross_validate(
+    data: xr.Dataset,
+    var: Hashable,
+    *,
+    folds: int | str = 5,
+    block: float | None = None,
+    seed: int = 0,
+    refit: bool = False,
+    progress: bool = False,
+    **options: Unpack[ModelOptions],
+) -> xr.Dataset:
+    """Predict each fold from the sums of the others. Takes the options of `fit`.
+
+    Parameters
+    ----------
+    folds : int or str
+        How many random folds, or a variable that holds each observation's fold.
+    block : float, optional
+        Hold out whole squares of this side (cubes in km on the sphere). Use the size of your gaps:
+        random folds flatter a model that has to fill wide ones.
+    seed : int
+    refit : bool
+        Estimate the parameters again without each fold, not once from all the data.
+
+    Returns
+    -------
+    Dataset
+        The scores of `score`, the same by fold as ``fold_rmse`` and so on, and ``calibration``,
+        the coverage of each ``nominal`` interval. With ``transform=`` they are on that scale.
+    """
+    known(options, ModelOptions)
+    problem = pose(data, var, options, progress)
+    return validation.cross_validate(problem, options, folds, block, seed, refit)
+
+
+def select(
+    data: xr.Dataset,
+    var: Hashable,
+    bases: Sequence[Basis] | Mapping[Any, Basis],
+    *,
+    by: str = "cv",
+    target: xr.Dataset | xr.DataArray | None = None,
+    folds: int | str = 5,
+    block: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Unpack[ModelOptions],
+) -> validation.Selection:
+    """Fit each candidate basis, and return ``(scores, model)`` with the best model.
+
+    Takes the options of `fit` and the folds of `cross_validate`.
+
+    Parameters
+    ----------
+    bases : sequence or dict of Basis
+    by : {"cv", "se", "likelihood"}
+        Least cross-validated RMSE, least mean standard error, or greatest likelihood.
+    target : Dataset or DataArray, optional
+        Where ``"se"`` is averaged. By default at the data's own locations.
+    """
+    known(options, ModelOptions)
+    listed = (
+        list(bases.values())
+        if isinstance(bases, Mapping)
+        else []
+        if isinstance(bases, Basis)
+        else list(bases)
+    )
+    if (
+        not listed
+        or "basis" in options
+        or len({getattr(each, "geometry", None) for each in listed}) > 1
+    ):
+        raise ValueError(
+            "Give the candidates as a list or dict of bases on one geometry, and no basis=."
+        )
+    problem = pose(data, var, {**options, "basis": listed[0]}, progress)
+    named = dict(bases) if isinstance(bases, Mapping) else dict(enumerate(listed))
+    return validation.select(problem, options, named, by, target, folds, block, seed)

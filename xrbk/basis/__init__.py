@@ -1,0 +1,1 @@
+"""Geometry, knots, the cell index and the compiled kernels. Private."""

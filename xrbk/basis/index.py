@@ -1,0 +1,110 @@
+"""Everything that is derived from a basis once and then shared: cells, pattern and orderings."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from xrbk._support import Array, require_memory
+from xrbk.basis import kernels
+from xrbk.basis.cells import Cells, index_cells, overlaps
+from xrbk.basis.geometry import Geometry
+from xrbk.basis.levels import Level
+from xrbk.linalg.dissection import Tree, analyse
+from xrbk.linalg.pattern import Pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """One level's neighbour graph, with the values of I and of the three Laplacians on it."""
+
+    level: Level
+    graph: sp.csr_array
+    operators: Array
+
+    @cached_property
+    def rows(self) -> Array:
+        return np.repeat(np.arange(len(self.level.knots)), np.diff(self.graph.indptr))
+
+    @cached_property
+    def on_diagonal(self) -> Array:
+        """For each of the lower entries."""
+        return (self.graph.indices == self.rows)[self.lower]
+
+    @cached_property
+    def lower(self) -> Array:
+        return np.flatnonzero(self.graph.indices <= self.rows)
+
+    @cached_property
+    def tree(self) -> Tree:
+        size = len(self.level.knots)
+        indptr = np.searchsorted(self.rows[self.lower], np.arange(size + 1))
+        pattern = Pattern(indptr, self.graph.indices[self.lower].astype(np.uint32))
+        return analyse(pattern, self.level.knots, np.full(size, self.level.spacing / 2), leaf=24)
+
+    def matrix(self, values: Array) -> sp.csr_array:
+        return sp.csr_array((values, self.graph.indices, self.graph.indptr), self.graph.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    geometry: Geometry
+    meshes: tuple[Mesh, ...]
+    cells: Cells
+    pattern: Pattern
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each level's share of the knot order."""
+        ends = np.cumsum([0] + [len(mesh.level.knots) for mesh in self.meshes]).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return np.flatnonzero(self.pattern.rows() == self.pattern.indices)
+
+    @cached_property
+    def tree(self) -> Tree:
+        cells = self.cells
+        tree = analyse(self.pattern, cells.knots, 0.8 * cells.radius[cells.level], leaf=64)
+        require_memory(
+            8.0 * tree.panel_start[-1],
+            self.pattern.size,
+            "Lower max_rank=, or give the basis a larger spacing= or a smaller bandwidth=.",
+        )
+        return tree
+
+    def group(self, x: Array, y: Array, usable: Array | None = None) -> kernels.Points:
+        place = self.geometry.embed(x, y)
+        return kernels.group(
+            self.cells, place, np.ones(len(place[0]), bool) if usable is None else usable
+        )
+
+    def design(self, x: Array, y: Array, usable: Array | None = None) -> tuple[sp.coo_array, Array]:
+        """S for the broadcast coordinates, and which of them the basis covers."""
+        rows, knots, values, covered = kernels.design(self.cells, self.group(x, y, usable))
+        return sp.coo_array((values, (rows, knots)), (len(covered), self.pattern.size)), covered
+
+
+# Copies of one basis, as a worker receives them, share an index while any of them lives.
+_living: weakref.WeakValueDictionary[str, Index] = weakref.WeakValueDictionary()
+_building = threading.Lock()
+
+
+def index_of(
+    token: str, geometry: Geometry, levels: tuple[Level, ...], normalize: bool, on_lattices: bool
+) -> Index:
+    with _building:
+        index = _living.get(token)
+        if index is None:
+            meshes = tuple(Mesh(level, *level.operators(geometry)) for level in levels)
+            cells = index_cells(levels, geometry.spherical, normalize, on_lattices)
+            links = [mesh.matrix(np.ones(mesh.graph.nnz, bool)) for mesh in meshes]
+            pattern = overlaps(cells, sp.block_diag(links, format="csr"))
+            index = _living[token] = Index(geometry, meshes, cells, pattern)
+        return index

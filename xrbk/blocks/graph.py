@@ -1,0 +1,130 @@
+"""Building and running task graphs in which each large object appears once."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler, tokenize
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, Task, TaskRef
+
+from xrbk.blocks import progress
+from xrbk.linalg.threads import use_cores
+
+_PIECE = 2_000_000  # bytes
+
+
+def active_client() -> Any:
+    """The distributed client that a computation would use, if any."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "submit") and hasattr(owner, "scheduler_info") else None
+
+
+class Graph:
+    """One layer of tasks. A ``token`` must cover all that decides their results."""
+
+    def __init__(self, token: str | None = None) -> None:
+        self.token = token or uuid.uuid4().hex
+        self._tasks: dict[Any, Any] = {}
+        self._inputs: dict[Any, Any] = {}
+        self._shared: dict[int, tuple[Any, TaskRef]] = {}
+
+    def _key(self, label: str) -> tuple[str, int]:
+        return f"{label}-{self.token}", len(self._tasks)
+
+    def add(self, label: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        key = self._key(label)
+        self._tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def chunk(self, array: da.Array, index: tuple[int, ...]) -> TaskRef:
+        self._inputs[array.name] = array
+        return TaskRef((array.name, *index))
+
+    def share(self, value: Any) -> TaskRef:
+        """A reference to a value, or to the result of a `Delayed`."""
+        if isinstance(value, Delayed):
+            self._inputs[id(value.dask)] = value
+            return TaskRef(value.key)
+        if id(value) not in self._shared:
+            self._shared[id(value)] = value, self._place(value)
+        return self._shared[id(value)][1]
+
+    def _place(self, value: Any) -> TaskRef:
+        client = active_client()
+        if client is None or sizeof(value) < _PIECE // 8:
+            key = self._key("xrbk-input")
+            self._tasks[key] = DataNode(key, value)
+            return TaskRef(key)
+        # Scattered data die with their worker. As tasks, the pieces can be run again.
+        packed = pickle.dumps(value, protocol=5)
+        pieces = [packed[start : start + _PIECE] for start in range(0, len(packed), _PIECE)]
+        futures = [
+            client.submit(bytes, piece, key=f"xrbk-piece-{tokenize(piece)}") for piece in pieces
+        ]
+        return self.add("xrbk-unpack", _unpack, *futures)
+
+    def total(self, terms: Sequence[TaskRef]) -> TaskRef:
+        """Add in a fixed binary tree, so that a run repeats to the last bit."""
+        if len(terms) == 1:
+            return terms[0]
+        half = len(terms) // 2
+        return self.add("xrbk-add", add, self.total(terms[:half]), self.total(terms[half:]))
+
+    def _finish(self, name: str) -> HighLevelGraph:
+        return HighLevelGraph.from_collections(name, self._tasks, list(self._inputs.values()))
+
+    def delayed(self, results: Sequence[TaskRef]) -> list[Delayed]:
+        name = f"xrbk-{self.token}"
+        graph = self._finish(name)
+        return [Delayed(result.key, graph, layer=name) for result in results]
+
+    def objects(self, results: Sequence[TaskRef], shape: tuple[int, ...]) -> da.Array:
+        """An array whose chunks are the results themselves, for `blockwise` to pair with others."""
+        name = f"xrbk-fields-{self.token}"
+        for index, result in zip(np.ndindex(shape), results, strict=True):
+            self._tasks[name, *index] = Task((name, *index), _same, result)
+        return da.Array(self._finish(name), name, tuple((1,) * size for size in shape), dtype=float)
+
+    def run(self, results: Sequence[TaskRef], label: str | None = None) -> list[Any]:
+        return compute(self.delayed(results), label)
+
+
+def compute(values: Sequence[Any], label: str | None = None) -> list[Any]:
+    """Resolve any `Delayed` among the values, with a progress bar if there is a label."""
+    pending = [value for value in values if isinstance(value, Delayed)]
+    if not pending:
+        return list(values)
+    if label is not None:
+        print(label, file=sys.stderr, flush=True)
+    if (client := active_client()) is not None and label is not None:
+        done = progress.on_cluster(client, pending)
+    else:
+        with use_cores(), progress.on_this_machine(label is not None):
+            done = dask.compute(*pending)
+    results = iter(done)
+    return [next(results) if isinstance(value, Delayed) else value for value in values]
+
+
+def add(one: Any, two: Any) -> Any:
+    """``one + two``, element by element for lists."""
+    if isinstance(one, list):
+        return [add(a, b) for a, b in zip(one, two, strict=True)]
+    return one + two
+
+
+def _unpack(*pieces: bytes) -> Any:
+    return pickle.loads(b"".join(pieces))
+
+
+def _same(value: Any) -> Any:
+    return value

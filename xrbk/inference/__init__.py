@@ -1,0 +1,1 @@
+"""From sums to parameters and posteriors, on plain arrays. Private."""

@@ -1,0 +1,101 @@
+"""The search for σδ² where each trial value costs a pass over the data.
+
+One pass can give the sums at several values, so the profile likelihood is sampled in two rounds
+and interpolated. The variable is u = log(σδ² + floor), in which it is nearly u + exp(-u).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from xrbk._support import Array
+
+S = TypeVar("S")
+_NEGLIGIBLE = 0.1  # in -2ℓ
+
+
+class ErrorSizes(NamedTuple):
+    """Of weight × error², the known variance in units of σδ²."""
+
+    low: float
+    typical: float
+
+    @classmethod
+    def of(cls, ratios: Array) -> ErrorSizes:
+        some = ratios[ratios > 0]
+        return cls(float(np.quantile(ratios, 0.05)), float(np.median(some)) if some.size else 1.0)
+
+
+class Found(NamedTuple, Generic[S]):
+    value: float
+    sums: S
+    converged: bool
+
+
+def search(
+    sizes: ErrorSizes,
+    free_scale: float,
+    reduce: Callable[[Sequence[float]], Sequence[S]],
+    deviance: Callable[[float, S], float],
+) -> Found[S]:
+    """In at most three calls of ``reduce``. ``free_scale`` is σ² for V at σδ² = typical."""
+    total = 2 * free_scale * sizes.typical
+    least = 1e-7 * total
+    floor = max(sizes.low, 1e-3 * total)
+    bottom, guess = np.log(floor + least), np.log(floor + max(total - sizes.typical, least))
+    seen: dict[float, float] = {}
+    best: tuple[float, S] | None = None
+
+    def value(u: float) -> float:
+        return max(float(np.exp(u)) - floor, least)
+
+    def explore(nodes: Sequence[float], centre: float) -> None:
+        """Walk downhill from the centre; the nodes beyond a rise are never fitted."""
+        nonlocal best
+        nodes = sorted({max(float(node), bottom) for node in nodes} - seen.keys())
+        pending = dict(zip(nodes, reduce([value(node) for node in nodes]), strict=True))
+        chosen = [min(nodes, key=lambda node: abs(node - centre))]
+        while chosen:
+            for node in chosen:
+                sums = pending.pop(node)
+                seen[node] = deviance(value(node), sums)
+                if best is None or seen[node] < seen[best[0]]:
+                    best = node, sums
+            assert best
+            order = sorted([*seen, *pending])
+            at = order.index(best[0])
+            chosen = [node for node in order[max(at - 1, 0) : at + 2] if node in pending]
+
+    lower = np.linspace(bottom, max(guess - 0.8, bottom), 3)
+    explore([*lower, *(guess + np.array([-0.25, 0, 0.25, 0.8, 2]))], guess)
+    for last in (False, True):
+        u, gain, width = _interpolate(seen, bottom)
+        if min(abs(u - node) for node in seen) < 1e-9 and u > bottom:
+            break
+        if last and gain < _NEGLIGIBLE:
+            break
+        explore([u] if last else [u - width, u, u + width, u + 3 * width], u)
+    assert best
+    return Found(value(best[0]), best[1], _interpolate(seen, bottom)[1] < 10 * _NEGLIGIBLE)
+
+
+def _interpolate(seen: dict[float, float], bottom: float) -> tuple[float, float, float]:
+    """The interpolated minimum, its gain over the best node, and a step to examine it with."""
+    nodes = np.array(sorted(seen))
+    values = np.array([seen[node] for node in nodes])
+    at = int(np.argmin(values))
+    near = slice(start := max(min(at - 1, len(nodes) - 3), 0), start + 3)
+
+    def terms(u: Array) -> Array:
+        offset = u - nodes[at]
+        return np.column_stack([np.ones(len(u)), offset, np.expm1(-offset) + offset])
+
+    weights = np.linalg.lstsq(terms(nodes[near]), values[near] - values[at])[0]
+    left = nodes[at - 1] if at else max(bottom, nodes[0] - 1)
+    right = nodes[at + 1] if at + 1 < len(nodes) else nodes[-1] + 2
+    grid = np.linspace(left, right, 20001)
+    curve = terms(grid) @ weights
+    return float(grid[np.argmin(curve)]), float(-curve.min()), float(right - left) / 7

@@ -1,0 +1,154 @@
+"""REML and ML for the sparse priors, for one field or several that share a shape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from xrbk._support import Array, logger
+from xrbk.basis.index import Index
+from xrbk.inference.likelihood import Scale, Solution
+from xrbk.inference.optimize import minimize, newton_step
+from xrbk.inference.priors import RANGE, STRETCH, VARIANCE, precision
+from xrbk.inference.system import System
+
+# Beyond these, B or M is singular to rounding.
+_LOG_VARIANCE = (np.log(1e-8), np.log(1e8))
+_LOG_RANGE = (np.log(0.3), np.log(300.0))
+_MOST_STRETCH = 5.0
+
+
+class Estimate(NamedTuple):
+    shape: Array
+    converged: bool
+    deviance: float
+    scale: float  # σ², averaged over the fields
+    solution: Solution | None  # kept for a single field, whose posterior it is
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    index: Index
+    systems: Sequence[System]
+    prior: str = "markov"
+    restricted: bool = True
+    scale: Scale = Scale()
+    report: Callable[[float], None] = lambda deviance: None
+
+    def bounds(self) -> tuple[Array, Array]:
+        offset = np.log(np.mean([system.mean_weight for system in self.systems]))
+        limits = [
+            np.array(_LOG_VARIANCE) - offset,
+            _LOG_RANGE,
+            *[(-_MOST_STRETCH, _MOST_STRETCH)] * 2,
+        ]
+        low, high = np.tile(np.array(limits).T[:, None], (1, len(self.index.meshes), 1))
+        return low, high
+
+    def first_guess(self) -> Array:
+        """Equal shares of the variance for the levels, and less for the noise."""
+        shape = np.zeros((len(self.index.meshes), 4))
+        total = np.mean([system.residual_variance for system in self.systems])
+        weight = np.mean([system.mean_weight for system in self.systems])
+        noise = np.clip(total / 10, *self.scale)
+        shape[:, VARIANCE] = np.log(total / noise / weight / len(shape))
+        shape[:, RANGE] = np.log(4.0)
+        return shape
+
+
+class _Point:
+    def __init__(self, objective: Objective, shape: Array, wanted: Array) -> None:
+        self._prior, self._wanted = precision(objective.index, objective.prior, shape), wanted
+        self._slopes: list[tuple[Array, Array]] = []
+        self.solution: Solution | None = None
+        self.value = self.scale = 0.0
+        for system in objective.systems:
+            solution = Solution.sparse(
+                objective.index, system, self._prior, objective.restricted, objective.scale
+            )
+            self.value += solution.deviance
+            self.scale += solution.scale / len(objective.systems)
+            if len(objective.systems) == 1:
+                self.solution = solution
+            else:
+                self._slopes.append(solution.slope(self._prior, wanted))
+            del solution
+        logger.debug("rank %d: -2 log-likelihood %.3f", objective.index.pattern.size, self.value)
+        objective.report(self.value)
+
+    def slope(self, wanted: Array | None = None) -> tuple[Array, Array]:
+        if self.solution and not self._slopes:
+            self._slopes.append(self.solution.slope(self._prior, self._wanted))
+        gradient, information = (np.sum(parts, axis=0) for parts in zip(*self._slopes, strict=True))
+        kept = np.flatnonzero((self._wanted if wanted is None else wanted)[self._wanted])
+        return gradient[kept], information[np.ix_(kept, kept)]
+
+
+class _Held(NamedTuple):
+    """A point seen through the free parameters only."""
+
+    whole: _Point
+    free: Array
+
+    @property
+    def value(self) -> float:
+        return self.whole.value
+
+    def slope(self) -> tuple[Array, Array]:
+        return self.whole.slope(self.free)
+
+
+def maximize(
+    objective: Objective,
+    start: Array | None = None,
+    *,
+    anisotropy: bool | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = 100,
+) -> Estimate:
+    """Maximise the likelihood. ``anisotropy=None`` keeps anisotropy if it passes a score test."""
+    shape = objective.first_guess() if start is None else start.copy()
+    count = sum(system.count for system in objective.systems)
+    if tolerance is None:
+        tolerance = default_tolerance(objective.index.pattern.size)
+    isotropic = np.zeros(shape.shape, bool)
+    isotropic[:, : STRETCH if objective.prior == "markov" else RANGE] = True
+    wanted = isotropic | (objective.prior == "markov" and anisotropy is not False)
+    if anisotropy is False:
+        shape[:, STRETCH:] = 0
+    low, high = objective.bounds()
+
+    def search(start: Array, free: Array) -> tuple[Array, _Point, bool]:
+        def placed(position: Array) -> Array:
+            moved = start.copy()
+            moved[free] = position
+            return moved
+
+        position, held, converged = minimize(
+            lambda position: _Held(_Point(objective, placed(position), wanted), free),
+            start[free], (low[free], high[free]), tolerance, max_iterations,
+        )  # fmt: skip
+        return placed(position), cast(_Held, held).whole, converged
+
+    undecided = anisotropy is None and not shape[:, STRETCH:].any() and wanted[0, STRETCH]
+    shape, point, converged = search(shape, isotropic if undecided else wanted)
+    if undecided and converged:
+        room = (low - shape)[wanted], (high - shape)[wanted]
+        gain = newton_step(*point.slope(), room, 1.0)[1]
+        if gain > anisotropy_penalty(len(shape), count):
+            del point
+            shape, point, converged = search(shape, wanted)
+    return Estimate(shape, converged, point.value, point.scale, point.solution)
+
+
+def anisotropy_penalty(levels: int, count: int) -> float:
+    """Hannan and Quinn's, in -2ℓ, for two parameters a level."""
+    return 4 * levels * float(np.log(np.log(max(count, 16))))
+
+
+def default_tolerance(rank: int) -> float:
+    """In -2ℓ. One unit is a standard error of the parameters; steps are dear at a large rank."""
+    return float(np.clip((rank / 4e4) ** 2, 1e-3, 2.0))

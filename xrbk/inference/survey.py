@@ -1,0 +1,115 @@
+"""A bounded random sample of the data that does not depend on chunks or row order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrbk._support import Array, hot, kernel
+from xrbk.inference.observations import VALUE, Batch, X, Y
+
+# A batch of a mostly empty scene gives at least this many, whatever the overall rate.
+_LEAST_FROM_BATCH = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The usable observations whose lot, a hash of place and value, is below a threshold."""
+
+    sample: Batch
+    lots: Array
+    threshold: float
+    limit: int
+    corners: Array  # the (x, y) of the observations furthest in each direction
+
+    @classmethod
+    def of(cls, batch: Batch, limit: int, rows: int) -> Survey:
+        """``rows`` counts the whole data set, missing values included."""
+        usable = np.count_nonzero(batch.usable)
+        threshold = float(min(1, max(8 * limit / rows, _LEAST_FROM_BATCH / max(usable, 1))))
+        salt = batch[VALUE] if VALUE in batch else batch[X]
+        chosen, lots, far = _draw(batch[X], batch[Y], salt, batch.usable, threshold)
+        corners = np.column_stack([batch[X][far[far >= 0]], batch[Y][far[far >= 0]]])
+        return cls(batch.subset(chosen), lots, threshold, limit, corners)._trimmed()
+
+    def __sizeof__(self) -> int:
+        return self.lots.nbytes * (1 + len(self.sample.arrays))
+
+    def __add__(self, other: Survey) -> Survey:
+        one, two = self.sample, other.sample
+        corners = np.vstack([self.corners, other.corners])
+        if len(corners):
+            corners = corners[[*corners.argmin(axis=0), *corners.argmax(axis=0)]]
+        return Survey(
+            Batch({name: np.concatenate([one[name], two[name]]) for name in one.arrays}),
+            np.concatenate([self.lots, other.lots]),
+            min(self.threshold, other.threshold),
+            self.limit,
+            corners,
+        )._trimmed()
+
+    def _trimmed(self) -> Survey:
+        threshold = self.threshold
+        if len(self.lots) > self.limit:
+            threshold = min(threshold, float(np.partition(self.lots, self.limit)[self.limit]))
+        kept = np.flatnonzero(self.lots <= threshold)[: 2 * self.limit]
+        if len(kept) == len(self.lots):
+            return self
+        return Survey(
+            self.sample.subset(kept), self.lots[kept], threshold, self.limit, self.corners
+        )
+
+    @property
+    def places(self) -> Array:
+        """(x, y) of the sample and of the outermost observations."""
+        return np.vstack([np.column_stack([self.sample[X], self.sample[Y]]), self.corners])
+
+
+def lottery(*columns: Array, seed: int) -> Array:
+    """A uniform number in [0, 1) for each row, decided by the row's values and the seed alone."""
+    state = np.full(len(columns[0]), seed % 2**64, np.uint64)
+    for column in columns:
+        _stir(state, (np.asarray(column, float) + 0.0).view(np.uint64))
+    return ((state >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@hot
+def _mix(state: np.uint64, bits: np.uint64) -> np.uint64:
+    """One round of the SplitMix64 generator."""
+    state = (state + np.uint64(0x9E3779B97F4A7C15)) ^ bits
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@kernel
+def _stir(state: Array, bits: Array) -> None:
+    for row in range(len(state)):
+        state[row] = _mix(_mix(state[row], np.uint64(0)), bits[row])
+
+
+@kernel
+def _draw(x: Array, y: Array, salt: Array, usable: Array, threshold: float) -> tuple[Array, ...]:
+    chosen, lots, count = np.empty(len(x), np.int64), np.empty(len(x)), 0
+    far = np.empty(4, np.int64)
+    far[:] = -1
+    west, east, south, north = np.inf, -np.inf, np.inf, -np.inf
+    x_bits, y_bits, salt_bits = x.view(np.uint64), y.view(np.uint64), salt.view(np.uint64)
+    for row in range(len(x)):
+        if not usable[row]:
+            continue
+        if x[row] < west:
+            west, far[0] = x[row], row
+        if x[row] > east:
+            east, far[1] = x[row], row
+        if y[row] < south:
+            south, far[2] = y[row], row
+        if y[row] > north:
+            north, far[3] = y[row], row
+        bits = _mix(_mix(_mix(np.uint64(0), x_bits[row]), y_bits[row]), salt_bits[row])
+        lot = np.int64(bits >> np.uint64(11)) * 2.0**-53
+        if lot <= threshold:
+            chosen[count], lots[count] = row, lot
+            count += 1
+    return chosen[:count].copy(), lots[:count].copy(), far

@@ -1,0 +1,1 @@
+"""Coordinates, CF metadata, Zarr stores and the saved formats. Private."""

@@ -1,0 +1,168 @@
+"""From labelled variables to the aligned arrays that the graphs read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.array.core import normalize_chunks
+
+from xrbk.blocks.source import Chunks, Converter, Source
+from xrbk.inference.observations import X, Y, require_degrees
+from xrbk.io.coordinates import Frame, target_frame
+from xrbk.io.variables import numeric
+
+CHUNK_CELLS = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """The batch dims, with one field for each position. Without any there is one field."""
+
+    sizes: dict[str, int]
+    coords: xr.Dataset
+
+    @classmethod
+    def of(cls, data: xr.Dataset, dims: Sequence[Hashable]) -> Slices:
+        others = [
+            name for name, c in data.coords.items() if not (c.ndim and set(c.dims) <= set(dims))
+        ]
+        coords = data.coords.to_dataset().drop_vars(others).compute()
+        return cls({str(dim): data.sizes[dim] for dim in dims}, coords)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def label(self, values: Any, *dims: str) -> xr.DataArray:
+        """Values with a leading axis over the slices, then ``dims``."""
+        shaped = values.reshape((*self.shape, *values.shape[1:]))
+        return xr.DataArray(shaped, self.coords.coords, (*self.dims, *dims))
+
+    def matches(self, other: Slices) -> bool:
+        return (self.dims, self.shape) == (other.dims, other.shape) and self.coords.equals(
+            other.coords
+        )
+
+
+def as_dataset(data: Any, what: str) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        name = "value" if data.name is None or data.name in data.coords else data.name
+        return data.to_dataset(name=name)
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(
+            f"The {what} must be an xarray Dataset or DataArray, not {type(data).__name__}. "
+            "Make a grid with xrbk.grid(), or convert a table with df.to_xarray()."
+        )
+    return data
+
+
+def coordinates(data: xr.Dataset, frame: Frame, spherical: bool) -> dict[str, xr.Variable]:
+    pair = {
+        X: numeric(data, frame.x, "x=", longitude=frame.degrees),
+        Y: numeric(data, frame.y, "y="),
+    }
+    for (role, variable), name in zip(pair.items(), (frame.x, frame.y), strict=True):
+        if spherical and name in data.indexes:
+            require_degrees(name, role, variable.values)
+    return pair
+
+
+def align(
+    variables: Mapping[str, xr.Variable],
+    slices: Slices,
+    dims: Sequence[Hashable],
+    chunks: Chunks,
+    convert: Converter | None = None,
+) -> Source:
+    order = (*slices.dims, *dims)
+    arrays = {name: variable.set_dims(order).data for name, variable in variables.items()}
+    return Source(arrays, slices.shape, chunks, convert)
+
+
+def chunks_for(sizes: Mapping[Hashable, int], guides: Sequence[xr.Variable]) -> Chunks:
+    """Each dim's chunks from the first dask-backed guide that has it, else about a million cells."""
+    asked: dict[Hashable, Any] = dict.fromkeys(sizes, "auto")
+    for variable in reversed(guides):
+        asked |= {dim: own for dim, own in variable.chunksizes.items() if dim in sizes}
+    if not math.prod(sizes.values()):
+        return tuple((size,) for size in sizes.values())
+    chunks = normalize_chunks(tuple(asked.values()), tuple(sizes.values()), CHUNK_CELLS, np.uint8)
+    return tuple(tuple(size for size in own if size) for own in chunks)
+
+
+def origins(data: xr.Dataset) -> tuple[str, ...]:
+    """The files and stores that xarray says the data came from."""
+    holders = [data.encoding, *(variable.encoding for variable in data.variables.values())]
+    return tuple({str(encoding["source"]) for encoding in holders if "source" in encoding})
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Where to predict."""
+
+    data: xr.Dataset
+    frame: Frame
+    dims: tuple[Hashable, ...]
+    variables: dict[str, xr.Variable]
+    slices: Slices
+    convert: Converter | None
+
+    @classmethod
+    def of(
+        cls, target: Any, model: Frame, spherical: bool, covariates: Sequence[str], slices: Slices
+    ) -> Target:
+        data = as_dataset(target, "target")
+        frame, convert = target_frame(data, model)
+        variables = coordinates(data, frame, spherical and frame.degrees)
+        spatial = list(dict.fromkeys([*variables[Y].dims, *variables[X].dims]))
+        for example in (*data.data_vars.values(), variables[X]):
+            if set(spatial) <= set(example.dims):
+                spatial = [dim for dim in example.dims if dim in spatial]
+                break
+        if shared := set(spatial) & set(slices.dims):
+            raise ValueError(
+                f"The target's places run along {shared.pop()!r}, and so do the model's slices. "
+                "Rename that dim of the target, or take one slice with model.sel()."
+            )
+        for name in covariates:
+            variable = variables[name] = numeric(data, name, "that covariate in the target")
+            for dim in set(variable.dims) - set(spatial):
+                if dim not in slices.dims:
+                    raise ValueError(
+                        f"The target's {name!r} varies along {dim!r}, which neither its "
+                        f"coordinates nor the model do. Select one {dim!r} first."
+                    )
+                labelled = dim in data.indexes and dim in slices.coords.indexes
+                if data.sizes[dim] != slices.sizes[str(dim)] or (
+                    labelled and not data.indexes[dim].equals(slices.coords.indexes[dim])
+                ):
+                    raise ValueError(
+                        f"The target's {name!r} has other {dim!r} labels than the model. "
+                        "Select the same ones in the same order."
+                    )
+        return cls(data, frame, tuple(spatial), variables, slices, convert)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return {dim: self.data.sizes[dim] for dim in self.dims}
+
+    def source(self, more: Mapping[str, xr.Variable] | None = None) -> Source:
+        variables = self.variables | dict(more or {})
+        guides = [*variables.values(), *(each.variable for each in self.data.data_vars.values())]
+        # Zarr needs equal chunks.
+        widest = tuple(max(own) for own in chunks_for(self.sizes, guides))
+        chunks = normalize_chunks(widest, tuple(self.sizes.values()))
+        return align(variables, self.slices, self.dims, chunks, self.convert)

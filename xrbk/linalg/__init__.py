@@ -1,0 +1,1 @@
+"""Sparse symmetric matrices: ordering, Cholesky factor and selected inverse. Private."""

@@ -1,0 +1,192 @@
+"""Numerical work on a run of fronts. Every dense block is column-major, with its lower half set.
+
+A front's panel is [L11; L21]. Its square block, on the border, lies in a workspace at
+``slots[front]``: the Schur update on the way up, the inverse on the way down.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrbk._support import Array, hot, kernel
+from xrbk.linalg.dissection import Tree
+from xrbk.linalg.lapack import (
+    LEFT,
+    LOWER,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    gemm,
+    lauum,
+    potrf,
+    symm,
+    syrk,
+    trmm,
+    trsm,
+    trtri,
+)
+
+
+@hot
+def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
+    pivots = tree.pivots[front + 1] - tree.pivots[front]
+    border = tree.border_start[front + 1] - tree.border_start[front]
+    return pivots, border, pivots + border
+
+
+@hot
+def _exchange(
+    tree: Tree,
+    front: int,
+    block: Array,
+    on_border: bool,
+    work: Array,
+    slots: Array,
+    adding: bool,
+) -> None:
+    """Add the children's squares to a front's panel or square, or else copy them out of it."""
+    pivots, border, height = _shape(tree, front)
+    skipped, stride = (pivots, border) if on_border else (0, height)
+    shift = np.uint64(skipped)
+    for child in tree.children[front]:
+        if child < 0:
+            continue
+        rows = tree.in_parent[tree.border_start[child] : tree.border_start[child + 1]]
+        size = np.uint64(len(rows))
+        for column in range(len(rows)):
+            if (rows[column] >= pivots) != on_border:
+                continue
+            # Unsigned indices spare the inner loops numba's test for negative ones.
+            own = np.uint64(slots[child] + column * len(rows))
+            parent = np.uint64((rows[column] - skipped) * stride) - shift
+            if adding:
+                for row in range(np.uint64(column), size):
+                    block[parent + rows[row]] += work[own + row]
+            else:
+                for row in range(np.uint64(column), size):
+                    work[own + row] = block[parent + rows[row]]
+
+
+@kernel
+def factor(
+    first: int, stop: int, tree: Tree, values: Array, panels: Array, work: Array, slots: Array
+) -> float:
+    """Eliminate the fronts' pivots. Gives their share of the log determinant, NaN on failure."""
+    status = np.zeros(1, np.int32)
+    log_determinant = 0.0
+    for front in range(first, stop):
+        k, b, height = _shape(tree, front)
+        panel = panels[tree.panel_start[front] : tree.panel_start[front + 1]]
+        square = work[slots[front] : slots[front] + b * b]
+        panel[:] = 0.0
+        for entry in range(tree.entry_start[front], tree.entry_start[front + 1]):
+            panel[tree.entry_target[entry]] = values[tree.entry_source[entry]]
+        _exchange(tree, front, panel, False, work, slots, True)
+        if k:
+            potrf(LOWER, k, panel, height, status)
+            if status[0]:
+                return np.nan
+            for pivot in range(k):
+                log_determinant += 2.0 * np.log(panel[pivot * (height + 1)])
+        if k and b:
+            below = panel[k:]
+            trsm(RIGHT, LOWER, TRANSPOSED, PLAIN, b, k, 1.0, panel, height, below, height)
+            syrk(LOWER, PLAIN, b, k, -1.0, below, height, 0.0, square, b)
+        else:
+            square[:] = 0.0
+        _exchange(tree, front, square, True, work, slots, True)
+    return log_determinant
+
+
+@kernel
+def invert(
+    first: int, stop: int, tree: Tree, panels: Array, out: Array, work: Array, slots: Array
+) -> float:
+    """Takahashi's recurrences: Y = L21 L11⁻¹, Z21 = -Z22 Y, Z11 = (L11 L11')⁻¹ - Y'Z21."""
+    status = np.zeros(1, np.int32)
+    largest = 0
+    for front in range(first, stop):
+        largest = max(largest, tree.panel_start[front + 1] - tree.panel_start[front])
+    inverse, ratio = np.empty(largest), np.empty(largest)
+    for front in range(stop - 1, first - 1, -1):
+        k, b, height = _shape(tree, front)
+        panel = panels[tree.panel_start[front] : tree.panel_start[front + 1]]
+        square = work[slots[front] : slots[front] + b * b]
+        for column in range(k):
+            top = np.uint64(column * height)
+            for row in range(np.uint64(k)):
+                inverse[top + row] = panel[top + row]
+            for row in range(np.uint64(b)):
+                ratio[np.uint64(column * b) + row] = panel[top + np.uint64(k) + row]
+        if k:
+            trtri(LOWER, PLAIN, k, inverse, height, status)
+            if b:
+                trmm(RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, inverse, height, ratio, b)
+            lauum(LOWER, k, inverse, height, status)
+        if k and b:
+            symm(LEFT, LOWER, b, k, -1.0, square, b, ratio, b, 0.0, inverse[k:], height)
+            # Strips skip most of the upper half of Z11, which nothing reads.
+            for left in range(0, k, 96):
+                gemm(
+                    TRANSPOSED, PLAIN, k - left, min(96, k - left), b,
+                    -1.0, ratio[left * b :], b, inverse[left * height + k :], height,
+                    1.0, inverse[left * height + left :], height,
+                )  # fmt: skip
+        for entry in range(tree.entry_start[front], tree.entry_start[front + 1]):
+            out[tree.entry_source[entry]] = inverse[tree.entry_target[entry]]
+        _exchange(tree, front, inverse, False, work, slots, False)
+        _exchange(tree, front, square, True, work, slots, False)
+    return 0.0
+
+
+@kernel
+def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
+    """Overwrite ``rows``, in elimination order, with L⁻¹ rows or else L⁻ᵀ rows."""
+    width = rows.shape[1]
+    fronts = len(tree.children)
+    widest = 0
+    for front in range(fronts):
+        widest = max(widest, _shape(tree, front)[1])
+    buffer = np.empty((widest, width))
+    for step in range(fronts):
+        front = step if forward else fronts - 1 - step
+        k, b, height = _shape(tree, front)
+        if not k:
+            continue
+        panel, own = panels[tree.panel_start[front] :], rows[tree.pivots[front] :]
+        border = tree.border[tree.border_start[front] : tree.border_start[front + 1]]
+        # To Fortran these row-major blocks are transposes, so the factor acts from the right.
+        if forward:
+            trsm(RIGHT, LOWER, TRANSPOSED, PLAIN, width, k, 1.0, panel, height, own, width)
+            gemm(
+                PLAIN, TRANSPOSED, width, b, k,
+                1.0, own, width, panel[k:], height, 0.0, buffer, width,
+            )  # fmt: skip
+            for row in range(b):
+                for column in range(width):
+                    rows[border[row], column] -= buffer[row, column]
+        else:
+            for row in range(b):
+                for column in range(width):
+                    buffer[row, column] = rows[border[row], column]
+            gemm(PLAIN, PLAIN, width, k, b, -1.0, buffer, width, panel[k:], height, 1.0, own, width)
+            trsm(RIGHT, LOWER, PLAIN, PLAIN, width, k, 1.0, panel, height, own, width)
+
+
+@kernel
+def plan_workspace(tree: Tree, concurrent: Array) -> tuple[Array, int]:
+    """Stack the squares; the two subtrees below a ``concurrent`` front share no space."""
+    fronts = len(tree.children)
+    peak, slots = np.zeros(fronts, np.int64), np.zeros(fronts, np.int64)
+    for front in range(fronts):
+        start = peak[front] = _shape(tree, front)[1] ** 2
+        for child in tree.children[front]:
+            if child >= 0:
+                slots[child] = start
+                peak[front] = max(peak[front], start + peak[child])
+                start += peak[child] if concurrent[front] else _shape(tree, child)[1] ** 2
+    for front in range(fronts - 1, -1, -1):
+        for child in tree.children[front]:
+            if child >= 0:
+                slots[child] += slots[front]
+    return slots, peak[-1]

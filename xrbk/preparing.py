@@ -1,0 +1,271 @@
+"""The first look at the data: it settles the basis, the splines and the size of the errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xrbk._support import Array, warn
+from xrbk.basis.basis import Basis
+from xrbk.basis.footprint import bounding_box, footprint
+from xrbk.basis.geometry import Geometry
+from xrbk.basis.regions import Box, Region
+from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.polish import median_polish
+from xrbk.blocks.source import Source
+from xrbk.inference.fine_search import ErrorSizes
+from xrbk.inference.observations import ERROR, VALUE, WEIGHTS, Audit, Batch, X, Y
+from xrbk.inference.parameters import Parameters
+from xrbk.inference.planning import Plan, plan
+from xrbk.inference.splines import Spline, place_all
+from xrbk.inference.survey import Survey
+from xrbk.inference.terms import Terms
+from xrbk.io.reading import Slices, Target
+from xrbk.linalg.threads import use_cores
+from xrbk.options import DataOptions
+from xrbk.problem import Problem, Subject
+
+_SAMPLE, _OUTLINE = 1_000_000, 100_000
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    plan: Plan
+    sizes: ErrorSizes | None  # with mixed noise, if the sample was drawn
+
+
+def prepare(
+    problem: Problem,
+    options: DataOptions,
+    target: Target | None = None,
+    params: Parameters | None = None,
+    dense: bool = False,
+) -> Prepared:
+    """Read the data once if the basis or some spline's knots are still to be chosen."""
+    subject, basis = problem.subject, options.get("basis")
+    if subject.terms.trend == "median_polish":
+        polish = median_polish(problem.source, subject.terms.transform, subject.spherical)
+        problem = problem.with_terms(polish=polish)
+    unplaced = any(isinstance(t, Spline) and not t.knots for t in subject.terms.covariates)
+    if basis is not None and not unplaced:
+        return Prepared(problem, Plan(basis, None, None, "the caller", False), None)
+
+    choice = _Choice(
+        problem.subject,
+        basis,
+        None if params is None else params.basis,
+        options.get("max_rank"),
+        dense,
+        _domain(problem, options.get("domain")),
+        _grid_outline(problem.source),
+        None if target is None else _outline(target),
+    )
+    source, graph, chosen = problem.source, Graph(), 0
+    label = problem.label("Surveying")
+    if source.count > 1:
+        # Every slice has a say in the extent, and the fullest decides the rest.
+        looks = source.scan(graph, partial(_look, _OUTLINE, source.rows))
+        counts = [graph.add("xrbk-count", _usable, look) for look in looks]
+        whole = graph.add("xrbk-outline", _summarise, graph.total(looks))
+        *usable, (audit, places) = graph.run([*counts, whole], label)
+        audit.refuse_bad(subject.labels, subject.spherical, subject.terms.transform)
+        choice, graph, chosen = (
+            replace(choice, other_slices=places),
+            Graph(),
+            int(np.argmax(usable)),
+        )
+    look = source.scan(graph, partial(_look, _SAMPLE, source.rows), slices=[chosen])[0]
+    if active_client() is None:
+        with use_cores():
+            terms, made, sizes = choice(graph.run([look], label)[0])
+    else:
+        # The sample holds observations, so it stays on the cluster.
+        terms, made, sizes = graph.run([graph.add("xrbk-plan", choice, look)], label)[0]
+    if made.capped and not dense:
+        warn(
+            f"The basis stopped at {made.reason}, and the data have finer detail than its spacing "
+            f"of {min(made.basis.spacings):.4g}. That detail is counted as noise; raise max_rank= "
+            "to resolve it."
+        )
+    return Prepared(problem.with_terms(covariates=terms.covariates), made, sizes)
+
+
+def error_sizes(problem: Problem) -> ErrorSizes:
+    """From the errors and weights alone, without reading the values."""
+    source, graph = problem.source.only(X, Y, ERROR, WEIGHTS), Graph()
+    looks = graph.total(source.scan(graph, partial(Survey.of, limit=_OUTLINE, rows=source.rows)))
+    return graph.run([graph.add("xrbk-sizes", partial(_sizes, problem.terms), looks)])[0]
+
+
+def _sizes(terms: Terms, survey: Survey) -> ErrorSizes:
+    fine, measured = terms.noise.parts(survey.sample)
+    return ErrorSizes.of(np.abs(measured / fine) if survey.sample.size else np.ones(1))
+
+
+def _look(limit: int, rows: int, batch: Batch) -> list[Any]:
+    return [Audit.of(batch), Survey.of(batch, limit, rows)]
+
+
+def _usable(look: Sequence[Any]) -> int:
+    return look[0].usable
+
+
+def _summarise(look: Sequence[Any]) -> tuple[Audit, Array]:
+    return look[0], _places(look[1])
+
+
+def _places(survey: Survey) -> Array:
+    return survey.places
+
+
+def _grid_outline(source: Source) -> Array | None:
+    """A few hundred rows and columns of a grid with 1-D coordinates, its edges among them."""
+    x, y = source.arrays[X], source.arrays[Y]
+    if x.size * y.size != source.rows or min(x.size, y.size) < 2:
+        return None
+    axes = [np.asarray(axis, float).ravel() for axis in (x, y)]
+    axes = [
+        axis[np.unique(np.linspace(0, len(axis) - 1, 400).round().astype(int))] for axis in axes
+    ]
+    mesh = np.meshgrid(*axes)
+    places = np.column_stack(
+        [part.ravel() for part in (source.convert(*mesh) if source.convert else mesh)]
+    )
+    return places[np.isfinite(places).all(axis=1)]
+
+
+def _outline(target: Target) -> Array:
+    source = replace(
+        target, slices=Slices({}, xr.Dataset()), variables={k: target.variables[k] for k in (X, Y)}
+    ).source()
+    if (places := _grid_outline(source)) is not None:
+        return places
+    graph = Graph()
+    survey = source.scan(graph, partial(Survey.of, limit=_OUTLINE, rows=source.rows))[0]
+    return graph.run([graph.add("xrbk-outline", _places, survey)])[0]
+
+
+def _domain(problem: Problem, domain: Any) -> Box | Array | None:
+    """A box to use as it is, or places to cover besides the data."""
+    subject = problem.subject
+    if domain is None:
+        return None
+    if isinstance(domain, xr.Dataset | xr.DataArray):
+        nowhere = Slices({}, xr.Dataset())
+        return _outline(Target.of(domain, subject.frame, subject.spherical, (), nowhere))
+    if isinstance(domain, dict):
+        names = (subject.frame.x, "x", "lon"), (subject.frame.y, "y", "lat")
+        domain = [next((domain[name] for name in axis if name in domain), None) for axis in names]
+    if not isinstance(domain, Sequence) or len(domain) != 2:
+        raise ValueError("domain= must be ((west, east), (south, north)), or a target to cover.")
+    return Box.checked(domain[0], domain[1], subject.spherical)
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    """Everything that is decided from the sample."""
+
+    subject: Subject
+    basis: Basis | None
+    like: Basis | None  # the basis that fixed parameters refer to
+    max_rank: int | None
+    dense: bool
+    domain: Box | Array | None
+    grid: Array | None
+    target: Array | None
+    other_slices: Array | None = None
+
+    def __call__(self, look: Sequence[Any]) -> tuple[Terms, Plan, ErrorSizes | None]:
+        (audit, survey), subject = look, self.subject
+        audit.refuse_bad(subject.labels, subject.spherical, subject.terms.transform)
+        terms, sample, sizes = subject.terms, survey.sample, None
+        if terms.noise.mixed:
+            sizes = _sizes(terms, survey)
+            terms = replace(terms, noise=replace(terms.noise, held=sizes.typical))
+        if self.basis is not None:
+            terms = _with_knots(terms, self.basis._geometry, survey)
+            return terms, Plan(self.basis, None, None, "the caller", False), sizes
+        if isinstance(self.domain, Box):
+            geometry = self.domain.geometry
+            sample = sample.subset(
+                self.domain.distance(geometry.points(sample[X], sample[Y])) < 1e-9
+            )
+        count = round(audit.usable * sample.size / survey.sample.size)
+        distinct = len(np.unique(sample[X] + 1j * sample[Y]))
+        if count < 3 or distinct < 2:
+            raise ValueError(
+                f"{subject.name!r} has {count} usable observations"
+                f"{' inside domain=' if isinstance(self.domain, Box) else ''}"
+                f"{', all at one place' if count >= 3 else ''}. Kriging needs at least 3, at "
+                "different places; check the selection and the coordinates."
+            )
+        places = self._places(survey)
+        region = (
+            self.domain
+            if isinstance(self.domain, Box)
+            else footprint(places, distinct, subject.spherical)
+        )
+        if self.like is not None:
+            basis = self._like(self.like, region, places)
+            return (
+                _with_knots(terms, basis._geometry, survey),
+                Plan(basis, None, None, "params=", False),
+                sizes,
+            )
+        terms = _with_knots(terms, region.geometry, survey)
+        limit = self.max_rank or (int(np.clip(count // 5, 30, 600)) if self.dense else None)
+        return terms, plan(region, sample, count, terms, limit), sizes
+
+    def _places(self, survey: Survey) -> Array:
+        places = np.vstack(
+            [survey.places, *([] if self.other_slices is None else [self.other_slices])]
+        )
+        wanted = [places, self.target, None if isinstance(self.domain, Box) else self.domain]
+        if self.grid is not None:
+            # A grid's own gaps are what people predict, unless the data fill only a corner.
+            areas = [
+                bounding_box(each, self.subject.spherical).area for each in (places, self.grid)
+            ]
+            wanted.append(self.grid if areas[1] <= 4 * areas[0] else None)
+        return np.vstack([each for each in wanted if each is not None])
+
+    def _like(self, basis: Basis, region: Region, places: Array) -> Basis:
+        """The parameters' own basis if it covers the places, or else its lattices over them."""
+        if basis._geometry.spherical != self.subject.spherical:
+            raise ValueError(
+                f"params= were fitted on the {basis.geometry}. Pass geometry={basis.geometry!r}."
+            )
+        some = np.vstack(
+            [
+                places[:: len(places) // _OUTLINE + 1],
+                places[places.argmin(0)],
+                places[places.argmax(0)],
+            ]
+        )
+        covered = basis._index.design(*some.T)[1].all()
+        if not basis._on_lattices or (covered and not isinstance(self.domain, Box)):
+            return basis
+        return Basis._over(
+            region, min(basis.spacings), len(basis.spacings), basis.bandwidth, basis.normalize
+        )
+
+
+def _with_knots(terms: Terms, geometry: Geometry, survey: Survey) -> Terms:
+    splines = [term for term in terms.covariates if isinstance(term, Spline)]
+    if not splines:
+        return terms
+    sample = survey.sample.subset(np.argsort(survey.lots)[:_OUTLINE])
+    plain = replace(terms, covariates=tuple(t for t in terms.covariates if isinstance(t, str)))
+    columns = plain.columns(geometry, sample, response=VALUE in sample)
+    variance = terms.noise.variance(sample)
+    values = [terms.covariate(geometry, sample, spline.name) for spline in splines]
+    weight = np.ones(sample.size) if variance is None else 1 / variance
+    placed = iter(place_all(splines, values, columns[:-1], columns[-1], weight))
+    return replace(
+        terms, covariates=tuple(t if isinstance(t, str) else next(placed) for t in terms.covariates)
+    )
