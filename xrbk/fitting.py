@@ -111,11 +111,7 @@ def assemble(
     outcome = Outcome(
         estimator.method, estimated, [as_used(parameters, posterior)], [found.converged], likelihood
     )
-    if (
-        estimated
-        and estimator.method != "reduced"
-        and lacks_structure(system, posterior, estimator.restricted, terms.noise.scale)
-    ):
+    if estimated and lacks_structure(system, posterior, estimator.restricted, terms.noise.scale):
         warn(
             f"No spatial structure was found in {statistics._subject.name!r}: it is constant or "
             "noise at the scales of the basis, so the map shows little but the trend."

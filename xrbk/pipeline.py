@@ -27,7 +27,7 @@ from xrbk.inference.estimators import Estimated, Estimator
 from xrbk.inference.likelihood import Scale
 from xrbk.inference.moments import Binner, fit_moments
 from xrbk.inference.observations import Audit, Batch, X, Y
-from xrbk.inference.parameters import Parameters
+from xrbk.inference.parameters import Parameters, require_match
 from xrbk.inference.priors import STRETCH, VARIANCE
 from xrbk.inference.sums import Sums
 from xrbk.inference.terms import Terms
@@ -58,6 +58,8 @@ def pose(data: xr.Dataset, var: Hashable, options: ModelOptions, progress: bool)
         check_slices(problem.slices.count, estimator, options)
     elif params.basis is None and options.get("basis") is None:
         raise ValueError("These params= name no basis for their levels. Pass basis= too.")
+    elif (basis := options.get("basis")) is not None:
+        require_match(params, basis, problem.holding(params.fine_variance).terms.noise)
     return problem
 
 
@@ -150,7 +152,8 @@ def _fit_mixed(prepared: Prepared, estimator: Estimator, per_slice: bool) -> Mod
             found = running.run(
                 basis, problem.holding(value).terms, held._sums if single else held, start
             )
-            fits[value], start = found._replace(solution=None), found.shape
+            fits[value] = found._replace(solution=None)
+            start = min(fits.values(), key=lambda each: each.deviance).shape
             if start is not None and running.prior == "markov":
                 # Deciding this anew for each value would put steps into the profile.
                 running = replace(running, anisotropy=bool(start[:, STRETCH:].any()))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xrbk._support import Array, warn
+from xrbk._support import Array, logger, warn
 from xrbk.basis.basis import Basis
 from xrbk.basis.footprint import bounding_box, footprint
 from xrbk.basis.geometry import Geometry
@@ -86,6 +86,7 @@ def prepare(
     else:
         # The sample holds observations, so it stays on the cluster.
         terms, made, sizes = graph.run([graph.add("xrbk-plan", choice, look)], label)[0]
+    logger.info("Chose %r, set by %s.", made.basis, made.reason)
     if made.capped and not dense:
         warn(
             f"The basis stopped at {made.reason}, and the data have finer detail than its spacing "

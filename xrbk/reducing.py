@@ -40,10 +40,12 @@ def reduce_several(
         *(plan.basis for _, plan in variants),
         label=first.label("Reading"),
     )
-    results = []
+    results: list[Statistics] = []
     for (problem, plan), own in zip(variants, sums, strict=True):
         census = Census(*np.array([[audit.rows], [audit.usable], [own.count]]), np.ones(1, bool))
-        report(problem, plan.basis, audit, own.count, checked)
+        # Variants on one basis drop the same rows, which needs saying once.
+        repeated = any(each.basis is plan.basis for each in results)
+        report(problem, plan.basis, audit, own.count, checked or repeated)
         results.append(
             Statistics(problem.subject, plan, problem.slices, [own], census, origins(first.data))
         )

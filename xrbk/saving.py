@@ -27,6 +27,7 @@ from xrbk.io import records, stores
 from xrbk.io.coordinates import Frame
 from xrbk.io.reading import Slices
 from xrbk.io.records import Reader, Writer
+from xrbk.linalg.pattern import Pattern
 from xrbk.model import Model, Outcome
 from xrbk.problem import Subject
 from xrbk.statistics import Census, Statistics
@@ -70,6 +71,8 @@ def load(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Any
     reader = Reader.open(store, storage_options)
     content, basis = reader.content, _get_basis(reader)
     sizes = dict(content["slices"])
+    for name in Pattern._fields:
+        reader.get(f"pattern/{name}")  # damage there might otherwise show only in a later version
     slices = Slices(sizes, reader.labels() if "labels" in reader else xr.Dataset())
     token = reader.token if slices.count > 1 else None
 
@@ -214,5 +217,5 @@ def _on_pattern(reader: Reader, basis: Basis, values: Array) -> Array:
         saved[f"pattern/{name}"] == records.digest(part) for name, part in pattern._asdict().items()
     ):
         return values
-    stored = type(pattern)(reader.get("pattern/indptr"), reader.get("pattern/indices"))
+    stored = Pattern(reader.get("pattern/indptr"), reader.get("pattern/indices"))
     return np.asarray(sp.csr_array(stored.matrix(values))[pattern.rows(), pattern.indices]).ravel()

@@ -38,14 +38,16 @@ def footprint(places: Array, count: int, spherical: bool) -> Region:
     box = GLOBE if box.area > 0.7 * GLOBE_AREA else box
     step = np.sqrt(box.area / _PROBES / KNOT_AREA)
     # Grow the places by a wide disc and shrink them back: gaps fill, but the outline stays close.
-    disc = 0.06 * length
-    probes = lattice(box.grown(disc + step), step, 2.0)[0]
+    disc = max(0.06 * length, 2 * margin)
+    probes = lattice(box, step, disc / step + 3)[0]
     points = box.geometry.points(*places.T)
     voxels = np.floor(points / (step / 4)).astype(np.int64) @ [1, 2**20, 2**40]
     points = points[np.unique(voxels, return_index=True)[1]]
-    distance = cKDTree(points).query(probes, distance_upper_bound=disc + step)[0]
+    tree = cKDTree(points)
+    distance = tree.query(probes, distance_upper_bound=disc + step)[0]
+    rim = np.clip(np.median(tree.query(points, k=[5])[0]), 1.2 * step, max(margin, 1.2 * step))
     if (distance <= disc).all():
         return box
-    kept = (cKDTree(probes[distance > disc]).query(probes)[0] > disc) | (distance < step * 1.2)
+    kept = (cKDTree(probes[distance > disc]).query(probes)[0] > disc) | (distance < rim)
     area = float(kept.sum() * KNOT_AREA * step**2)
     return box if area > box.area / 2 else Discs(box.geometry, probes[kept], step, area)

@@ -73,7 +73,7 @@ class Box:
             )
         degrees = margin / KM_PER_DEGREE
         y = max(self.y[0] - degrees, -90.0), min(self.y[1] + degrees, 90.0)
-        sideways = degrees / max(float(np.cos(np.radians(max(-y[0], y[1])))), 1e-9)
+        sideways = degrees / max(float(np.cos(np.radians(sum(y) / 2))), 1e-9)
         if self.x[1] - self.x[0] + 2 * sideways >= 360:
             return Box((-180.0, 180.0), y, True)
         return Box((self.x[0] - sideways, self.x[1] + sideways), y, True)

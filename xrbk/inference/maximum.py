@@ -38,8 +38,12 @@ class Objective:
     scale: Scale = Scale()
     report: Callable[[float], None] = lambda deviance: None
 
+    @property
+    def mean_weight(self) -> float:
+        return float(np.mean([system.mean_weight for system in self.systems]))
+
     def bounds(self) -> tuple[Array, Array]:
-        offset = np.log(np.mean([system.mean_weight for system in self.systems]))
+        offset = np.log(self.mean_weight)
         limits = [
             np.array(_LOG_VARIANCE) - offset,
             _LOG_RANGE,
@@ -52,9 +56,8 @@ class Objective:
         """Equal shares of the variance for the levels, and less for the noise."""
         shape = np.zeros((len(self.index.meshes), 4))
         total = np.mean([system.residual_variance for system in self.systems])
-        weight = np.mean([system.mean_weight for system in self.systems])
         noise = np.clip(total / 10, *self.scale)
-        shape[:, VARIANCE] = np.log(total / noise / weight / len(shape))
+        shape[:, VARIANCE] = np.log(total / noise / self.mean_weight / len(shape))
         shape[:, RANGE] = np.log(4.0)
         return shape
 
@@ -111,6 +114,8 @@ def maximize(
 ) -> Estimate:
     """Maximise the likelihood. ``anisotropy=None`` keeps anisotropy if it passes a score test."""
     shape = objective.first_guess() if start is None else start.copy()
+    # The likelihood is flat in the log of a vanishing variance, so such a level could not return.
+    shape[:, VARIANCE] = np.maximum(shape[:, VARIANCE], np.log(0.02 / objective.mean_weight))
     count = sum(system.count for system in objective.systems)
     if tolerance is None:
         tolerance = default_tolerance(objective.index.pattern.size)

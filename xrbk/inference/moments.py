@@ -19,7 +19,7 @@ from xrbk.inference.observations import Batch, X, Y
 from xrbk.inference.system import NotEnoughData, System
 from xrbk.inference.terms import Terms
 
-BIN_WIDTH = 0.6  # in finest spacings, which gives two or three bins for each knot
+BIN_WIDTH = 0.4  # in finest spacings, which gives about five bins for each knot
 _EIGENVALUE_FLOOR = 1e-3  # as a share of the bins' noise
 
 

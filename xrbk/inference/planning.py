@@ -27,7 +27,9 @@ _SMALL_RANK = 4_000  # not worth lowering
 _COARSEST_RANK = 500
 _BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; the wider ripple less on smooth fields
 _WINDOWS, _KNOTS_IN_WINDOW = 5, 600
-_WORTHWHILE_GAIN = 0.005  # in log-likelihood per observation: about half a percent of the error
+# In log-likelihood for each observation, which is about half a percent of the error; or for each
+# knot, where those are fewer.
+_WORTHWHILE_GAIN = 0.005
 
 
 class Plan(NamedTuple):
@@ -84,7 +86,6 @@ def plan(region: Region, sample: Batch, count: int, terms: Terms, max_rank: int 
     while basis.rank > limit:
         spacing *= 1.01 * math.sqrt(basis.rank / limit)
         basis = Basis._over(region, spacing, _levels(region, spacing), bandwidth)
-    logger.info("Chose %r, set by %s.", basis, reason)
     if best is None:
         return Plan(basis, None, None, reason, capped)
     return Plan(basis, _restack(best.shape, len(basis._levels)), best.scale, reason, capped)
@@ -195,7 +196,7 @@ class _Windows:
 
     @property
     def _margin(self) -> float:
-        return 2 * max(2.0, _WORTHWHILE_GAIN * self.sample.size)
+        return 2 * max(2.0, _WORTHWHILE_GAIN * min(self.sample.size, _WINDOWS * _KNOTS_IN_WINDOW))
 
     def prefers(self, dearer: Estimate | None, cheaper: Estimate | None) -> bool:
         if dearer is None or cheaper is None:

@@ -46,6 +46,12 @@ class System:
             )
         sums = sums.complete(index)
         weight = sums.inner[0, 0]
+        squares = sums.gram[index.diagonal].sum()
+        if squares - sums.cross[:, 0] @ sums.cross[:, 0] / weight < 1e-11 * squares:
+            raise NotEnoughData(
+                f"The {sums.count:,} observations are all at one place, as far as the basis can "
+                "tell. Check the coordinates, and that the basis is in their units."
+            )
         change = np.eye(len(sums.shift))
         change[0, 1:] = -sums.inner[0, 1:] / weight if intercept else sums.shift[1:]
         change = change if intercept else change[:, 1:]

@@ -75,7 +75,7 @@ def write_map(
                 "Write to a store that this process and every worker share."
             )
     with stores.quietly():
-        return xr.open_zarr(destination, decode_timedelta=False)
+        return xr.open_zarr(stores.for_reading(destination), decode_timedelta=False)
 
 
 def _identity(variable: xr.Variable) -> Any:

@@ -112,7 +112,7 @@ class Reader:
 
     @classmethod
     def open(cls, store: Any, storage_options: Any) -> Reader:
-        source = stores.resolve(store, storage_options)
+        source = stores.for_reading(stores.resolve(store, storage_options))
         name = stores.address(source)
         if isinstance(source, LocalStore) and not source.root.exists():
             raise FileNotFoundError(f"There is nothing at {name}. Check the path.")

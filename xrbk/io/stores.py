@@ -21,7 +21,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 MARKER = "xrbk-unfinished.json"
 _ROOTS = ("zarr.json", ".zgroup", ".zarray")
@@ -45,6 +45,15 @@ def resolve(store: Any, storage_options: Mapping[str, Any] | None = None) -> Sto
     if not isinstance(store, Store):
         raise TypeError(f"store must be a path, a URL or a Zarr store, not {type(store).__name__}.")
     return store
+
+
+def for_reading(store: Store) -> Store:
+    """An archive in write mode is emptied whenever dask copies it, so close it and open it anew."""
+    if not isinstance(store, ZipStore) or store.read_only:
+        return store
+    if store._is_open:
+        store.close()
+    return ZipStore(store.path, mode="r")
 
 
 def _protocols(store: FsspecStore) -> tuple[str, ...]:
@@ -114,6 +123,8 @@ def inspect(store: Store, overwrite: bool, inputs: Sequence[str] = ()) -> str:
         )
     if not overwrite:
         raise FileExistsError(f"{name} already exists. Pass overwrite=True to replace it.")
+    if not store.supports_deletes:
+        raise FileExistsError(f"{name} cannot delete, so it cannot be replaced. Write a new one.")
     for origin in inputs:
         local = "://" not in origin
         origin = str(Path(origin).resolve()) if local else origin.replace(":///", "://")
