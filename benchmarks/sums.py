@@ -46,10 +46,9 @@ def compare(name, data, basis, peak):
     assert abs(found["ours"].gram.data.tocsr() - gram).max() < 1e-9 * gram.max()
     np.testing.assert_allclose(found["ours"].moment, moment, atol=1e-9 * abs(moment).max())
     # The kernel multiplies every pair of a cell's knots, the constant and y.
-    index = basis._index
-    points = index.group(x, y)
-    width = np.diff(index.cells.start)[points.cells] + 2.0
-    flops = np.diff(points.start) @ (width * (width + 1))
+    points = basis._index.group(x[: len(x) // BLOCKS], y[: len(y) // BLOCKS])
+    width = np.diff(points.cells.start)[points.occupied] + 2.0
+    flops = BLOCKS * np.diff(points.start) @ (width * (width + 1))
     print(f"{name}: two cores over one {fast[1] / fast[2]:.2f}")
     print(f"{name}: products over the whole call's time are {flops / fast[1] / peak:.0%} of dgemm")
     return found["ours"], fast[1]

@@ -19,32 +19,29 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 logger = logging.getLogger("xrbk")
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class XrbkWarning(UserWarning):
     """The result exists, but something about the data or the fit needs a look."""
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
     try:
-        return _compile(function, nogil=True, cache=True)
+        return numba.njit(nogil=True, cache=True, **_COMMON, **options)(function)
     except RuntimeError:
-        return _compile(function, nogil=True)
+        return numba.njit(nogil=True, **_COMMON, **options)(function)
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call."""
-    return _compile(function, no_cpython_wrapper=True)
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing, so that its calls skip atomic reference counting."""
+    return kernel(function, _nrt=False)
 
 
 def hot(function: Callable[..., Any]) -> Any:
-    """The same for one that allocates nothing, so that calls skip atomic reference counting."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
-
-
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    """Compile a helper of kernels, which allocates nothing either."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_COMMON)(function)
 
 
 def warn(message: str) -> None:

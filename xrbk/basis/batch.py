@@ -6,15 +6,16 @@ and a lane for each point. Points are padded to whole vectors with a weight of z
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, hot, inner
+from xrbk._support import Array, hot
 from xrbk.basis.cells import Cells
 from xrbk.basis.simd import LANES, constant, exceeds, fma, larger, load, spread, store, totals
 
 BATCH = 96
+PAIR = 2 * LANES
 STRIDE = BATCH + LANES  # keeps the table's rows out of each other's cache sets
 
 
@@ -29,28 +30,22 @@ class Scratch(NamedTuple):
     row_of: Array  # each knot's row of the table, or the square's last column
 
 
-@inner
 def _aligned(rows: int, columns: int) -> Array:
     memory = np.zeros(rows * columns + 8)
-    skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 8
-    return memory[skip : skip + rows * columns].reshape((rows, columns))
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@inner
 def make_scratch(cells: Cells, extra_rows: int) -> Scratch:
-    rows = (cells.longest + extra_rows + 7) // LANES * LANES
-    level = np.empty((len(cells.radius), 2))
-    for index in range(len(level)):
-        level[index, 0] = -1.0 / cells.radius[index] ** 2
-        level[index, 1] = 1.0 - (cells.reach[index] / cells.radius[index]) ** 2
+    rows, levels = (cells.longest + extra_rows + 7) // LANES * LANES, len(cells.radius)
     return Scratch(
         _aligned(4, STRIDE),
         _aligned(rows, STRIDE),
         _aligned(rows, rows + LANES),
         np.zeros((rows, 3)),
-        np.zeros((len(level), 2), np.int64),
-        level,
-        _aligned(len(level), LANES),
+        np.zeros((levels, 2), np.int64),
+        np.column_stack([-1 / cells.radius**2, 1 - (cells.reach / cells.radius) ** 2]),
+        _aligned(levels, PAIR),
         np.full(len(cells.knots), rows + LANES - 1, np.uint32),
     )
 
@@ -77,39 +72,65 @@ def leave_cell(members: Array, scratch: Scratch) -> None:
 
 
 @hot
+def _height(
+    place: tuple[Any, Any, Any], knots: Array, row: int, curvature: Any, spherical: bool
+) -> Any:
+    """1 - d²/r²."""
+    dx, dy = place[0] - spread(knots, 3 * row), place[1] - spread(knots, 3 * row + 1)
+    squared = fma(dx, dx, dy * dy)
+    if spherical:
+        dz = place[2] - spread(knots, 3 * row + 2)
+        squared = fma(dz, dz, squared)
+    return fma(squared, curvature, constant(1.0))
+
+
+@hot
 def evaluate(cells: Cells, scratch: Scratch, count: int) -> None:
-    """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points."""
+    """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points.
+
+    Two vectors, a and b, go through together, so that neither waits on its own running sums.
+    """
     place, table, knots, runs = scratch.place, scratch.table, scratch.knots, scratch.runs
-    zero, one = constant(0.0), constant(1.0)
+    zero, one, tiny = constant(0.0), constant(1.0), constant(1e-100)
     levels, spherical = len(runs), cells.grid.spherical
     enough = constant(levels - 0.5 if cells.needs_all_levels else 0.5)
-    for lane in range(0, count, LANES):
-        x, y, z = load(place, lane), load(place, STRIDE + lane), load(place, 2 * STRIDE + lane)
-        covering = zero
+    for a in range(0, count, PAIR):
+        b = a + LANES
+        at_a = load(place, a), load(place, STRIDE + a), load(place, 2 * STRIDE + a)
+        at_b = load(place, b), load(place, STRIDE + b), load(place, 2 * STRIDE + b)
+        covering_a = covering_b = zero
         for level in range(levels):
-            curvature = spread(scratch.level, 2 * level)
-            total, highest = zero, constant(-np.inf)
+            curvature, least = (
+                spread(scratch.level, 2 * level),
+                spread(scratch.level, 2 * level + 1),
+            )
+            total_a = total_b = zero
+            highest_a = highest_b = least
             for row in range(runs[level, 0], runs[level, 1]):
-                dx, dy = x - spread(knots, 3 * row), y - spread(knots, 3 * row + 1)
-                squared = fma(dx, dx, dy * dy)
-                if spherical:
-                    dz = z - spread(knots, 3 * row + 2)
-                    squared = fma(dz, dz, squared)
-                height = fma(squared, curvature, one)
-                highest = larger(height, highest)
-                height = larger(height, zero)
-                height = height * height
-                total = total + height
-                store(table, row * STRIDE + lane, height)
-            covering = covering + exceeds(highest, spread(scratch.level, 2 * level + 1))
-            scale = one / larger(total, constant(1e-100)) if cells.normalize else one
-            store(scratch.scale, level * LANES, scale)
-        weight = load(place, 3 * STRIDE + lane) * exceeds(covering, enough)
-        store(place, 3 * STRIDE + lane, weight)
+                u = _height(at_a, knots, row, curvature, spherical)
+                v = _height(at_b, knots, row, curvature, spherical)
+                highest_a, highest_b = larger(u, highest_a), larger(v, highest_b)
+                u, v = larger(u, zero), larger(v, zero)
+                u, v = u * u, v * v
+                total_a, total_b = total_a + u, total_b + v
+                store(table, row * STRIDE + a, u)
+                store(table, row * STRIDE + b, v)
+            covering_a = covering_a + exceeds(highest_a, least)
+            covering_b = covering_b + exceeds(highest_b, least)
+            if not cells.normalize:
+                total_a = total_b = one
+            store(scratch.scale, level * PAIR, one / larger(total_a, tiny))
+            store(scratch.scale, level * PAIR + LANES, one / larger(total_b, tiny))
+        weight_a = load(place, 3 * STRIDE + a) * exceeds(covering_a, enough)
+        weight_b = load(place, 3 * STRIDE + b) * exceeds(covering_b, enough)
+        store(place, 3 * STRIDE + a, weight_a)
+        store(place, 3 * STRIDE + b, weight_b)
         for level in range(levels):
-            scale = load(scratch.scale, level * LANES) * weight
+            u = load(scratch.scale, level * PAIR) * weight_a
+            v = load(scratch.scale, level * PAIR + LANES) * weight_b
             for row in range(runs[level, 0], runs[level, 1]):
-                store(table, row * STRIDE + lane, load(table, row * STRIDE + lane) * scale)
+                store(table, row * STRIDE + a, load(table, row * STRIDE + a) * u)
+                store(table, row * STRIDE + b, load(table, row * STRIDE + b) * v)
 
 
 @hot
@@ -145,11 +166,14 @@ def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
 @hot
 def combine(scratch: Scratch, weights: Array, rows: int, count: int, out: Array) -> None:
     """``out = weights @ table``."""
-    for lane in range(0, count, LANES):
-        total = constant(0.0)
+    for lane in range(0, count, PAIR):
+        first = second = constant(0.0)
         for row in range(rows):
-            total = fma(spread(weights, row), load(scratch.table, row * STRIDE + lane), total)
-        store(out, lane, total)
+            weight, at = spread(weights, row), row * STRIDE + lane
+            first = fma(weight, load(scratch.table, at), first)
+            second = fma(weight, load(scratch.table, at + LANES), second)
+        store(out, lane, first)
+        store(out, lane + LANES, second)
 
 
 @hot
@@ -157,7 +181,7 @@ def quadratic_forms(scratch: Scratch, rows: int, count: int, out: Array) -> None
     """t'At for each point's column t, where A is the square, zero above its diagonal."""
     table, square = scratch.table, scratch.square
     width = square.shape[1]
-    for lane in range(0, count, 2 * LANES):
+    for lane in range(0, count, PAIR):
         first = second = constant(0.0)
         for i in range(0, rows, 4):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = constant(0.0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from xrbk._support import Array, hot, kernel
+from xrbk._support import Array, hot, kernel, lean_kernel
 from xrbk.basis.geometry import EARTH_RADIUS
 from xrbk.basis.levels import Level
 from xrbk.linalg.pattern import Pattern
@@ -45,7 +45,7 @@ class Cells(NamedTuple):
 
 
 def index_cells(
-    levels: Sequence[Level], spherical: bool, normalize: bool, needs_all_levels: bool
+    levels: Sequence[Level], spherical: bool, normalize: bool, needs_all_levels: bool, split: int
 ) -> Cells:
     knots = np.concatenate([level.knots for level in levels])
     of_knot = np.repeat(np.arange(len(levels)), [len(level.knots) for level in levels])
@@ -56,12 +56,16 @@ def index_cells(
     # Wider cells where narrow ones would far outnumber the knots.
     supports = np.bincount(of_knot[defining], extent[defining] ** 2).max()
     width = max(levels[finest].spacing, float(np.sqrt(supports / (16 * len(knots)))))
-    grid = _lay_grid(knots[defining], extent[defining], width, spherical)
+    grid = _lay_grid(knots[defining], extent[defining], width / split, spherical)
     _mark_tiles(grid, knots, extent, defining)
     used = grid.tiles >= 0
     grid.tiles[used] = np.arange(used.sum()) * _TILE**2
     order = np.argsort(-radius[of_knot], kind="stable")
-    start, members = _list_knots(grid, int(used.sum()) * _TILE**2, knots, extent, order)
+    start = np.zeros(used.sum() * _TILE**2 + 1, np.int64)
+    _list_knots(grid, knots, extent, order, start[1:], np.empty(0, np.uint32))
+    start = np.cumsum(start)
+    members = np.empty(start[-1], np.uint32)
+    _list_knots(grid, knots, extent, order, start.copy(), members)
     return Cells(
         grid, start, members, knots, of_knot.astype(np.int32), radius, reach,
         normalize, needs_all_levels, int(np.diff(start).max()),
@@ -94,29 +98,42 @@ def _project(face: int, x: float, y: float, z: float) -> tuple[float, float, flo
     return u, v, -height if face & 1 else height
 
 
-@kernel
-def locate(grid: Grid, x: Array, y: Array, z: Array, usable: Array) -> Array:
-    """The cell of each point; -1 where it is unusable, not finite or far from every knot."""
-    cells = np.full(len(x), -1, np.int32)
-    origin, shape, face_start, tiles = grid.origin, grid.shape, grid.face_start, grid.tiles
+def locate(cells: Cells, x: Array, y: Array, z: Array, usable: Array) -> Array:
+    """Each point's cell; one past the last if it is unusable, not finite or far from every knot."""
+    found = np.empty(len(x), np.uint32)
+    _locate(cells.grid, x, y, z, usable, len(cells.start) - 1, found)
+    return found
+
+
+@hot
+def _cell_at(grid: Grid, face: int, u: float, v: float, scale: float, nowhere: int) -> int:
+    u, v = (u - grid.origin[face, 0]) * scale, (v - grid.origin[face, 1]) * scale
+    if not ((u >= 0) & (u < grid.shape[face, 0]) & (v >= 0) & (v < grid.shape[face, 1])):
+        return nowhere
+    i, j = int(u), int(v)
+    tile = (j >> _TILE_BITS) * (grid.shape[face, 0] >> _TILE_BITS) + (i >> _TILE_BITS)
+    first = grid.tiles[np.uint64(grid.face_start[face] + tile)]
+    return first + (j & (_TILE - 1)) * _TILE + (i & (_TILE - 1)) if first >= 0 else nowhere
+
+
+@lean_kernel
+def _locate(
+    grid: Grid, x: Array, y: Array, z: Array, usable: Array, nowhere: int, found: Array
+) -> None:
     scale = 1.0 / grid.width
+    if not grid.spherical:
+        for point in range(len(x)):
+            cell = _cell_at(grid, np.int64(0), x[point], y[point], scale, nowhere)
+            found[point] = cell if usable[point] else nowhere
+        return
     for point in range(len(x)):
-        face, u, v = 0, x[point], y[point]
-        if grid.spherical:
-            w = z[point]
-            if abs(w) >= max(abs(u), abs(v)):
-                face = 0 + (w < 0)
-            else:
-                face = 2 + (v < 0) if abs(v) >= abs(u) else 4 + (u < 0)
-            u, v, _ = _project(face, u, v, w)
-        u, v = (u - origin[face, 0]) * scale, (v - origin[face, 1]) * scale
-        if usable[point] and 0 <= u < shape[face, 0] and 0 <= v < shape[face, 1]:
-            i, j = int(u), int(v)
-            tile = (j >> _TILE_BITS) * (shape[face, 0] >> _TILE_BITS) + (i >> _TILE_BITS)
-            first = tiles[np.uint64(face_start[face] + tile)]
-            if first >= 0:
-                cells[point] = first + (j & (_TILE - 1)) * _TILE + (i & (_TILE - 1))
-    return cells
+        u, v, w = x[point], y[point], z[point]
+        if abs(w) >= max(abs(u), abs(v)):
+            face = 0 + (w < 0)
+        else:
+            face = 2 + (v < 0) if abs(v) >= abs(u) else 4 + (u < 0)
+        u, v, _ = _project(face, u, v, w)
+        found[point] = _cell_at(grid, face, u, v, scale, nowhere) if usable[point] else nowhere
 
 
 @hot
@@ -134,7 +151,7 @@ def _footprint(
     return u, v, left, right, bottom, top
 
 
-@kernel
+@lean_kernel
 def _mark_tiles(grid: Grid, knots: Array, extent: Array, chosen: Array) -> None:
     for knot in chosen:
         for face in range(len(grid.origin)):
@@ -144,32 +161,25 @@ def _mark_tiles(grid: Grid, knots: Array, extent: Array, chosen: Array) -> None:
                     grid.tiles[grid.face_start[face] + j * (grid.shape[face, 0] // _TILE) + i] = 0
 
 
-@kernel
+@lean_kernel
 def _list_knots(
-    grid: Grid, count: int, knots: Array, extent: Array, order: Array
-) -> tuple[Array, Array]:
-    start, members = np.zeros(count + 1, np.int64), np.empty(0, np.uint32)
-    filled = np.zeros(count, np.int64)
-    for storing in (False, True):
-        for knot in order:
-            limit = (extent[knot] / grid.width) ** 2
-            for face in range(len(grid.origin)):
-                u, v, left, right, bottom, top = _footprint(grid, face, knots[knot], extent[knot])
-                for j in range(bottom, top):
-                    row = grid.face_start[face] + j // _TILE * (grid.shape[face, 0] // _TILE)
-                    rise = max(abs(v - j - 0.5) - 0.5, 0.0) ** 2
-                    for i in range(left, right):
-                        first = grid.tiles[row + i // _TILE]
-                        if first >= 0 and rise + max(abs(u - i - 0.5) - 0.5, 0.0) ** 2 <= limit:
-                            cell = first + j % _TILE * _TILE + i % _TILE
-                            if storing:
-                                members[start[cell] + filled[cell]] = knot
-                            filled[cell] += 1
-        if not storing:
-            start[1:] = np.cumsum(filled)
-            members = np.empty(start[-1], np.uint32)
-            filled[:] = 0
-    return start, members
+    grid: Grid, knots: Array, extent: Array, order: Array, ends: Array, members: Array
+) -> None:
+    """Advance each cell's end once for each of its knots, storing them if there is room."""
+    for knot in order:
+        limit = (extent[knot] / grid.width) ** 2
+        for face in range(len(grid.origin)):
+            u, v, left, right, bottom, top = _footprint(grid, face, knots[knot], extent[knot])
+            for j in range(bottom, top):
+                row = grid.face_start[face] + j // _TILE * (grid.shape[face, 0] // _TILE)
+                rise = max(abs(v - j - 0.5) - 0.5, 0.0) ** 2
+                for i in range(left, right):
+                    first = grid.tiles[row + i // _TILE]
+                    if first >= 0 and rise + max(abs(u - i - 0.5) - 0.5, 0.0) ** 2 <= limit:
+                        cell = first + j % _TILE * _TILE + i % _TILE
+                        if len(members):
+                            members[ends[cell]] = knot
+                        ends[cell] += 1
 
 
 def overlaps(cells: Cells, neighbours: sp.csr_array) -> Pattern:

@@ -12,11 +12,13 @@ import scipy.sparse as sp
 
 from xrbk._support import Array, require_memory
 from xrbk.basis import kernels
-from xrbk.basis.cells import Cells, index_cells, overlaps
+from xrbk.basis.cells import Cells, index_cells, locate, overlaps
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.levels import Level
 from xrbk.linalg.dissection import Tree, analyse
 from xrbk.linalg.pattern import Pattern
+
+_PROBES, _CROWDED = 2000, 180
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +83,29 @@ class Index:
 
     def group(self, x: Array, y: Array, usable: Array | None = None) -> kernels.Points:
         place = self.geometry.embed(x, y)
-        return kernels.group(
-            self.cells, place, np.ones(len(place[0]), bool) if usable is None else usable
-        )
+        usable = np.ones(len(place[0]), bool) if usable is None else usable
+        crowded = self._neighbours_in_cell(place, usable) > _CROWDED
+        return kernels.group(self._small_cells if crowded else self.cells, place, usable)
+
+    @cached_property
+    def _small_cells(self) -> Cells:
+        """Half as wide: their lists are shorter, which pays where there are points to share them."""
+        levels, cells = [mesh.level for mesh in self.meshes], self.cells
+        return index_cells(levels, cells.grid.spherical, cells.normalize, cells.needs_all_levels, 2)
+
+    def _neighbours_in_cell(self, place: tuple[Array, Array, Array], usable: Array) -> float:
+        """How many points a typical one shares its cell with, from a random few."""
+        if len(usable) < 20 * _PROBES:
+            return 0.0
+        some = np.random.default_rng(0).integers(len(usable), size=_PROBES)
+        x, y, z = (axis[some] if len(axis) else axis for axis in place)
+        found = locate(self.cells, x, y, z, usable[some])
+        counts = np.unique(found[found < len(self.cells.start) - 1], return_counts=True)[1]
+        return float(counts @ (counts - 1) / max(counts.sum(), 1) * len(usable) / _PROBES)
 
     def design(self, x: Array, y: Array, usable: Array | None = None) -> tuple[sp.coo_array, Array]:
         """S for the broadcast coordinates, and which of them the basis covers."""
-        rows, knots, values, covered = kernels.design(self.cells, self.group(x, y, usable))
+        rows, knots, values, covered = kernels.design(self.group(x, y, usable))
         return sp.coo_array((values, (rows, knots)), (len(covered), self.pattern.size)), covered
 
 
@@ -103,7 +121,7 @@ def index_of(
         index = _living.get(token)
         if index is None:
             meshes = tuple(Mesh(level, *level.operators(geometry)) for level in levels)
-            cells = index_cells(levels, geometry.spherical, normalize, on_lattices)
+            cells = index_cells(levels, geometry.spherical, normalize, on_lattices, 1)
             links = [mesh.matrix(np.ones(mesh.graph.nnz, bool)) for mesh in meshes]
             pattern = overlaps(cells, sp.block_diag(links, format="csr"))
             index = _living[token] = Index(geometry, meshes, cells, pattern)

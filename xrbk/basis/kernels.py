@@ -6,53 +6,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, hot, kernel
+from xrbk._support import Array, hot, lean_kernel
 from xrbk.basis import batch
-from xrbk.basis.batch import BATCH, STRIDE, Scratch
+from xrbk.basis.batch import BATCH, PAIR, STRIDE, Scratch
 from xrbk.basis.cells import Cells, locate
-from xrbk.basis.simd import LANES
 from xrbk.linalg.pattern import Pattern
 
 
 class Points(NamedTuple):
     """Points in space, with the order that groups the usable ones by cell."""
 
+    cells: Cells
     x: Array
     y: Array
     z: Array
     order: Array
-    cells: Array  # those that hold a point
+    occupied: Array  # the cells that hold a point
     start: Array  # of each of those in ``order``
 
 
 def group(cells: Cells, place: tuple[Array, Array, Array], usable: Array) -> Points:
-    cell_of = locate(cells.grid, *place, usable)
-    return Points(*place, *_counting_sort(cell_of, len(cells.start) - 1))
+    """A counting sort."""
+    filled = np.zeros(len(cells.start), np.uint32)
+    cell_of = locate(cells, *place, usable)
+    _count(cell_of, filled)
+    occupied = np.flatnonzero(filled[:-1])
+    start = np.concatenate([[0], np.cumsum(filled[occupied], dtype=np.int64)])
+    filled[occupied], filled[-1] = start[:-1], start[-1]
+    order = np.empty(len(cell_of), np.uint32)
+    _deal(cell_of, filled, order)
+    return Points(cells, *place, order[: start[-1]], occupied, start)
 
 
-@kernel
-def _counting_sort(cell_of: Array, count: int) -> tuple[Array, Array, Array]:
-    filled = np.zeros(count, np.uint32)
+@lean_kernel
+def _count(cell_of: Array, filled: Array) -> None:
+    # Neighbours on a grid share a cell, so a run's counter stays in a register.
+    current, count = np.uint32(0), 0
     for cell in cell_of:
-        if cell >= 0:
-            filled[np.uint32(cell)] += 1
-    occupied = np.flatnonzero(filled)
-    start = np.zeros(len(occupied) + 1, np.int64)
-    for index, cell in enumerate(occupied):
-        start[index + 1] = start[index] + filled[cell]
-        filled[cell] = start[index]
-    order = np.empty(start[-1], np.uint32)
+        if cell != current:
+            filled[current] += count
+            current, count = cell, 0
+        count += 1
+    filled[current] += count
+
+
+@lean_kernel
+def _deal(cell_of: Array, filled: Array, order: Array) -> None:
+    current = np.uint32(0)
+    place = filled[current]
     for point in range(len(cell_of)):
-        if cell_of[point] >= 0:
-            cell = np.uint32(cell_of[point])
-            order[filled[cell]] = point
-            filled[cell] += 1
-    return order, occupied, start
+        if cell_of[point] != current:
+            filled[current] = place
+            current = cell_of[point]
+            place = filled[current]
+        order[place] = point
+        place = np.uint32(place + 1)
 
 
 @hot
 def _fill_table(
-    cells: Cells,
     points: Points,
     chosen: Array,
     root_weight: Array,
@@ -64,7 +76,7 @@ def _fill_table(
     """The rows are the basis, a constant and the columns, each times the root of the weight."""
     place, table, x, y, z = scratch.place, scratch.table, points.x, points.y, points.z
     count = len(chosen)
-    padded = (count + LANES - 1) // LANES * LANES
+    padded = (count + PAIR - 1) // PAIR * PAIR
     for lane in range(count):
         place[0, lane], place[1, lane], place[3, lane] = x[chosen[lane]], y[chosen[lane]], 1.0
     if len(z):
@@ -75,7 +87,7 @@ def _fill_table(
             place[3, lane] = root_weight[chosen[lane]]
     for lane in range(count, padded):
         place[3, lane] = 0.0
-    batch.evaluate(cells, scratch, count)
+    batch.evaluate(points.cells, scratch, count)
     first = np.uint64(knots)
     for lane in range(padded):
         table[first, lane] = place[3, lane]
@@ -87,49 +99,57 @@ def _fill_table(
             table[row, lane] = 0.0
 
 
-@kernel
-def touched_knots(cells: Cells, points: Points) -> Array:
-    touched = np.zeros(len(cells.knots), np.bool_)
-    for cell in points.cells:
-        for place in range(cells.start[cell], cells.start[cell + 1]):
-            touched[cells.members[place]] = True
-    return np.flatnonzero(touched)
+@lean_kernel
+def _touch(points: Points, touched: Array) -> None:
+    for cell in points.occupied:
+        for place in range(points.cells.start[cell], points.cells.start[cell + 1]):
+            touched[points.cells.members[place]] = True
 
 
-@kernel
 def accumulate(
-    cells: Cells,
+    pattern: Pattern, points: Points, root_weight: Array, columns: Array, shift: Array
+) -> tuple[Array, Array, Array, Array, Array, int, float]:
+    """The knots touched and their rows' lengths; on those rows S'WS and S'WZ; Z'WZ, n and Σ log w.
+
+    Z is [1, columns - shift].
+    """
+    extra, touched = len(columns) + 1, np.zeros(pattern.size, bool)
+    _touch(points, touched)
+    rows = np.flatnonzero(touched)
+    lengths = pattern.indptr[rows + 1] - pattern.indptr[rows]
+    slot = np.empty(pattern.size, np.uint32)
+    slot[rows] = np.arange(len(rows))
+    out = np.zeros(lengths.sum()), np.zeros((len(rows), extra)), np.zeros((extra, extra))
+    scratch, offset = batch.make_scratch(points.cells, extra), np.cumsum(lengths) - lengths
+    used, log_weight = _accumulate(
+        pattern, points, root_weight, columns, shift, scratch, slot, offset, out
+    )
+    return rows, lengths, *out, used, log_weight
+
+
+@lean_kernel
+def _accumulate(
     pattern: Pattern,
     points: Points,
     root_weight: Array,
     columns: Array,
     shift: Array,
-    rows: Array,
-) -> tuple[Array, Array, Array, int, float]:
-    """S'WS and S'WZ on the given ``rows``, Z'WZ, the count and Σ log w, for Z = [1, columns - shift]."""
-    extra = len(columns) + 1
-    scratch = batch.make_scratch(cells, extra)
-    square, row_of = scratch.square, scratch.row_of
-    indptr, indices = pattern
-    slot = np.empty(len(cells.knots), np.uint32)
-    offset = np.zeros(len(rows) + 1, np.int64)
-    for index, knot in enumerate(rows):
-        slot[knot] = index
-        offset[index + 1] = offset[index] + indptr[knot + 1] - indptr[knot]
-    gram, cross, inner = (
-        np.zeros(offset[-1]),
-        np.zeros((len(rows), extra)),
-        np.zeros((extra, extra)),
-    )
+    scratch: Scratch,
+    slot: Array,
+    offset: Array,
+    out: tuple[Array, Array, Array],
+) -> tuple[int, float]:
+    cells, square, row_of, extra = points.cells, scratch.square, scratch.row_of, len(columns) + 1
+    (indptr, indices), (gram, cross, inner) = pattern, out
     used, log_weight = 0, 0.0
-    for index, cell in enumerate(points.cells):
+    for index, cell in enumerate(points.occupied):
         members = cells.members[cells.start[cell] : cells.start[cell + 1]]
         knots = len(members)
         batch.enter_cell(cells, members, scratch)
         first, stop = points.start[index], points.start[index + 1]
         for start in range(first, stop, BATCH):
             chosen = points.order[start : min(start + BATCH, stop)]
-            _fill_table(cells, points, chosen, root_weight, columns, shift, knots, scratch)
+            _fill_table(points, chosen, root_weight, columns, shift, knots, scratch)
             batch.add_products(scratch, knots + extra, len(chosen), start == first)
             for lane in range(len(chosen)):
                 used += scratch.place[3, lane] > 0
@@ -145,13 +165,11 @@ def accumulate(
                 gram[target + step] += square[row, row_of[indices[source + step]]]
             for column in range(extra):
                 cross[slot[knot], column] += square[knots + column, row]
-        for column in range(extra):
-            for other in range(extra):
-                inner[column, other] += square[
-                    knots + max(column, other), knots + min(column, other)
-                ]
+        for one in range(extra):
+            for two in range(extra):
+                inner[one, two] += square[knots + max(one, two), knots + min(one, two)]
         batch.leave_cell(members, scratch)
-    return gram, cross, inner, used, log_weight
+    return used, log_weight
 
 
 @hot
@@ -176,41 +194,55 @@ def _gather_covariance(
         square[row, row] *= 0.5
 
 
-@kernel
 def predict(
-    cells: Cells,
     pattern: Pattern,
     points: Points,
     columns: Array,
     shift: Array,
-    coefficients: Array,
-    covariance: Array,
-    trend_covariance: Array,
+    weights: Array,
+    covariance: tuple[Array, Array],
+    variance: bool,
+) -> Array:
+    """t'c for each row c of ``weights``, then t'Ct if ``variance``; NaN at uncovered points.
+
+    t = [basis, 1, columns - shift] at a point. C is given between the knots, on the pattern, and
+    from every weight to the trend's.
+    """
+    scratch = batch.make_scratch(points.cells, len(columns) + 1)
+    spare = np.empty((len(weights), len(scratch.table))), np.empty(STRIDE)
+    out = np.full((len(weights) + variance, len(points.x)), np.nan)
+    _predict(pattern, points, columns, shift, weights, covariance, scratch, spare, out)
+    return out
+
+
+@lean_kernel
+def _predict(
+    pattern: Pattern,
+    points: Points,
+    columns: Array,
+    shift: Array,
+    weights: Array,
+    covariance: tuple[Array, Array],
+    scratch: Scratch,
+    spare: tuple[Array, Array],
     out: Array,
 ) -> None:
-    """Write t'c for each row c of ``coefficients``, then t'Ct if ``out`` has a row left.
-
-    t = [basis, 1, columns - shift] at a point. C is ``covariance`` between knots, on the pattern, and
-    ``trend_covariance`` from every coefficient to the trend's. Uncovered points are left alone.
-    """
-    extra, fields = len(columns) + 1, len(coefficients)
-    scratch = batch.make_scratch(cells, extra)
-    local, result = np.empty((fields, len(scratch.table))), np.empty(STRIDE)
-    unweighted, place = np.empty(0), scratch.place
-    for index, cell in enumerate(points.cells):
+    cells, place, extra, fields = points.cells, scratch.place, len(columns) + 1, len(weights)
+    local, result = spare
+    for index, cell in enumerate(points.occupied):
         members = cells.members[cells.start[cell] : cells.start[cell + 1]]
         knots = len(members)
         batch.enter_cell(cells, members, scratch)
         for field in range(fields):
             for row in range(knots):
-                local[field, row] = coefficients[field, members[row]]
+                local[field, row] = weights[field, members[row]]
             for column in range(extra):
-                local[field, knots + column] = coefficients[field, column - extra]
+                local[field, knots + column] = weights[field, column - extra]
         if len(out) > fields:
-            _gather_covariance(pattern, members, covariance, trend_covariance, scratch)
+            _gather_covariance(pattern, members, covariance[0], covariance[1], scratch)
         for start in range(points.start[index], points.start[index + 1], BATCH):
             chosen = points.order[start : min(start + BATCH, points.start[index + 1])]
-            _fill_table(cells, points, chosen, unweighted, columns, shift, knots, scratch)
+            _fill_table(points, chosen, shift[:0], columns, shift, knots, scratch)
             for field in range(len(out)):
                 if field < fields:
                     batch.combine(scratch, local[field], knots + extra, len(chosen), result)
@@ -222,26 +254,31 @@ def predict(
         batch.leave_cell(members, scratch)
 
 
-@kernel
-def design(cells: Cells, points: Points) -> tuple[Array, Array, Array, Array]:
+def design(points: Points) -> tuple[Array, Array, Array, Array]:
     """The rows, columns and values of S, and which points are covered."""
-    scratch = batch.make_scratch(cells, 1)
-    most = 0
-    for index, cell in enumerate(points.cells):
-        most += (cells.start[cell + 1] - cells.start[cell]) * (
-            points.start[index + 1] - points.start[index]
-        )
-    rows, knots, values = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
-    covered = np.zeros(len(points.x), np.bool_)
-    unweighted, no_columns, count = np.empty(0), np.empty((0, 0)), 0
-    for index, cell in enumerate(points.cells):
+    start = points.cells.start
+    most = (start[points.occupied + 1] - start[points.occupied]) @ np.diff(points.start)
+    out = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
+    covered = np.zeros(len(points.x), bool)
+    count = _design(points, np.empty((0, 0)), batch.make_scratch(points.cells, 1), out, covered)
+    return out[0][:count], out[1][:count], out[2][:count], covered
+
+
+@lean_kernel
+def _design(
+    points: Points,
+    no_columns: Array,
+    scratch: Scratch,
+    out: tuple[Array, Array, Array],
+    covered: Array,
+) -> int:
+    cells, (rows, knots, values), count = points.cells, out, np.int64(0)
+    for index, cell in enumerate(points.occupied):
         members = cells.members[cells.start[cell] : cells.start[cell + 1]]
         batch.enter_cell(cells, members, scratch)
         for start in range(points.start[index], points.start[index + 1], BATCH):
             chosen = points.order[start : min(start + BATCH, points.start[index + 1])]
-            _fill_table(
-                cells, points, chosen, unweighted, no_columns, unweighted, len(members), scratch
-            )
+            _fill_table(points, chosen, values[:0], no_columns, values[:0], len(members), scratch)
             for lane, point in enumerate(chosen):
                 covered[point] = scratch.place[3, lane] > 0
                 for row, knot in enumerate(members):
@@ -250,4 +287,4 @@ def design(cells: Cells, points: Points) -> tuple[Array, Array, Array, Array]:
                         values[count] = scratch.table[row, lane]
                         count += 1
         batch.leave_cell(members, scratch)
-    return rows[:count], knots[:count], values[:count], covered
+    return int(count)

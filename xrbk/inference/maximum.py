@@ -14,6 +14,7 @@ from xrbk.inference.likelihood import Scale, Solution
 from xrbk.inference.optimize import minimize, newton_step
 from xrbk.inference.priors import RANGE, STRETCH, VARIANCE, precision
 from xrbk.inference.system import System
+from xrbk.linalg.buffers import recycling
 
 # Beyond these, B or M is singular to rounding.
 _LOG_VARIANCE = (np.log(1e-8), np.log(1e8))
@@ -104,6 +105,7 @@ class _Held(NamedTuple):
         return self.whole.slope(self.free)
 
 
+@recycling()
 def maximize(
     objective: Objective,
     start: Array | None = None,

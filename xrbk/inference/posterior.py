@@ -55,11 +55,16 @@ class Posterior:
         self, index: Index, points: kernels.Points, columns: Array, weights: Array, variance: bool
     ) -> Array:
         """t'c for each row of ``weights``, then the smooth field's variance; NaN if uncovered."""
-        out = np.full((len(weights) + variance, len(points.x)), np.nan)
-        kernels.predict(
-            index.cells, index.pattern, points, columns, *map(_plain, (self.shift, weights)),
-            _plain(self.covariance), _plain(self.trend_covariance), out,
-        )  # fmt: skip
+        covariance = _plain(self.covariance), _plain(self.trend_covariance)
+        out = kernels.predict(
+            index.pattern,
+            points,
+            columns,
+            _plain(self.shift),
+            _plain(weights),
+            covariance,
+            variance,
+        )
         if variance:
             np.maximum(out[-1], 0, out=out[-1])
         return out

@@ -37,11 +37,9 @@ class Sums:
             with np.errstate(divide="ignore", invalid="ignore"):
                 root_weight = 1 / np.sqrt(variance)
         shift = _centre(columns, points.order, root_weight)
-        rows = kernels.touched_knots(index.cells, points)
-        gram, cross, inner, count, log_weight = kernels.accumulate(
-            index.cells, index.pattern, points, root_weight, columns, shift, rows
+        rows, lengths, gram, cross, inner, count, log_weight = kernels.accumulate(
+            index.pattern, points, root_weight, columns, shift
         )
-        lengths = index.pattern.indptr[rows + 1] - index.pattern.indptr[rows]
         return cls(rows, lengths, gram, cross, inner, np.append(0.0, shift), count, -log_weight)
 
     def __sizeof__(self) -> int:

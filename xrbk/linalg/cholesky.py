@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from xrbk._support import Array
-from xrbk.linalg import fronts
+from xrbk.linalg import buffers, fronts
 from xrbk.linalg.dissection import Tree
 from xrbk.linalg.threads import cores, side_by_side, threaded_blas
 
@@ -29,7 +29,7 @@ class Cholesky:
 
     @classmethod
     def of(cls, tree: Tree, values: Array) -> Cholesky:
-        panels = np.empty(tree.panel_start[-1])
+        panels = buffers.empty(tree.panel_start[-1])
         waves, work, slots = _schedule(tree)
         total = _run(reversed(waves), fronts.factor, tree, values, panels, work, slots)
         if not math.isfinite(total):
@@ -81,7 +81,7 @@ def _schedule(tree: Tree) -> tuple[list[_Wave], Array, Array]:
                     first = int(child) + 1
         subtrees = below
     slots, size = fronts.plan_workspace(tree, concurrent)
-    return [*waves, subtrees], np.empty(size), slots
+    return [*waves, subtrees], buffers.empty(size), slots
 
 
 def _run(waves: Iterable[_Wave], step: Callable[..., float], tree: Tree, *arrays: Array) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, kernel
+from xrbk._support import Array, hot, kernel
 from xrbk.linalg.pattern import Pattern
 
 _LEFT, _RIGHT, _SEPARATOR, _ELSEWHERE = 0, 1, 2, 3
@@ -43,10 +43,37 @@ def analyse(pattern: Pattern, points: Array, half_width: Array, leaf: int) -> Tr
     return Tree(order, pivots, children, *_lay_out(pattern, order, pivots, children))
 
 
-@kernel
+@hot
+def _median(points: Array, members: Array, axis: int) -> float:
+    """Near enough, by bisection. numba takes seconds to compile numpy's own median and sort."""
+    low, high = np.inf, -np.inf
+    for member in members:
+        low, high = min(low, points[member, axis]), max(high, points[member, axis])
+    for _ in range(10):
+        middle, below = (low + high) / 2, 0
+        for member in members:
+            below += points[member, axis] < middle
+        low, high = (middle, high) if 2 * below < len(members) else (low, middle)
+    return (low + high) / 2
+
+
+@hot
+def _sort(values: Array, count: int) -> None:
+    """Shell sort of the first ``count``."""
+    gap = count
+    while gap > 1:
+        gap = gap // 3 + 1 if gap > 2 else 1
+        for last in range(gap, count):
+            value, place = values[last], last
+            while place >= gap and values[place - gap] > value:
+                values[place] = values[place - gap]
+                place -= gap
+            values[place] = value
+
+
+@hot
 def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, side: Array) -> None:
     """Halve ``members`` across their longest axis, and move an end of each cut link aside."""
-    along = np.empty(len(members))
     widest, axis = -1.0, 0
     for candidate in range(3):
         total = squares = 0.0
@@ -56,11 +83,9 @@ def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, sid
             squares += offset * offset
         if squares - total * total / len(members) > widest:
             widest, axis = squares - total * total / len(members), candidate
-    for place, member in enumerate(members):
-        along[place] = points[member, axis]
-    middle = np.median(along)
-    for place, member in enumerate(members):
-        side[member] = _LEFT if along[place] - half_width[member] < middle else _RIGHT
+    middle = _median(points, members, axis)
+    for member in members:
+        side[member] = _LEFT if points[member, axis] - half_width[member] < middle else _RIGHT
     # Links within a level go first: the band that they remove also cuts many links between levels.
     for within_level in (True, False):
         for row in members:
@@ -78,7 +103,7 @@ def _dissect(
     pattern: Pattern, points: Array, half_width: Array, leaf: int
 ) -> tuple[Array, Array, Array]:
     size = len(points)
-    order = np.arange(size).astype(np.int32)
+    order = np.arange(size, dtype=np.int32)
     side = np.full(size, _ELSEWHERE, np.int8)
     first_pivot = np.empty(2 * size + 1, np.int64)
     children = np.full((2 * size + 1, 2), -1, np.int64)
@@ -168,7 +193,7 @@ def _lay_out(pattern: Pattern, order: Array, pivots: Array, children: Array) -> 
                     if inherited >= last and seen_by[inherited] != front:
                         seen_by[inherited], found[count] = front, inherited
                         count += 1
-        found[:count].sort()
+        _sort(found, np.int64(count))
         border_start[front + 1] = border_start[front] + count
         if border_start[front + 1] > len(border):
             border = np.concatenate((border, border))

@@ -26,6 +26,9 @@ from xrbk.linalg.lapack import (
     trtri,
 )
 
+# Not Python's True and False, for each of which numba would compile a helper again.
+_PANEL, _SQUARE, _COPY, _ADD = np.False_, np.True_, np.False_, np.True_
+
 
 @hot
 def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
@@ -81,7 +84,7 @@ def factor(
         panel[:] = 0.0
         for entry in range(tree.entry_start[front], tree.entry_start[front + 1]):
             panel[tree.entry_target[entry]] = values[tree.entry_source[entry]]
-        _exchange(tree, front, panel, False, work, slots, True)
+        _exchange(tree, front, panel, _PANEL, work, slots, _ADD)
         if k:
             potrf(LOWER, k, panel, height, status)
             if status[0]:
@@ -94,7 +97,7 @@ def factor(
             syrk(LOWER, PLAIN, b, k, -1.0, below, height, 0.0, square, b)
         else:
             square[:] = 0.0
-        _exchange(tree, front, square, True, work, slots, True)
+        _exchange(tree, front, square, _SQUARE, work, slots, _ADD)
     return log_determinant
 
 
@@ -134,8 +137,8 @@ def invert(
                 )  # fmt: skip
         for entry in range(tree.entry_start[front], tree.entry_start[front + 1]):
             out[tree.entry_source[entry]] = inverse[tree.entry_target[entry]]
-        _exchange(tree, front, inverse, False, work, slots, False)
-        _exchange(tree, front, square, True, work, slots, False)
+        _exchange(tree, front, inverse, _PANEL, work, slots, _COPY)
+        _exchange(tree, front, square, _SQUARE, work, slots, _COPY)
     return 0.0
 
 
