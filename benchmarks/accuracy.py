@@ -82,8 +82,9 @@ def main():
     scores = xrbk.score(scene.where(stripes), out.dn, out.dn_se)
     kept = out.rio.crs == scene.rio.crs and out.rio.transform() == scene.rio.transform()
     print(
-        f"Landsat, six bands with stripes: {time.perf_counter() - start:.0f} s, rmse {scores.rmse:.3f}, "
-        f"crps {scores.crps:.3f}, coverage {scores.coverage:.3f}, missing {scores.missing:.0f}, CRS and transform kept: {kept}"
+        f"Landsat, six bands with stripes: {time.perf_counter() - start:.0f} s, "
+        f"rmse {scores.rmse:.3f}, crps {scores.crps:.3f}, coverage {scores.coverage:.3f}, "
+        f"missing {scores.missing:.0f}, CRS and transform kept: {kept}"
     )
 
 

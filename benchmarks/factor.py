@@ -29,7 +29,8 @@ def main():
         peak = max(peak, dgemm_rate())
         share = 3 * tree.flops / total[1] / peak
         print(
-            f"  {share:.0%} of dgemm ({peak / 1e9:.0f} GFLOP/s) on one core; two over one {total[1] / total[2]:.2f}"
+            f"  {share:.0%} of dgemm ({peak / 1e9:.0f} GFLOP/s) on one core; "
+            f"two over one {total[1] / total[2]:.2f}"
         )
 
 

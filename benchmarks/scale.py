@@ -62,7 +62,8 @@ def growth():
         for count, (fit, write, peak, _) in (("10^7", small), ("10^8", large)):
             print(f"{count} {make.__name__}: fit {fit:.1f} s, write {write:.1f} s, {peak:.2f} GB")
         print(
-            f"  time grew {sum(large[:2]) / sum(small[:2]):.1f} times, memory {large[2] / small[2]:.2f}"
+            f"  time grew {sum(large[:2]) / sum(small[:2]):.1f} times, "
+            f"memory {large[2] / small[2]:.2f}"
         )
 
 
@@ -120,7 +121,8 @@ def cluster():
             out = model.write(target, Path(folder) / f"{chunk}.zarr")
             took = time.perf_counter() - start
             print(
-                f"rank {basis.rank:,} onto {(4000 // chunk) ** 2:,} chunks: {tasks:,} tasks, {took:.0f} s"
+                f"rank {basis.rank:,} onto {(4000 // chunk) ** 2:,} chunks: "
+                f"{tasks:,} tasks, {took:.0f} s"
             )
         total = float(model.predict(target).t.mean())
         print(

@@ -4,6 +4,7 @@ At the default size the scene takes 3 GB of disk and the map 14 GB.
 """
 
 import argparse
+import logging
 import resource
 import sys
 import time
@@ -40,7 +41,7 @@ def scene(side, chunk=2048):
     lazy = da.from_array(axis, chunk)
 
     def over_grid(function):
-        return da.blockwise(function, "yx", lazy, "x", lazy, "y", meta=np.empty((0, 0)))
+        return da.blockwise(function, "yx", lazy, "x", lazy, "y", align_arrays=False, dtype=float)
 
     fine = da.random.default_rng(2).standard_normal((side, side), chunks=chunk)
     truth = (290 + 5 * over_grid(smooth) + FINE_SCALE * fine).astype("float32")
@@ -52,7 +53,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for scene.zarr and map.zarr")
     parser.add_argument("--side", type=int, default=32768)
+    parser.add_argument("--verbose", action="store_true", help="log each step")
     options = parser.parse_args()
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.getLogger("xrbk").setLevel(logging.DEBUG if options.verbose else logging.WARNING)
     known, last = scene(options.side), time.perf_counter()
 
     def done(stage):

@@ -326,7 +326,7 @@ def test_folds_ignore_chunks_and_blocks_are_harder():
     random = data.rbk.cross_validate("t", **FIXED, **OPTIONS)
     lazy, reads = counted(data.isel(station=slice(None, None, -1)), station=200)
     xr.testing.assert_allclose(lazy.rbk.cross_validate("t", **FIXED, **OPTIONS), random)
-    assert len(reads) == 3 * 3
+    assert len(reads) == 3 * 2
     assert random.n == 600
     assert data.rbk.cross_validate("t", block=3, **FIXED, **OPTIONS).rmse > 1.3 * random.rmse
 

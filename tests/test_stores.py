@@ -153,7 +153,8 @@ def store(*arguments):
     if len(calls) >= int(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
 maps._store = store
-helpers.stations().rbk.krige("t", helpers.cells(12, 20).chunk(y=4, x=5), sys.argv[1], **helpers.FIXED)
+target = helpers.cells(12, 20).chunk(y=4, x=5)
+helpers.stations().rbk.krige("t", target, sys.argv[1], **helpers.FIXED)
 """
 
 

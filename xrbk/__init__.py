@@ -16,8 +16,8 @@ from xrbk.inference.splines import Spline
 from xrbk.model import Model
 from xrbk.plots import plot_calibration
 from xrbk.saving import load
+from xrbk.scores import score
 from xrbk.statistics import Statistics
-from xrbk.validation import score
 
 __all__ = [
     "Basis",

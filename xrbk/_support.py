@@ -11,12 +11,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numba
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
 
 logger = logging.getLogger("xrbk")
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -42,6 +43,19 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 def hot(function: Callable[..., Any]) -> Any:
     """Compile a helper of kernels, which allocates nothing either."""
     return numba.njit(no_cpython_wrapper=True, _nrt=False, **_COMMON)(function)
+
+
+class cached(Generic[T]):
+    """``functools.cached_property`` without the lock that all instances share in Python 3.11."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._function.__name__] = self._function(instance)
+        return value
 
 
 def warn(message: str) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xrbk import api
+from xrbk.design import design
 from xrbk.io.reading import as_dataset
 
 
@@ -38,7 +39,7 @@ class DatasetAccessor:
     reduce = _method(api.reduce)
     krige = _method(api.krige)
     fill = _method(api.fill)
-    design = _method(api.design)
+    design = _method(design)
     cross_validate = _method(api.cross_validate)
     select = _method(api.select)
 
@@ -54,6 +55,6 @@ class DataArrayAccessor:
     reduce = _method(api.reduce, True)
     krige = _method(api.krige, True)
     fill = _method(api.fill, True)
-    design = _method(api.design)
+    design = _method(design)
     cross_validate = _method(api.cross_validate, True)
     select = _method(api.select, True)

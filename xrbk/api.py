@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 from typing import Any, Unpack
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
-from xrbk import validation
-from xrbk._support import Array, positive
+from xrbk import selection, validation
+from xrbk._support import positive
 from xrbk.basis.basis import Basis
-from xrbk.blocks.graph import Graph
-from xrbk.inference.observations import ERROR, VALUE, X, Y
+from xrbk.inference.observations import ERROR, VALUE
 from xrbk.io import reading
-from xrbk.io.coordinates import data_frame, frames_of, named_frame
 from xrbk.io.maps import StoreOptions, check_destination, write_map
 from xrbk.model import Model
 from xrbk.options import (
@@ -85,7 +80,7 @@ def fit(
         By default that of ``basis``, or else the sphere for longitude and latitude.
     basis : Basis
         By default one is chosen from the data's extent, density and likelihood.
-    max_rank : int, default 300,000
+    max_rank : int, default 250,000
         The most functions in the automatic basis.
     domain : ((west, east), (south, north)), Dataset or DataArray
         The box for the automatic basis, or a target that it must cover besides the data.
@@ -186,43 +181,6 @@ def _check_store(store: Any, options: Mapping[str, Any], inputs: Sequence[str]) 
         )
 
 
-def design(
-    data: xr.Dataset, basis: Basis, *, x: str | None = None, y: str | None = None
-) -> xr.DataArray:
-    """S at the coordinates, lazily, in ``sparse.COO`` blocks over (their dims, ``knot``).
-
-    Rows outside the basis, or without coordinates, are zero.
-    """
-    import sparse
-
-    if not isinstance(basis, Basis):
-        raise TypeError("design takes an xrbk.Basis, such as model.basis.")
-    spherical = basis._geometry.spherical
-    frame = data_frame(data, None, x, y, basis.geometry)
-    target = reading.Target.of(data, frame, spherical, (), reading.Slices({}, xr.Dataset()))
-    source, graph = target.source(), Graph(basis._token)
-    axes = tuple(range(len(target.dims)))
-    lazy = da.blockwise(
-        _design_block, (*axes, len(axes)), graph.delayed([graph.share(basis)])[0], None,
-        source.chunked(source.arrays[X]), axes, source.chunked(source.arrays[Y]), axes,
-        new_axes={len(axes): basis.rank}, name=f"xrbk-design-{tokenize(basis._token, source.token)}",
-        meta=sparse.COO.from_numpy(np.zeros((0,) * (len(axes) + 1))),
-    )  # fmt: skip
-    labels = {name: c for name, c in data.coords.items() if set(c.dims) <= set(target.dims)}
-    return xr.DataArray(lazy, labels, (*target.dims, "knot"), name="design")
-
-
-def _design_block(basis: Basis, x: Array, y: Array) -> Any:
-    import sparse
-
-    shape = np.broadcast_shapes(x.shape, y.shape)
-    matrix = basis._index.design(x, y)[0]
-    places = [*np.unravel_index(matrix.row, shape), matrix.col]
-    return sparse.COO(
-        np.array(places), matrix.data, shape=(*shape, basis.rank), has_duplicates=False
-    )
-
-
 def cross_validate(
     data: xr.Dataset,
     var: Hashable,
@@ -255,7 +213,9 @@ def cross_validate(
     """
     known(options, ModelOptions)
     problem = pose(data, var, options, progress)
-    return validation.cross_validate(problem, options, folds, block, seed, refit)
+    return validation.cross_validate(
+        problem, options, validation.Folds.of(problem, folds, block, seed), refit
+    )
 
 
 def select(
@@ -270,7 +230,7 @@ def select(
     seed: int = 0,
     progress: bool = False,
     **options: Unpack[ModelOptions],
-) -> validation.Selection:
+) -> selection.Selection:
     """Fit each candidate basis, and return ``(scores, model)`` with the best model.
 
     Takes the options of `fit` and the folds of `cross_validate`.
@@ -282,23 +242,24 @@ def select(
         Least cross-validated RMSE, least mean standard error, or greatest likelihood.
     target : Dataset or DataArray, optional
         Where ``"se"`` is averaged. By default at the data's own locations.
+
+    Returns
+    -------
+    scores : Dataset
+        Along ``candidate``. Its attribute ``best`` names the winner.
+    model : Model
+        The winner, fitted to all the data.
     """
     known(options, ModelOptions)
-    listed = (
-        list(bases.values())
-        if isinstance(bases, Mapping)
-        else []
-        if isinstance(bases, Basis)
-        else list(bases)
+    several = [bases] if isinstance(bases, Basis) else bases
+    named = dict(several) if isinstance(several, Mapping) else dict(enumerate(several))
+    if not named or "basis" in options:
+        raise ValueError("Give the candidates as a list or dict of bases, and no basis=.")
+    problem, *others = (
+        pose(data, var, {**options, "basis": each}, progress) for each in named.values()
     )
-    if (
-        not listed
-        or "basis" in options
-        or len({getattr(each, "geometry", None) for each in listed}) > 1
-    ):
-        raise ValueError(
-            "Give the candidates as a list or dict of bases on one geometry, and no basis=."
-        )
-    problem = pose(data, var, {**options, "basis": listed[0]}, progress)
-    named = dict(bases) if isinstance(bases, Mapping) else dict(enumerate(listed))
-    return validation.select(problem, options, named, by, target, folds, block, seed)
+    if any(other.subject != problem.subject for other in others):
+        raise ValueError("The candidates mix the plane and the sphere. Compare one kind at a time.")
+    return selection.select(
+        problem, options, named, by, target, validation.Folds.of(problem, folds, block, seed)
+    )

@@ -59,8 +59,9 @@ def average(
     )
     if (covered < 1 - 1e-9).any():
         warn(
-            f"{np.sum(covered.min(axis=0) < 1 - 1e-9)} of {names.shape[1]} regions have cells outside the "
-            "basis or without a covariate. Their means are over the rest; see 'covered'."
+            f"{np.sum(covered.min(axis=0) < 1 - 1e-9)} of {names.shape[1]} regions have cells "
+            "outside the basis or without a covariate. Their means are over the rest; "
+            "see 'covered'."
         )
     name, attrs = (
         subject.name,
@@ -93,7 +94,8 @@ def _means(
         raise ValueError("No cell has both a label in regions= and an area. Check the mask.")
     if joint and count > _MOST_JOINT_REGIONS:
         raise ValueError(
-            f"covariance=True takes at most {_MOST_JOINT_REGIONS:,} regions, not {count:,}. Use fewer."
+            f"covariance=True takes at most {_MOST_JOINT_REGIONS:,} regions, not {count:,}. "
+            "Use fewer."
         )
     covered = sums.extra[:, 0] / sums.extra[:, -1]
     if field is None:
@@ -115,7 +117,8 @@ def _on_cells(values: xr.DataArray, option: str, target: Target) -> xr.Variable:
         xr.align(values, target.data, join="exact", copy=False)
     except ValueError as error:
         raise ValueError(
-            f"{option}= has other coordinates than the target. Build it on the target, or use reindex_like()."
+            f"{option}= has other coordinates than the target. Build it on the target, "
+            "or use reindex_like()."
         ) from error
     return numeric(xr.Dataset({option: values.variable}), option, f"{option}=")
 

@@ -34,7 +34,7 @@ def fit_statistics(statistics: Statistics, options: FitOptions, progress: bool) 
         return assemble(
             statistics, estimator, Estimated(params, True, np.nan, np.nan), estimated=False
         )
-    if needs_data(estimator, subject.terms, subject.weights):
+    if subject.needs_data(estimator):
         raise ValueError(
             f"method={estimator.method!r} needs sums that these statistics do not hold"
             f"{'' if estimator.method == 'moments' else ' when weights or errors vary'}. "
@@ -49,11 +49,6 @@ def fit_statistics(statistics: Statistics, options: FitOptions, progress: bool) 
     if subject.terms.noise.mixed and found.solution:
         _warn_if_too_little_noise(found, subject.terms)
     return model
-
-
-def needs_data(estimator: Estimator, terms: Terms, weights: str | None) -> bool:
-    uneven = terms.noise.mixed or weights is not None
-    return estimator.method == "moments" or (estimator.method == "reduced" and uneven)
 
 
 def check_slices(count: int, estimator: Estimator, options: FitOptions) -> None:
@@ -124,6 +119,7 @@ def _assemble_slices(
 ) -> Model:
     basis, terms, count = statistics.basis, statistics._subject.terms, statistics._slices.count
     fittable = statistics._census.fittable
+    fitted = np.flatnonzero(fittable).tolist()
     if not fittable.all():
         first = np.unravel_index(np.argmin(fittable), statistics._slices.shape)
         warn(
@@ -137,10 +133,10 @@ def _assemble_slices(
         graph, alone = Graph(), partial(_estimate_alone, estimator, terms, found.shape)
         tasks = [
             graph.add("xrbk-estimate", alone, graph.share(basis), graph.share(statistics._sums[at]))
-            for at in np.flatnonzero(fittable)
+            for at in fitted
         ]
         parameters, converged = [shared] * count, [True] * count
-        for at, (own, done) in zip(np.flatnonzero(fittable), graph.run(tasks), strict=True):
+        for at, (own, done) in zip(fitted, graph.run(tasks), strict=True):
             parameters[at], converged[at] = replace(own, basis=basis), done
     bare = [replace(each, basis=None) for each in parameters]
     token = tokenize(statistics._token, [vars(each) for each in bare], estimator.restricted)

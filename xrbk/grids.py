@@ -34,8 +34,9 @@ def grid(
     Parameters
     ----------
     x, y, lon, lat : pair of float
-        The outer edges, as either ``x`` and ``y`` or ``lon`` and ``lat``. Cells start at the first
-        edge, so ``y=(10, 0)`` descends; ``lon`` always runs east. A last partial cell is kept whole.
+        The outer edges, as either ``x`` and ``y`` or ``lon`` and ``lat``. Cells start at the
+        first edge, so ``y=(10, 0)`` descends; ``lon`` always runs east. A last partial cell is
+        kept whole.
     spacing : float or pair of float
         The cell size, in the coordinates' units (degrees for ``lon`` and ``lat``), or (dx, dy).
     chunks : int, (rows, columns) or dict

@@ -91,7 +91,7 @@ class Model:
 
     @cached_property
     def log_likelihood(self) -> float:
-        """The method's own: restricted for REML, and of y* for ``"reduced"``. Summed over slices."""
+        """The method's own (restricted for REML, of y* for ``"reduced"``), over all slices."""
         if self._outcome.log_likelihood is not None:
             return self._outcome.log_likelihood
         return float(sum(self._each(_log_likelihood)))
@@ -104,7 +104,7 @@ class Model:
         found = [
             np.full((2, len(names)), np.nan) if own is None else own for own in self._each(_trend)
         ]
-        estimate, se = (self._slices.label(part, "term") for part in np.moveaxis(found, 1, 0))
+        estimate, se = (self._slices.label(part, "term") for part in np.stack(found, axis=1))
         table = xr.Dataset({"estimate": estimate, "se": se}, {"term": names})
         return table.isel(term=slice(terms.trend is None, None))
 

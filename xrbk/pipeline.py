@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -11,33 +10,26 @@ import numpy as np
 import xarray as xr
 
 from xrbk.basis.basis import Basis
-from xrbk.blocks.graph import Graph
-from xrbk.blocks.progress import optimising
 from xrbk.fitting import (
     assemble,
     check_slices,
-    example_slices,
-    examples,
     fit_statistics,
-    needs_data,
 )
-from xrbk.inference import fine_search
 from xrbk.inference.dense import MOST_RANK
 from xrbk.inference.estimators import Estimated, Estimator
-from xrbk.inference.likelihood import Scale
 from xrbk.inference.moments import Binner, fit_moments
 from xrbk.inference.observations import Audit, Batch, X, Y
 from xrbk.inference.parameters import Parameters, require_match
-from xrbk.inference.priors import STRETCH, VARIANCE
 from xrbk.inference.sums import Sums
 from xrbk.inference.terms import Terms
 from xrbk.io.reading import Target
 from xrbk.linalg.threads import use_cores
+from xrbk.mixed_noise import fit_mixed
 from xrbk.model import Model
 from xrbk.options import ModelOptions, estimator_for
-from xrbk.preparing import Prepared, error_sizes, prepare
+from xrbk.preparing import Prepared, prepare
 from xrbk.problem import Problem
-from xrbk.reducing import reduce_several, reduce_to_statistics, report
+from xrbk.reducing import reduce_to_statistics, report
 
 
 def pose(data: xr.Dataset, var: Hashable, options: ModelOptions, progress: bool) -> Problem:
@@ -48,9 +40,7 @@ def pose(data: xr.Dataset, var: Hashable, options: ModelOptions, progress: bool)
     problem = Problem.of(data, var, options, progress)
     estimator = estimator_for(options, options.get("basis"))
     if params is None:
-        if problem.slices.count > 1 and needs_data(
-            estimator, problem.terms, problem.subject.weights
-        ):
+        if problem.slices.count > 1 and problem.subject.needs_data(estimator):
             raise ValueError(
                 f"method={estimator.method!r} with these options fits a single field. "
                 f"Select one position along {problem.slices.dims}, or use method='reml'."
@@ -67,10 +57,10 @@ def fit_problem(problem: Problem, options: ModelOptions, target: Target | None =
     estimator, params = estimator_for(options, options.get("basis")), options.get("params")
     prepared = prepare(problem, options, target, params, dense=estimator.method in MOST_RANK)
     problem, plan, _ = prepared
-    if params is None and needs_data(estimator, problem.terms, problem.subject.weights):
+    if params is None and problem.subject.needs_data(estimator):
         return _fit_unweighted(prepared, estimator)
     if params is None and problem.terms.noise.mixed:
-        return _fit_mixed(prepared, estimator, options.get("per_slice", False))
+        return fit_mixed(prepared, estimator, options.get("per_slice", False))
     problem = problem if params is None else problem.holding(params.fine_variance)
     return fit_statistics(reduce_to_statistics(problem, plan), options, problem.progress)
 
@@ -111,61 +101,3 @@ def _unweighted_sums(terms: Terms, with_noise: bool, batch: Batch, basis: Basis)
         # Weighted by the variance, not by its inverse. A zero must still count as a point.
         sums.append(Sums.of(index, points, columns, 1 / np.maximum(part, 1e-100)))
     return [Audit.of(batch), *sums]
-
-
-def _fit_mixed(prepared: Prepared, estimator: Estimator, per_slice: bool) -> Model:
-    """Estimate σδ² where it shapes V: one pass for its size, unless the sample gave it, then three."""
-    problem, plan, sizes = prepared
-    sizes = sizes or error_sizes(problem)
-    basis, single = plan.basis, problem.slices.count == 1
-    start, free_scale, chosen, checked = plan.start, plan.scale, [0], False
-    fits: dict[float, Estimated] = {}
-
-    with use_cores(), optimising(problem.progress) as show:
-        running = replace(estimator, report=show)
-        if free_scale is None or not single:
-            first = reduce_to_statistics(problem.holding(sizes.typical), plan)
-            chosen, checked = example_slices(first, estimator), True
-            found = running.run(
-                basis, first._subject.terms, examples(first, estimator), start, Scale()
-            )
-            start, free_scale = found.shape, found.scale
-            del first, found
-        if start is not None:
-            start = start.copy()
-            start[:, VARIANCE] += np.log(free_scale)
-
-        def reduce(values: Sequence[float]) -> Sequence[Any]:
-            nonlocal checked
-            variants = [(problem.holding(value), plan) for value in values]
-            if single:
-                found, checked = reduce_several(variants, checked), True
-                return found
-            graph = Graph()
-            each = partial(_sums_for_each, [variant.terms for variant, _ in variants])
-            return list(
-                zip(*graph.run(problem.source.scan(graph, each, basis, slices=chosen)), strict=True)
-            )
-
-        def deviance(value: float, held: Any) -> float:
-            nonlocal start, running
-            found = running.run(
-                basis, problem.holding(value).terms, held._sums if single else held, start
-            )
-            fits[value] = found._replace(solution=None)
-            start = min(fits.values(), key=lambda each: each.deviance).shape
-            if start is not None and running.prior == "markov":
-                # Deciding this anew for each value would put steps into the profile.
-                running = replace(running, anisotropy=bool(start[:, STRETCH:].any()))
-            return found.deviance
-
-        value, held, converged = fine_search.search(sizes, free_scale, reduce, deviance)
-    found = fits[value]._replace(converged=converged and fits[value].converged)
-    statistics = (
-        held if single else reduce_to_statistics(problem.holding(value), plan, checked=True)
-    )
-    return assemble(statistics, estimator, found, per_slice=per_slice)
-
-
-def _sums_for_each(variants: Sequence[Terms], batch: Batch, basis: Basis) -> list[Sums]:
-    return [terms.sums(basis, batch) for terms in variants]

@@ -19,13 +19,13 @@ from xrbk.blocks.graph import Graph, active_client
 from xrbk.blocks.polish import median_polish
 from xrbk.blocks.source import Source
 from xrbk.inference.fine_search import ErrorSizes
-from xrbk.inference.observations import ERROR, VALUE, WEIGHTS, Audit, Batch, X, Y
+from xrbk.inference.observations import ERROR, WEIGHTS, Audit, Batch, X, Y
 from xrbk.inference.parameters import Parameters
 from xrbk.inference.planning import Plan, plan
 from xrbk.inference.splines import Spline, place_all
 from xrbk.inference.survey import Survey
 from xrbk.inference.terms import Terms
-from xrbk.io.reading import Slices, Target
+from xrbk.io.reading import ONE_FIELD, Target
 from xrbk.linalg.threads import use_cores
 from xrbk.options import DataOptions
 from xrbk.problem import Problem, Subject
@@ -141,9 +141,8 @@ def _grid_outline(source: Source) -> Array | None:
 
 
 def _outline(target: Target) -> Array:
-    source = replace(
-        target, slices=Slices({}, xr.Dataset()), variables={k: target.variables[k] for k in (X, Y)}
-    ).source()
+    pair = {role: target.variables[role] for role in (X, Y)}
+    source = replace(target, slices=ONE_FIELD, variables=pair).source()
     if (places := _grid_outline(source)) is not None:
         return places
     graph = Graph()
@@ -157,8 +156,7 @@ def _domain(problem: Problem, domain: Any) -> Box | Array | None:
     if domain is None:
         return None
     if isinstance(domain, xr.Dataset | xr.DataArray):
-        nowhere = Slices({}, xr.Dataset())
-        return _outline(Target.of(domain, subject.frame, subject.spherical, (), nowhere))
+        return _outline(Target.of(domain, subject.frame, subject.spherical, (), ONE_FIELD))
     if isinstance(domain, dict):
         names = (subject.frame.x, "x", "lon"), (subject.frame.y, "y", "lat")
         domain = [next((domain[name] for name in axis if name in domain), None) for axis in names]
@@ -262,7 +260,7 @@ def _with_knots(terms: Terms, geometry: Geometry, survey: Survey) -> Terms:
         return terms
     sample = survey.sample.subset(np.argsort(survey.lots)[:_OUTLINE])
     plain = replace(terms, covariates=tuple(t for t in terms.covariates if isinstance(t, str)))
-    columns = plain.columns(geometry, sample, response=VALUE in sample)
+    columns = plain.columns(geometry, sample, response=True)
     variance = terms.noise.variance(sample)
     values = [terms.covariate(geometry, sample, spline.name) for spline in splines]
     weight = np.ones(sample.size) if variance is None else 1 / variance

@@ -8,9 +8,10 @@ from typing import Any
 
 import xarray as xr
 
-from xrbk._support import one_of, positive, whole
-from xrbk.basis.basis import Basis
+from xrbk._support import one_of, positive, require_memory, whole
+from xrbk.basis.basis import Basis, bytes_to_fit
 from xrbk.blocks.source import Source
+from xrbk.inference.estimators import Estimator
 from xrbk.inference.observations import ERROR, VALUE, WEIGHTS, X, Y
 from xrbk.inference.splines import Spline
 from xrbk.inference.terms import Noise, Terms
@@ -36,6 +37,11 @@ class Subject:
 
     def target(self, target: Any, slices: Slices) -> Target:
         return Target.of(target, self.frame, self.spherical, self.terms.variables, slices)
+
+    def needs_data(self, estimator: Estimator) -> bool:
+        """Whether the estimator takes other sums than those that statistics hold."""
+        uneven = self.terms.noise.mixed or self.weights is not None
+        return estimator.method == "moments" or (estimator.method == "reduced" and uneven)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -88,6 +94,9 @@ class Problem:
                 "Kriging needs at least 3, at different places; check the selection."
             )
         slices = Slices.of(data, [dim for dim in value.dims if dim not in dims])
+        if limit := options.get("max_rank"):
+            rank = min(limit, 2 * value.size // slices.count)
+            require_memory(bytes_to_fit(rank, 1.25), rank, f"Lower max_rank={limit}.")
         chunks = reading.chunks_for(
             {dim: data.sizes[dim] for dim in dims}, [value, *variables.values()]
         )

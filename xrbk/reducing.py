@@ -16,6 +16,7 @@ from xrbk.basis.basis import Basis
 from xrbk.blocks.graph import Graph
 from xrbk.inference.observations import Audit, Batch
 from xrbk.inference.planning import Plan
+from xrbk.inference.sums import Sums
 from xrbk.inference.system import NotEnoughData
 from xrbk.inference.terms import Terms
 from xrbk.io.reading import origins
@@ -33,23 +34,26 @@ def reduce_to_statistics(problem: Problem, plan: Plan, checked: bool = False) ->
 def reduce_several(
     variants: Sequence[tuple[Problem, Plan]], checked: bool = False
 ) -> list[Statistics]:
-    """One pass over one field, for several bases or noise models."""
+    """One pass over one field, for several noise models."""
     first = variants[0][0]
     audit, *sums = first.source.total(
         partial(_sums, [problem.terms for problem, _ in variants]),
         *(plan.basis for _, plan in variants),
         label=first.label("Reading"),
     )
-    results: list[Statistics] = []
-    for (problem, plan), own in zip(variants, sums, strict=True):
-        census = Census(*np.array([[audit.rows], [audit.usable], [own.count]]), np.ones(1, bool))
-        # Variants on one basis drop the same rows, which needs saying once.
-        repeated = any(each.basis is plan.basis for each in results)
-        report(problem, plan.basis, audit, own.count, checked or repeated)
-        results.append(
-            Statistics(problem.subject, plan, problem.slices, [own], census, origins(first.data))
-        )
-    return results
+    # The variants drop the same rows, which needs saying once.
+    return [
+        statistics_of(*variant, audit, own, checked or at > 0)
+        for at, (variant, own) in enumerate(zip(variants, sums, strict=True))
+    ]
+
+
+def statistics_of(
+    problem: Problem, plan: Plan, audit: Audit, sums: Sums, checked: bool = False
+) -> Statistics:
+    report(problem, plan.basis, audit, sums.count, checked)
+    census = Census(*(np.array([each]) for each in (audit.rows, audit.usable, sums.count, True)))
+    return Statistics(problem.subject, plan, problem.slices, [sums], census, origins(problem.data))
 
 
 def _reduce_slices(problem: Problem, plan: Plan, checked: bool) -> Statistics:
@@ -83,7 +87,7 @@ def _sums(variants: Sequence[Terms], batch: Batch, *bases: Basis) -> list[Any]:
     ]
 
 
-def _one_sum(terms: Terms, batch: Batch, basis: Basis) -> Any:
+def _one_sum(terms: Terms, batch: Batch, basis: Basis) -> Sums:
     return terms.sums(basis, batch)
 
 
@@ -102,7 +106,8 @@ def report(problem: Problem, basis: Basis, audit: Audit, used: int, checked: boo
     if not used:
         raise ValueError(
             f"All {audit.usable:,} observations of {subject.name!r} lie outside {basis!r}. Are "
-            f"{subject.frame.x!r} and {subject.frame.y!r} in its units? Widen it, or leave basis= out."
+            f"{subject.frame.x!r} and {subject.frame.y!r} in its units? Widen it, "
+            "or leave basis= out."
         )
     if checked:
         return

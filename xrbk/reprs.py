@@ -57,7 +57,7 @@ def of_statistics(statistics: Statistics) -> Rows:
             + f", bandwidth {basis.bandwidth:g}",
         ),
         ("set by", statistics._plan.reason),
-        ("trend", " + ".join([terms.trend] * bool(terms.trend) + covariates) or "none"),  # type: ignore[operator]
+        ("trend", " + ".join(filter(None, [terms.trend, *covariates])) or "none"),
         ("weights", subject.weights or ""),
         ("error", str(subject.error or "")),
     ]
@@ -81,7 +81,8 @@ def of_model(model: Model) -> Rows:
         if parameters.ranges:
             line += f", range {parameters.ranges[level]:.4g}{length}"
             if parameters.anisotropy[level] != 1:
-                line += f", anisotropy {parameters.anisotropy[level]:.2g} at {parameters.angles[level]:.0f}°"
+                line += f", anisotropy {parameters.anisotropy[level]:.2g}"
+                line += f" at {round(parameters.angles[level])}°"
         rows.append((f"level {level}", line))
     note = "; each slice rescales all variances" * parameters.rescale
     return [*rows, ("fine scale", f"variance {parameters.fine_variance:.4g}{squared}{note}")]

@@ -151,7 +151,8 @@ def _subject(stored: dict[str, Any]) -> Subject:
         "noise": Noise(**terms["noise"]),
         "polish": terms["polish"] and Polish(**_tupled(terms["polish"])),
     }
-    return Subject(**stored | {"frame": Frame(**stored["frame"]), "terms": Terms(**terms)})
+    parts: dict[str, Any] = {"frame": Frame(**stored["frame"]), "terms": Terms(**terms)}
+    return Subject(**stored | parts)
 
 
 def _put_outcome(writer: Writer, outcome: Outcome) -> None:

@@ -179,7 +179,7 @@ def _require_alike(one: Statistics, two: Statistics) -> None:
             "bases; reduce both with one basis=": statistics.basis,
             "variables; rename one if they are the same quantity": subject.name,
             "units; convert one": subject.attrs.get("units"),
-            "covariates; reduce both with the same, and give splines the same knots=": terms.covariates,
+            "covariates; use the same ones, and give splines the same knots=": terms.covariates,
             "trends; reduce both with one trend=": (terms.trend, terms.polish),
             "transforms; reduce both with one transform=": terms.transform,
             "noise; reduce both with one error= and fine_variance=": terms.noise,

@@ -179,7 +179,7 @@ class Basis:
         digest = hashlib.sha256(repr((self._geometry, self._normalize, self._on_lattices)).encode())
         for level in self._levels:
             for part in (level.knots, level.triangles, [level.spacing, level.radius, level.reach]):
-                digest.update(np.ascontiguousarray(part))
+                digest.update(np.ravel(part).data)
         return digest.hexdigest()[:32]
 
     @cached_property

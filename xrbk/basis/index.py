@@ -89,7 +89,7 @@ class Index:
 
     @cached_property
     def _small_cells(self) -> Cells:
-        """Half as wide: their lists are shorter, which pays where there are points to share them."""
+        """Half as wide. Their lists are shorter, which pays where points are many."""
         levels, cells = [mesh.level for mesh in self.meshes], self.cells
         return index_cells(levels, cells.grid.spherical, cells.normalize, cells.needs_all_levels, 2)
 

@@ -102,7 +102,7 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def fold(one: Any, two: Any, low: list[int], high: list[int]) -> Any:
             return builder.fadd(_shuffle(builder, one, two, low), _shuffle(builder, one, two, high))
 
-        pairs = [fold(*values[at : at + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for at in (0, 2)]
+        pairs = [fold(values[at], values[at + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for at in (0, 2)]
         return fold(pairs[0], pairs[1], [0, 1, 4, 5], [2, 3, 6, 7])
 
     return _lanes(_lanes, _lanes, _lanes, _lanes), generate

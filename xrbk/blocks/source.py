@@ -27,7 +27,7 @@ _GRID_BATCH, _POINT_BATCH = 2**18, 2**20
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """numpy or dask arrays over (*batch dims, *spatial dims), of length one where they broadcast."""
+    """numpy or dask arrays over (*batch dims, *spatial dims), of length one to broadcast."""
 
     arrays: Mapping[str, Any]
     slices: tuple[int, ...]
@@ -163,5 +163,5 @@ def _map_block(
         rows = maker(batch)
         out = out if out.ndim > 1 else np.empty((len(rows), *shape), dtype)
         for index, row in enumerate(rows):
-            out[index, *cut] = row.reshape(batch.shape)
+            out[index][cut] = row.reshape(batch.shape)
     return out

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from xrbk._support import Array
+from xrbk._support import Array, cached
 from xrbk.basis.index import Index
 from xrbk.inference.priors import Precision
 from xrbk.inference.system import System
@@ -98,7 +97,7 @@ class Solution:
         log_ratio = factor.log_determinant - prior.log_determinant
         return cls.of(index, system, factor, log_ratio, restricted, bounds)
 
-    @cached_property
+    @cached
     def _solved(self) -> Array:
         columns = self.whitened[:, :-1]
         sides = [columns @ self.trend_root, self.whitened[:, -1] - columns @ self.trend]
@@ -114,7 +113,7 @@ class Solution:
         """M⁻¹S'V⁻¹X F: how the trend's uncertainty spreads to the coefficients."""
         return self._solved[:, :-1]
 
-    @cached_property
+    @cached
     def inverse(self) -> Array:
         """M⁻¹ on the pattern."""
         return self.root.selected_inverse()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class Objective:
 class _Point:
     def __init__(self, objective: Objective, shape: Array, wanted: Array) -> None:
         self._prior, self._wanted = precision(objective.index, objective.prior, shape), wanted
+        self.shape = shape
         self._slopes: list[tuple[Array, Array]] = []
         self.solution: Solution | None = None
         self.value = self.scale = 0.0
@@ -83,11 +84,11 @@ class _Point:
         logger.debug("rank %d: -2 log-likelihood %.3f", objective.index.pattern.size, self.value)
         objective.report(self.value)
 
-    def slope(self, wanted: Array | None = None) -> tuple[Array, Array]:
+    def slope(self, free: Array) -> tuple[Array, Array]:
         if self.solution and not self._slopes:
             self._slopes.append(self.solution.slope(self._prior, self._wanted))
         gradient, information = (np.sum(parts, axis=0) for parts in zip(*self._slopes, strict=True))
-        kept = np.flatnonzero((self._wanted if wanted is None else wanted)[self._wanted])
+        kept = np.flatnonzero(free[self._wanted])
         return gradient[kept], information[np.ix_(kept, kept)]
 
 
@@ -128,27 +129,37 @@ def maximize(
         shape[:, STRETCH:] = 0
     low, high = objective.bounds()
 
-    def search(start: Array, free: Array) -> tuple[Array, _Point, bool]:
-        def placed(position: Array) -> Array:
+    latest: list[_Point] = []
+
+    def search(start: Array, free: Array, until: Callable[[], bool]) -> tuple[Array, bool]:
+        def evaluate(position: Array) -> _Held:
             moved = start.copy()
             moved[free] = position
-            return moved
+            if not (latest and np.array_equal(latest[0].shape, moved)):
+                latest.clear()
+                latest.append(_Point(objective, moved, wanted))
+            return _Held(latest[0], free)
 
-        position, held, converged = minimize(
-            lambda position: _Held(_Point(objective, placed(position), wanted), free),
-            start[free], (low[free], high[free]), tolerance, max_iterations,
-        )  # fmt: skip
-        return placed(position), cast(_Held, held).whole, converged
+        bounds = low[free], high[free]
+        position, converged = minimize(
+            evaluate, start[free], bounds, tolerance, max_iterations, until
+        )
+        return evaluate(position).whole.shape, converged
+
+    def anisotropy_pays(times: float) -> bool:
+        point, gains = latest[0], []
+        for free in (wanted, isotropic):
+            room = (low - point.shape)[free], (high - point.shape)[free]
+            gains.append(newton_step(*point.slope(free), room, 1.0)[1])
+        # Far from the maximum, any new parameter seems to help.
+        return gains[0] - 2 * gains[1] > times * anisotropy_penalty(len(shape), count)
 
     undecided = anisotropy is None and not shape[:, STRETCH:].any() and wanted[0, STRETCH]
-    shape, point, converged = search(shape, isotropic if undecided else wanted)
-    if undecided and converged:
-        room = (low - shape)[wanted], (high - shape)[wanted]
-        gain = newton_step(*point.slope(), room, 1.0)[1]
-        if gain > anisotropy_penalty(len(shape), count):
-            del point
-            shape, point, converged = search(shape, wanted)
-    return Estimate(shape, converged, point.value, point.scale, point.solution)
+    if undecided:
+        shape, converged = search(shape, isotropic, lambda: anisotropy_pays(2))
+    if not undecided or anisotropy_pays(1):
+        shape, converged = search(shape, wanted, lambda: False)
+    return Estimate(shape, converged, latest[0].value, latest[0].scale, latest[0].solution)
 
 
 def anisotropy_penalty(levels: int, count: int) -> float:
@@ -158,4 +169,4 @@ def anisotropy_penalty(levels: int, count: int) -> float:
 
 def default_tolerance(rank: int) -> float:
     """In -2ℓ. One unit is a standard error of the parameters; steps are dear at a large rank."""
-    return float(np.clip((rank / 4e4) ** 2, 1e-3, 2.0))
+    return max(min((rank / 4e4) ** 2, rank / 2e4), 1e-3)

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
-from xrbk._support import Array, kernel, warn
+from xrbk._support import Array, cached, kernel, warn
 from xrbk.basis.geometry import flat
 
 # Roles are kept apart from covariates' names by a character that no variable's name has.
-X, Y, VALUE, WEIGHTS, ERROR, FOLD, AREA, REGION, POSITION = (
-    f"/{role}" for role in "x y value weights error fold area region position".split()
-)
+X, Y, VALUE, WEIGHTS, ERROR = "/x", "/y", "/value", "/weights", "/error"
+FOLD, AREA, REGION, POSITION = "/fold", "/area", "/region", "/position"
 
 _MISSING_CODES = np.array(
     [-99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768,
@@ -30,7 +28,7 @@ class Batch:
     arrays: Mapping[str, Array]
     _flat: dict[str, Array] = field(default_factory=dict)
 
-    @cached_property
+    @cached
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(array.shape for array in self.arrays.values()))
 
@@ -46,7 +44,7 @@ class Batch:
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
 
-    @cached_property
+    @cached
     def usable(self) -> Array:
         """Where everything is finite, and the weight is not zero."""
         usable = np.ones(self.shape, bool)

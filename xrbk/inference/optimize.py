@@ -7,7 +7,7 @@ needs a fraction of the evaluations of a quasi-Newton library routine.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -25,20 +25,18 @@ class Point(Protocol):
     def slope(self) -> tuple[Array, Array]: ...
 
 
-class Search(NamedTuple):
-    position: Array
-    point: Point
-    converged: bool
-
-
 def minimize(
     evaluate: Callable[[Array], Point],
     start: Array,
     bounds: tuple[Array, Array],
     tolerance: float,
     max_iterations: int,
-) -> Search:
-    """Stop when a further step promises to lower the value by less than ``tolerance``."""
+    until: Callable[[], bool],
+) -> tuple[Array, bool]:
+    """The position, and whether a further step promises less than ``tolerance``.
+
+    ``until`` can end the search early, just after a point has been accepted.
+    """
     position = np.clip(start, *bounds)
     point: Point | None = evaluate(position)
     assert point is not None
@@ -55,7 +53,7 @@ def minimize(
             converged = wide < 10 * tolerance
             if converged or radius < 1e-3:
                 break
-        if iteration == max_iterations:
+        if iteration == max_iterations or (point is not None and until()):
             break
         point = None  # a factor can fill most of the memory, so hold one at a time
         try:
@@ -73,7 +71,7 @@ def minimize(
             secants.append((step, gradient - previous))
         else:
             point = None
-    return Search(position, point or evaluate(position), bool(converged))
+    return position, bool(converged)
 
 
 def newton_step(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,7 +62,7 @@ class Parameters:
     angles: Sequence[float] = ()
     covariance: Array | None = None
     rescale: bool = False
-    basis: Basis | None = field(default=None)
+    basis: Basis | None = None
 
     def __post_init__(self) -> None:
         one_of("prior", self.prior, PRIORS)
@@ -107,7 +107,7 @@ class Parameters:
         distance d is variance × 2¹⁻ᵛ / Γ(ν) × (d/θ)ᵛ Kᵥ(d/θ), for ``scale`` θ and
         ``smoothness`` ν. This takes n × n matrices, so n is limited to 5,000.
         """
-        for name, value in dict(variance=variance, scale=scale, smoothness=smoothness).items():
+        for name, value in (("variance", variance), ("scale", scale), ("smoothness", smoothness)):
             positive(name, value)
         implied = dense.matern_covariance(
             basis._index, np.asarray(locations, float), scale, smoothness

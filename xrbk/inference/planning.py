@@ -21,7 +21,7 @@ from xrbk.inference.sums import Sums
 from xrbk.inference.system import NotEnoughData, System
 from xrbk.inference.terms import Terms
 
-DEFAULT_MAX_RANK = 300_000
+DEFAULT_MAX_RANK = 250_000
 _QUICK_RANK = 64_000  # fits in seconds
 _SMALL_RANK = 4_000  # not worth lowering
 _COARSEST_RANK = 500
@@ -52,15 +52,15 @@ def plan(region: Region, sample: Batch, count: int, terms: Terms, max_rank: int 
     spacing = min(by_data, spacing_for(region, 600))
     reason = "the density of the data"
     limit = max_rank or DEFAULT_MAX_RANK
-    budget = min(max(_QUICK_RANK, count // 4), limit)
-    if max_rank is None and budget < limit and spacing < (quick := spacing_for(region, budget)):
-        if _has_wide_gaps(region, sample, tree, apart, quick):
-            spacing, reason = quick, "wide gaps, where finer detail would change little"
+    quick = spacing_for(region, budget := max(_QUICK_RANK, count // 4))
+    dear = max_rank is None and budget < limit and spacing < quick
+    if dear and _has_wide_gaps(region, sample, tree, apart, quick):
+        spacing, reason = quick, "wide gaps, where finer detail would change little"
     capped = spacing < spacing_for(region, limit)
     if capped:
         spacing, reason = spacing_for(region, limit), f"max_rank={limit}"
     rank = _rank(region, spacing)
-    require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Lower max_rank={limit}.")
+    require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
 
     trials = _Trials(region, sample, points, terms)
     windows = trials.windows(spacing)

@@ -150,7 +150,7 @@ def _square(
     values: Array,
     adjoint: Array,
 ) -> None:
-    """Add B² to ``values``; or, given an ``adjoint``, add there ∂tr(values B²) by each entry of B."""
+    """Add B² to ``values``; or, given an ``adjoint``, add there ∂tr(values B²)/∂B."""
     entry_of = np.empty(len(pattern.indptr), np.uint64)
     for row in range(len(indptr) - 1):
         for entry in range(pattern.indptr[first + row], pattern.indptr[first + row + 1]):

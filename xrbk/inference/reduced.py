@@ -70,8 +70,14 @@ def fit_reduced(
         reduced, [unit * part for unit, part in zip(units, parts, strict=True)], known
     )
     offset = objective(start)[0]
+
+    def gain(position: Array) -> tuple[float, Array]:
+        # The optimiser's tolerance is relative, and the value depends on the data's units.
+        value, slope = objective(position)
+        return value - offset, slope
+
     found = minimize(
-        lambda position: (lambda value, slope: (value - offset, slope))(*objective(position)),
+        gain,
         start,
         jac=True,
         method="L-BFGS-B",

@@ -79,7 +79,7 @@ def place_knots(spline: Spline, values: Array, df: int) -> Spline:
     knots = np.quantile(values, shares)
     if (np.diff(knots) <= 0).any():
         knots = np.quantile(distinct, shares)
-    return replace(spline, knots=knots)
+    return replace(spline, knots=knots.tolist())
 
 
 def place_all(

@@ -26,7 +26,7 @@ class Survey:
     @classmethod
     def of(cls, batch: Batch, limit: int, rows: int) -> Survey:
         """``rows`` counts the whole data set, missing values included."""
-        usable = np.count_nonzero(batch.usable)
+        usable = int(np.count_nonzero(batch.usable))
         threshold = float(min(1, max(8 * limit / rows, _LEAST_FROM_BATCH / max(usable, 1))))
         salt = batch[VALUE] if VALUE in batch else batch[X]
         chosen, lots, far = _draw(batch[X], batch[Y], salt, batch.usable, threshold)

@@ -100,7 +100,7 @@ def _trend_root(inner: Array, rounding: Array, labels: Sequence[str]) -> Array:
         if left <= 1e-11 * inner[column, column]:
             shares = solve_triangular(before.T, root[column, :column])
             shares *= np.sqrt(np.diag(inner)[:column] / inner[column, column])
-            partners = [labels[other] for other in np.flatnonzero(np.abs(shares) > 1e-4)]
+            partners = [labels[at] for at, share in enumerate(shares) if abs(share) > 1e-4]
             raise NotEnoughData(
                 f"The trend term {label} is collinear with {', '.join(partners)} over the "
                 "observations. Leave one of them out."

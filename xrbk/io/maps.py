@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
+from zarr.codecs import BloscCodec
 
 from xrbk._support import Array, logger, one_of, whole
 from xrbk.blocks.graph import Graph
@@ -122,7 +123,7 @@ def _laid_out(data: xr.Dataset, options: StoreOptions) -> tuple[xr.Dataset, dict
 def _blosc(options: StoreOptions) -> Any:
     if options.get("zarr_format") == 2:
         return [{"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}]
-    return [zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
+    return [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
 
 
 def _missing(

@@ -57,6 +57,9 @@ class Slices:
         )
 
 
+ONE_FIELD = Slices({}, xr.Dataset())
+
+
 def as_dataset(data: Any, what: str) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         name = "value" if data.name is None or data.name in data.coords else data.name
@@ -93,7 +96,7 @@ def align(
 
 
 def chunks_for(sizes: Mapping[Hashable, int], guides: Sequence[xr.Variable]) -> Chunks:
-    """Each dim's chunks from the first dask-backed guide that has it, else about a million cells."""
+    """Each dim's chunks from the first lazy guide that has it, else about a million cells."""
     asked: dict[Hashable, Any] = dict.fromkeys(sizes, "auto")
     for variable in reversed(guides):
         asked |= {dim: own for dim, own in variable.chunksizes.items() if dim in sizes}
@@ -128,7 +131,7 @@ class Target:
         frame, convert = target_frame(data, model)
         variables = coordinates(data, frame, spherical and frame.degrees)
         spatial = list(dict.fromkeys([*variables[Y].dims, *variables[X].dims]))
-        for example in (*data.data_vars.values(), variables[X]):
+        for example in (*(each.variable for each in data.data_vars.values()), variables[X]):
             if set(spatial) <= set(example.dims):
                 spatial = [dim for dim in example.dims if dim in spatial]
                 break

@@ -1,4 +1,4 @@
-"""The saved container: JSON attributes and checksummed arrays in a Zarr group. Nothing is pickled."""
+"""The saved container: JSON attributes and checksummed arrays in a Zarr group."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _CHUNK = 2**22
 def digest(*arrays: Array) -> str:
     total = hashlib.sha256()
     for array in arrays:
-        total.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1))
+        total.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).data)
     return total.hexdigest()[:32]
 
 

@@ -28,7 +28,7 @@ def numeric(data: xr.Dataset, name: Hashable, use: str, longitude: bool = False)
         raise ValueError(_not_numbers(name, variable))
     if variable.chunks is None and variable.size > _LOAD_AT_ONCE and not variable._in_memory:
         with_file = variable.encoding.get("preferred_chunks", {})
-        step = {dim: "auto" if dim not in with_file else with_file[dim] for dim in variable.dims}
+        step = {dim: with_file.get(dim, "auto") for dim in variable.dims}
         variable = xr.DataArray(variable).chunk(step).variable
     if any(key in variable.attrs for key in _PACKING):
         raw = xr.Variable(variable.dims, variable.data, variable.attrs)
