@@ -260,6 +260,14 @@ def test_the_cap_is_reported_and_kept():
     assert "max_rank=60" in repr(model)
 
 
+def test_clusters_too_small_for_the_basis_are_reported(monkeypatch):
+    monkeypatch.setattr(xrbk.inference.planning, "_QUICK_RANK", 2000)
+    data = stations()
+    both = xr.concat([data, data.assign_coords(x=data.x + 1e4)], "station")
+    with pytest.warns(xrbk.XrbkWarning, match="wide gaps.*smaller domain="):
+        both.rbk.reduce("t")
+
+
 def test_smooth_terrain_beats_cubic_interpolation():
     rng = np.random.default_rng(0)
     truth, (y, x) = 1000 * gaussian_filter(rng.normal(size=(35, 50)), 2.5), np.indices((35, 50))

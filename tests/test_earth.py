@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
 from helpers import FIXED, assert_same_maps, image, on_sphere, points, stations
@@ -208,3 +209,11 @@ def test_other_tools_place_the_map(utm_model, tmp_path, zarr_format):
                 assert each.rio.crs.to_epsg() == code
                 assert each.rio.transform().almost_equals(target.rio.transform(recalc=True), 1e-6)
                 assert np.isfinite(each).all()
+
+
+def test_gdal_places_format_2(utm_model, tmp_path):
+    out = utm_model.write(projected(), tmp_path / "map.zarr", zarr_format=2)
+    with rasterio.open(f'ZARR:"{tmp_path}/map.zarr":/t') as raster:
+        assert raster.crs.to_epsg() == 32633
+        assert raster.transform.almost_equals(projected().rio.transform(), 1e-6)
+        np.testing.assert_array_equal(raster.read(1), out.t)

@@ -220,6 +220,12 @@ def test_fine_variance_with_uneven_errors(fine, spread, weights):
     assert model.log_likelihood > maximum(likelihood, [1, 0.3, fine**2 + 1e-3]) - 0.5
 
 
+def test_errors_of_zero_are_no_errors():
+    data = stations().assign(e=lambda d: d.e * 0)
+    with_zeros, without = (data.rbk.fit("t", basis=BASIS, error=e, **OPTIONS) for e in ("e", 0))
+    assert with_zeros.log_likelihood == pytest.approx(without.log_likelihood, abs=0.1)
+
+
 def test_reduce_holds_the_fine_variance_and_fit_says_if_it_is_too_small():
     data = stations(noise=0.6)
     design = oracle.design(KNOTS, data.x, data.y)

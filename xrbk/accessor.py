@@ -19,6 +19,8 @@ def _method(function: Callable[..., Any], fills_in_var: bool = False) -> Any:
     def method(self: Any, *arguments: Any, **options: Any) -> Any:
         data = as_dataset(self._data, "data")
         given = list(data.data_vars) if fills_in_var else []
+        if given and arguments and isinstance(arguments[0], str):
+            raise TypeError(f"A DataArray is its own variable. Leave {arguments[0]!r} out.")
         return function(data, *given, *arguments, **options)
 
     signature = inspect.signature(function)

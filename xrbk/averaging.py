@@ -113,6 +113,8 @@ def _on_cells(values: xr.DataArray, option: str, target: Target) -> xr.Variable:
             f"{option}= has dims {values.dims}, and the target {target.dims}. Give one value for "
             "each cell, as regionmask's mask() does."
         )
+    if values.dtype.kind not in "fiub":
+        raise ValueError(f"{option}= must be numeric, not {values.dtype}. Number the regions.")
     try:
         xr.align(values, target.data, join="exact", copy=False)
     except ValueError as error:

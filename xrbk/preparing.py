@@ -89,9 +89,9 @@ def prepare(
     logger.info("Chose %r, set by %s.", made.basis, made.reason)
     if made.capped and not dense:
         warn(
-            f"The basis stopped at {made.reason}, and the data have finer detail than its spacing "
-            f"of {min(made.basis.spacings):.4g}. That detail is counted as noise; raise max_rank= "
-            "to resolve it."
+            f"The basis stopped at rank {made.basis.rank:,}, set by {made.reason}, and the data "
+            f"have finer detail than its spacing of {min(made.basis.spacings):.4g}. That detail is "
+            "counted as noise. Pass a larger max_rank=, or a smaller domain=, to resolve it."
         )
     return Prepared(problem.with_terms(covariates=terms.covariates), made, sizes)
 

@@ -158,10 +158,10 @@ def _map_block(
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     if isinstance(maker, int):
         return np.full((maker, *shape), np.nan, dtype)
-    out = np.empty(0)
+    out: Any = np.empty(0)
     for cut, batch in _batches(names, convert, arrays):
         rows = maker(batch)
-        out = out if out.ndim > 1 else np.empty((len(rows), *shape), dtype)
+        out = out if len(out) else np.empty((len(rows), *shape), dtype)
         for index, row in enumerate(rows):
-            out[index][cut] = row.reshape(batch.shape)
+            out[(index, *cut)] = row.reshape(batch.shape)
     return out

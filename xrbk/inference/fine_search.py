@@ -21,12 +21,13 @@ class ErrorSizes(NamedTuple):
     """Of weight × error², the known variance in units of σδ²."""
 
     low: float
-    typical: float
+    median: float
+    typical: float  # of those above zero: the first value of σδ² to try
 
     @classmethod
     def of(cls, ratios: Array) -> ErrorSizes:
-        some = ratios[ratios > 0]
-        return cls(float(np.quantile(ratios, 0.05)), float(np.median(some)) if some.size else 1.0)
+        some, (low, median) = ratios[ratios > 0], np.quantile(ratios, [0.01, 0.5]).tolist()
+        return cls(low, median, float(np.median(some)) if some.size else 1.0)
 
 
 class Found(NamedTuple, Generic[S]):
@@ -42,10 +43,10 @@ def search(
     deviance: Callable[[float, S], float],
 ) -> Found[S]:
     """In at most three calls of ``reduce``. ``free_scale`` is σ² for V at σδ² = typical."""
-    total = 2 * free_scale * sizes.typical
+    total = free_scale * (sizes.typical + sizes.median)
     least = 1e-7 * total
-    floor = max(sizes.low, 1e-3 * total)
-    bottom, guess = np.log(floor + least), np.log(floor + max(total - sizes.typical, least))
+    floor = max(sizes.low, 1e-6 * total)
+    bottom, guess = np.log(floor + least), np.log(floor + max(total - sizes.median, least))
     seen: dict[float, float] = {}
     best: tuple[float, S] | None = None
 
@@ -69,15 +70,21 @@ def search(
             at = order.index(best[0])
             chosen = [node for node in order[max(at - 1, 0) : at + 2] if node in pending]
 
-    lower = np.linspace(bottom, max(guess - 0.8, bottom), 3)
-    explore([*lower, *(guess + np.array([-0.25, 0, 0.25, 0.8, 2]))], guess)
+    # Close around the guess, and a coarse ladder in case it is far off.
+    ladder = np.linspace(bottom, np.log(floor + 4 * total), 8)
+    ladder = ladder[np.abs(ladder - guess) > 0.5]
+    explore([*ladder, guess - 0.25, guess, guess + 0.25], max(guess, np.log(floor + total / 10)))
     for last in (False, True):
         u, gain, width = _interpolate(seen, bottom)
         if min(abs(u - node) for node in seen) < 1e-9 and u > bottom:
             break
         if last and gain < _NEGLIGIBLE:
             break
-        explore([u] if last else [u - width, u, u + width, u + 3 * width], u)
+        steps = [0.0] if last else [-1, 0, 1, 3]
+        if not last and u - width < bottom:
+            # Near zero the few most exact observations decide, on a much finer scale.
+            steps += [-0.3, 0.004, 0.02, 0.08, 0.3]
+        explore([u + step * width for step in steps], u)
     assert best
     return Found(value(best[0]), best[1], _interpolate(seen, bottom)[1] < 10 * _NEGLIGIBLE)
 

@@ -122,6 +122,8 @@ class Draws:
 
 def sum_regions(terms: Terms, batch: Batch, basis: Basis) -> Grouped:
     """By region, with area a: Σ aS and Σ [a, aX, a offset, a²] where predicted, and Σ a overall."""
+    if (batch[AREA] < 0).any():
+        raise ValueError("area= has negative values. Give sizes, or NaN to leave a cell out.")
     batch = batch.subset(np.isfinite(batch[REGION]) & (batch[AREA] > 0))
     design, covered = basis._index.design(batch[X], batch[Y], batch.usable)
     area, offset = batch[AREA], terms.offset(batch) + np.zeros(batch.size)

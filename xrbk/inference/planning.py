@@ -24,6 +24,7 @@ from xrbk.inference.terms import Terms
 DEFAULT_MAX_RANK = 250_000
 _QUICK_RANK = 64_000  # fits in seconds
 _SMALL_RANK = 4_000  # not worth lowering
+_LEAST_RANK = 600
 _COARSEST_RANK = 500
 _BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; the wider ripple less on smooth fields
 _WINDOWS, _KNOTS_IN_WINDOW = 5, 600
@@ -43,22 +44,8 @@ class Plan(NamedTuple):
 def plan(region: Region, sample: Batch, count: int, terms: Terms, max_rank: int | None) -> Plan:
     """Choose a basis over the region from a ``sample`` of the ``count`` observations."""
     points = region.geometry.points(sample[X], sample[Y])
-    distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)[1]
-    tree = cKDTree(points[distinct], balanced_tree=False)
-    apart = _data_spacing(tree)
-    places = len(distinct) * count / sample.size
-    # About two knots for each place, where the places are; at most four overall.
-    by_data = max(0.85 * apart * math.sqrt(sample.size / count), spacing_for(region, 4 * places))
-    spacing = min(by_data, spacing_for(region, 600))
-    reason = "the density of the data"
     limit = max_rank or DEFAULT_MAX_RANK
-    quick = spacing_for(region, budget := max(_QUICK_RANK, count // 4))
-    dear = max_rank is None and budget < limit and spacing < quick
-    if dear and _has_wide_gaps(region, sample, tree, apart, quick):
-        spacing, reason = quick, "wide gaps, where finer detail would change little"
-    capped = spacing < spacing_for(region, limit)
-    if capped:
-        spacing, reason = spacing_for(region, limit), f"max_rank={limit}"
+    spacing, reason, capped = _finest(region, sample, points, count, max_rank)
     rank = _rank(region, spacing)
     require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
 
@@ -89,6 +76,25 @@ def plan(region: Region, sample: Batch, count: int, terms: Terms, max_rank: int 
     if best is None:
         return Plan(basis, None, None, reason, capped)
     return Plan(basis, _restack(best.shape, len(basis._levels)), best.scale, reason, capped)
+
+
+def _finest(
+    region: Region, sample: Batch, points: Array, count: int, max_rank: int | None
+) -> tuple[float, str, bool]:
+    """The finest spacing to try, why it is no finer, and whether the user should hear of that."""
+    distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)[1]
+    tree = cKDTree(points[distinct], balanced_tree=False)
+    apart = _data_spacing(tree)
+    # Between one and two knots for each place, where the places are.
+    wanted = min(0.85 * apart * math.sqrt(sample.size / count), spacing_for(region, _LEAST_RANK))
+    limit = max_rank or DEFAULT_MAX_RANK
+    quick = spacing_for(region, budget := max(_QUICK_RANK, count // 4))
+    dear = max_rank is None and budget < limit and wanted < quick
+    if dear and _has_wide_gaps(region, sample, tree, apart, quick):
+        return quick, "wide gaps between the data", quick > 4 * wanted
+    if wanted < spacing_for(region, limit):
+        return spacing_for(region, limit), f"max_rank={limit}", True
+    return wanted, "the density of the data", False
 
 
 def _levels(region: Region, spacing: float) -> int:

@@ -143,7 +143,10 @@ def data_frame(
     elif not (frames := frames_of(data, var)):
         others = ", ".join(str(name) for name in data.variables if name != var)
         which = "" if var is None else f" for {var!r}"
-        raise ValueError(f"No coordinates found{which} among ({others}). Pass x= and y=.")
+        raise ValueError(
+            f"No coordinates found{which} among ({others}). Pass x= and y=, "
+            "after adding them with assign_coords() if the dims have no labels."
+        )
     if geometry != "sphere":
         return frames[0]
     for frame in frames:

@@ -16,6 +16,8 @@ _LOAD_AT_ONCE = 2**22
 
 def numeric(data: xr.Dataset, name: Hashable, use: str, longitude: bool = False) -> xr.Variable:
     """``use`` says what the variable is wanted as, for messages."""
+    if not isinstance(name, Hashable):
+        raise TypeError(f"Give {use} as the name of a variable, not as a {type(name).__name__}.")
     if name not in data.variables:
         raise ValueError(
             f"There is no variable {name!r} for {use}. Choose from "
