@@ -12,14 +12,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 
-def seconds(function, repeats=1):
-    """The best of several runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def best_times(jobs, rounds):
+    """The best time of each ``(cores, function)``. They take turns, as a machine's speed drifts."""
+    best = dict.fromkeys(jobs, float("inf"))
+    for _ in range(rounds):
+        for name, (count, function) in jobs.items():
+            with cores(count):
+                best[name] = min(best[name], seconds(function))
+    return best
 
 
 @contextmanager
@@ -28,11 +34,10 @@ def cores(count):
         yield
 
 
-def dgemm_rate():
-    """Floating-point operations a second of a large matrix product on one core."""
+def dgemm_job():
+    """A large matrix product on one core, for `best_times`, and its count of operations."""
     square = np.random.default_rng(0).random((2000, 2000))
-    with cores(1):
-        return 2 * 2000**3 / seconds(lambda: square @ square, 4)
+    return (1, lambda: square @ square), 2 * 2000**3
 
 
 def peak_gigabytes():

@@ -1,12 +1,13 @@
 """reduce against a k-d tree with scipy.sparse, and predict against reduce, on 2 million points."""
 
 import argparse
+from functools import partial
 
 import dask
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
-from measuring import cores, dgemm_rate, seconds
+from measuring import best_times, cores, dgemm_job, seconds
 from scipy.spatial import cKDTree
 
 import xrbk
@@ -30,28 +31,39 @@ def usual_way(basis, places, values):
     return sum(grams), sum(moments)
 
 
-def compare(name, data, basis, peak):
+def compare(name, data, basis):
     values, x, y = (each.values.ravel() for each in xr.broadcast(data.t, data.x, data.y))
-    found, fast = {}, {}
+    reduce, usual = partial(data.rbk.reduce, "t", basis=basis), []
+    stats, (dgemm, dgemm_flops) = reduce(), dgemm_job()
+    model = stats.fit(params=xrbk.Parameters(prior="identity", fine_variance=1, variances=[1] * 3))
+    jobs = {
+        1: (1, reduce),
+        2: (2, reduce),
+        "dgemm": dgemm,
+        "with errors": (1, lambda: model.predict(data).compute()),
+        "mean alone": (1, lambda: model.predict(data, se=False).compute()),
+    }
+    took = best_times(jobs, 12)
     for count in (1, 2):
         with cores(count):
-            fast[count] = seconds(lambda: found.update(ours=data.rbk.reduce("t", basis=basis)), 7)
-            slow = seconds(lambda: found.update(usual=usual_way(basis, np.c_[x, y], values)))
+            slow = seconds(lambda: usual.append(usual_way(basis, np.c_[x, y], values)))
         print(
-            f"{name}, {count} core(s): reduce {fast[count]:.3f} s "
-            f"({len(x) / fast[count] / 1e6:.1f} M points/s), usual way {slow:.1f} s, "
-            f"ratio {slow / fast[count]:.0f}"
+            f"{name}, {count} core(s): reduce {took[count]:.3f} s "
+            f"({len(x) / took[count] / 1e6:.1f} M points/s), usual way {slow:.1f} s, "
+            f"ratio {slow / took[count]:.0f}"
         )
-    gram, moment = found["usual"]
-    assert abs(found["ours"].gram.data.tocsr() - gram).max() < 1e-9 * gram.max()
-    np.testing.assert_allclose(found["ours"].moment, moment, atol=1e-9 * abs(moment).max())
+    gram, moment = usual[0]
+    assert abs(stats.gram.data.tocsr() - gram).max() < 1e-9 * gram.max()
+    np.testing.assert_allclose(stats.moment, moment, atol=1e-9 * abs(moment).max())
     # The kernel multiplies every pair of a cell's knots, the constant and y.
     points = basis._index.group(x[: len(x) // BLOCKS], y[: len(y) // BLOCKS])
     width = np.diff(points.cells.start)[points.occupied] + 2.0
     flops = BLOCKS * np.diff(points.start) @ (width * (width + 1))
-    print(f"{name}: two cores over one {fast[1] / fast[2]:.2f}")
-    print(f"{name}: products over the whole call's time are {flops / fast[1] / peak:.0%} of dgemm")
-    return found["ours"], fast[1]
+    peak = dgemm_flops / took["dgemm"]
+    print(f"  two cores over one: {took[1] / took[2]:.2f}")
+    print(f"  products over the call's time: {flops / took[1] / peak:.0%} of {peak:.3g} FLOP/s")
+    for kind in ("with errors", "mean alone"):
+        print(f"  predict, {kind}: {took[kind] / took[1]:.2f} times reduce")
 
 
 def main():
@@ -60,23 +72,16 @@ def main():
     parser.add_argument("--bandwidth", type=float, default=1.5)
     options = parser.parse_args()
     basis = xrbk.Basis.triangular(x=(0, COLUMNS), y=(0, ROWS), **vars(options))
-    rng, peak = np.random.default_rng(0), dgemm_rate()
-    print(f"{basis}; dgemm {peak / 1e9:.1f} GFLOP/s on one core")
+    rng = np.random.default_rng(0)
+    print(basis)
 
     values = rng.normal(size=(ROWS, COLUMNS))
     x, y = rng.uniform(0, COLUMNS, values.size), rng.uniform(0, ROWS, values.size)
     scattered = xr.Dataset({"t": ("i", values.ravel()), "x": ("i", x), "y": ("i", y)})
-    compare("scattered", scattered.chunk(i=values.size // BLOCKS), basis, peak)
+    compare("scattered", scattered.chunk(i=values.size // BLOCKS), basis)
     axes = {"x": np.arange(COLUMNS) + 0.5, "y": np.arange(ROWS) + 0.5}
     grid = xr.Dataset({"t": (("y", "x"), values)}, axes).chunk(y=ROWS // BLOCKS)
-    stats, reducing = compare("grid", grid, basis, peak)
-
-    params = xrbk.Parameters(prior="identity", fine_variance=1, variances=[1, 1, 1])
-    model = stats.fit(params=params)
-    with cores(1):
-        for se in (True, False):
-            took = seconds(lambda se=se: model.predict(grid, se=se).compute(), 7)
-            print(f"predict(se={se}): {took:.3f} s, {took / reducing:.2f} times reduce")
+    compare("grid", grid, basis)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Generate a cloudy scene from a known field, krige it with default options, and score it.
 
-At the default size the scene takes 3 GB of disk and the map 14 GB.
+At the default size the scene takes 2 GB of disk and the map 11 GB.
 """
 
 import argparse
