@@ -20,29 +20,25 @@ Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 
 logger = logging.getLogger("xrbk")
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Callers allocate for the kernels, which then compile sooner and skip atomic reference counting.
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 class XrbkWarning(UserWarning):
     """The result exists, but something about the data or the fit needs a look."""
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+def kernel(function: Callable[..., Any]) -> Any:
     """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
     try:
-        return numba.njit(nogil=True, cache=True, **_COMMON, **options)(function)
+        return numba.njit(nogil=True, cache=True, **_COMMON)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, **_COMMON, **options)(function)
-
-
-def lean_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that allocates nothing, so that its calls skip atomic reference counting."""
-    return kernel(function, _nrt=False)
+        return numba.njit(nogil=True, **_COMMON)(function)
 
 
 def hot(function: Callable[..., Any]) -> Any:
-    """Compile a helper of kernels, which allocates nothing either."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_COMMON)(function)
+    """Compile a helper that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_COMMON)(function)
 
 
 class cached(Generic[T]):

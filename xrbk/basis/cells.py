@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from xrbk._support import Array, hot, kernel, lean_kernel
+from xrbk._support import Array, hot, kernel
 from xrbk.basis.geometry import EARTH_RADIUS
 from xrbk.basis.levels import Level
 from xrbk.linalg.pattern import Pattern
@@ -116,7 +116,7 @@ def _cell_at(grid: Grid, face: int, u: float, v: float, scale: float, nowhere: i
     return first + (j & (_TILE - 1)) * _TILE + (i & (_TILE - 1)) if first >= 0 else nowhere
 
 
-@lean_kernel
+@kernel
 def _locate(
     grid: Grid, x: Array, y: Array, z: Array, usable: Array, nowhere: int, found: Array
 ) -> None:
@@ -151,7 +151,7 @@ def _footprint(
     return u, v, left, right, bottom, top
 
 
-@lean_kernel
+@kernel
 def _mark_tiles(grid: Grid, knots: Array, extent: Array, chosen: Array) -> None:
     for knot in chosen:
         for face in range(len(grid.origin)):
@@ -161,7 +161,7 @@ def _mark_tiles(grid: Grid, knots: Array, extent: Array, chosen: Array) -> None:
                     grid.tiles[grid.face_start[face] + j * (grid.shape[face, 0] // _TILE) + i] = 0
 
 
-@lean_kernel
+@kernel
 def _list_knots(
     grid: Grid, knots: Array, extent: Array, order: Array, ends: Array, members: Array
 ) -> None:
@@ -191,22 +191,32 @@ def overlaps(cells: Cells, neighbours: sp.csr_array) -> Pattern:
     shape = (len(cells.start) - 1, len(cells.knots))
     of_knot = sp.csr_array((present, cells.members.view(np.int32), cells.start), shape).tocsc()
     links = (of_knot.indptr, of_knot.indices, neighbours.indptr, neighbours.indices)
-    return Pattern(*_overlaps(cells, *(np.asarray(part, np.int64) for part in links)))
+    lists = tuple(np.asarray(part, np.int64) for part in links)
+    size, row, radius = len(cells.knots), 0, cells.radius[cells.level]
+    indptr, indices = np.zeros(size + 1, np.int64), np.empty(32 * size, np.uint32)
+    seen_by = np.full(size, -1, np.int32)
+    while (row := _overlaps(cells, radius, lists, row, seen_by, indptr, indices)) < size:
+        indices = np.concatenate([indices, indices])
+    return Pattern(indptr, indices[: indptr[-1]].copy())
 
 
 @kernel
 def _overlaps(
-    cells: Cells, cell_start: Array, cell_of: Array, link_start: Array, links: Array
-) -> tuple[Array, Array]:
+    cells: Cells,
+    radius: Array,
+    lists: tuple[Array, ...],
+    first: int,
+    seen_by: Array,
+    indptr: Array,
+    indices: Array,
+) -> int:
+    """Fill rows from ``first`` while ``indices`` has room, and give the first one not filled."""
     knots, members, start = cells.knots, cells.members, cells.start
-    size = len(knots)
-    radius = cells.radius[cells.level]
-    indptr, indices = np.zeros(size + 1, np.int64), np.empty(32 * size, np.uint32)
-    seen_by = np.full(size, -1, np.int32)
-    for row in range(size):
+    cell_start, cell_of, link_start, links = lists
+    for row in range(first, len(knots)):
         end = indptr[row]
-        if end + size > len(indices):
-            indices = np.concatenate((indices, indices))
+        if end + len(knots) > len(indices):
+            return row
         for near in links[link_start[row] : link_start[row + 1]]:
             for link in range(link_start[near], link_start[near + 1]):
                 if links[link] <= row and seen_by[links[link]] != row:
@@ -227,4 +237,4 @@ def _overlaps(
                         indices[end] = other
                         end += 1
         indptr[row + 1] = end
-    return indptr, indices[: indptr[-1]].copy()
+    return len(knots)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, hot, lean_kernel
+from xrbk._support import Array, hot, kernel
 from xrbk.basis import batch
 from xrbk.basis.batch import BATCH, PAIR, STRIDE, Scratch
 from xrbk.basis.cells import Cells, locate
@@ -38,7 +38,7 @@ def group(cells: Cells, place: tuple[Array, Array, Array], usable: Array) -> Poi
     return Points(cells, *place, order[: start[-1]], occupied, start)
 
 
-@lean_kernel
+@kernel
 def _count(cell_of: Array, filled: Array) -> None:
     # Neighbours on a grid share a cell, so a run's counter stays in a register.
     current, count = np.uint32(0), 0
@@ -50,7 +50,7 @@ def _count(cell_of: Array, filled: Array) -> None:
     filled[current] += count
 
 
-@lean_kernel
+@kernel
 def _deal(cell_of: Array, filled: Array, order: Array) -> None:
     current = np.uint32(0)
     place = filled[current]
@@ -99,7 +99,7 @@ def _fill_table(
             table[row, lane] = 0.0
 
 
-@lean_kernel
+@kernel
 def _touch(points: Points, touched: Array) -> None:
     for cell in points.occupied:
         for place in range(points.cells.start[cell], points.cells.start[cell + 1]):
@@ -127,7 +127,7 @@ def accumulate(
     return rows, lengths, *out, used, log_weight
 
 
-@lean_kernel
+@kernel
 def _accumulate(
     pattern: Pattern,
     points: Points,
@@ -215,7 +215,7 @@ def predict(
     return out
 
 
-@lean_kernel
+@kernel
 def _predict(
     pattern: Pattern,
     points: Points,
@@ -264,7 +264,7 @@ def design(points: Points) -> tuple[Array, Array, Array, Array]:
     return out[0][:count], out[1][:count], out[2][:count], covered
 
 
-@lean_kernel
+@kernel
 def _design(
     points: Points,
     no_columns: Array,

@@ -91,7 +91,8 @@ class _Root:
         indptr, indices = (
             np.asarray(a, np.int64) for a in (self.matrix.indptr, self.matrix.indices)
         )
-        _square(pattern, first, indptr, indices, self.matrix.data, values, adjoint)
+        entry_of = np.empty(pattern.size, np.uint64)
+        _square(pattern, first, indptr, indices, self.matrix.data, values, adjoint, entry_of)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +150,9 @@ def _square(
     root: Array,
     values: Array,
     adjoint: Array,
+    entry_of: Array,
 ) -> None:
     """Add B² to ``values``; or, given an ``adjoint``, add there ∂tr(values B²)/∂B."""
-    entry_of = np.empty(len(pattern.indptr), np.uint64)
     for row in range(len(indptr) - 1):
         for entry in range(pattern.indptr[first + row], pattern.indptr[first + row + 1]):
             entry_of[pattern.indices[np.uint64(entry)]] = entry

@@ -30,7 +30,7 @@ class Survey:
         threshold = float(min(1, max(8 * limit / rows, _LEAST_FROM_BATCH / max(usable, 1))))
         salt = batch[VALUE] if VALUE in batch else batch[X]
         chosen, lots, far = _draw(batch[X], batch[Y], salt, batch.usable, threshold)
-        corners = np.column_stack([batch[X][far[far >= 0]], batch[Y][far[far >= 0]]])
+        corners = np.column_stack([batch[X][far], batch[Y][far]])
         return cls(batch.subset(chosen), lots, threshold, limit, corners)._trimmed()
 
     def __sizeof__(self) -> int:
@@ -89,13 +89,25 @@ def _stir(state: Array, bits: Array) -> None:
         state[row] = _mix(_mix(state[row], np.uint64(0)), bits[row])
 
 
-@kernel
 def _draw(x: Array, y: Array, salt: Array, usable: Array, threshold: float) -> tuple[Array, ...]:
-    chosen, lots, count = np.empty(len(x), np.int64), np.empty(len(x)), 0
-    far = np.empty(4, np.int64)
-    far[:] = -1
+    """The rows whose lot is at most the threshold, their lots, and the outermost rows."""
+    out = np.empty(len(x), np.int64), np.empty(len(x)), np.full(4, -1)
+    bits = x.view(np.uint64), y.view(np.uint64), salt.view(np.uint64)
+    count = _draw_into(x, y, bits, usable, threshold, out)
+    return out[0][:count], out[1][:count].copy(), out[2][out[2] >= 0]
+
+
+@kernel
+def _draw_into(
+    x: Array,
+    y: Array,
+    bits: tuple[Array, Array, Array],
+    usable: Array,
+    threshold: float,
+    out: tuple[Array, Array, Array],
+) -> int:
+    (chosen, lots, far), (x_bits, y_bits, salt_bits), count = out, bits, 0
     west, east, south, north = np.inf, -np.inf, np.inf, -np.inf
-    x_bits, y_bits, salt_bits = x.view(np.uint64), y.view(np.uint64), salt.view(np.uint64)
     for row in range(len(x)):
         if not usable[row]:
             continue
@@ -107,9 +119,9 @@ def _draw(x: Array, y: Array, salt: Array, usable: Array, threshold: float) -> t
             south, far[2] = y[row], row
         if y[row] > north:
             north, far[3] = y[row], row
-        bits = _mix(_mix(_mix(np.uint64(0), x_bits[row]), y_bits[row]), salt_bits[row])
-        lot = np.int64(bits >> np.uint64(11)) * 2.0**-53
+        mixed = _mix(_mix(_mix(np.uint64(0), x_bits[row]), y_bits[row]), salt_bits[row])
+        lot = np.int64(mixed >> np.uint64(11)) * 2.0**-53
         if lot <= threshold:
             chosen[count], lots[count] = row, lot
             count += 1
-    return chosen[:count].copy(), lots[:count].copy(), far
+    return count

@@ -83,7 +83,7 @@ def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, sid
             squares += offset * offset
         if squares - total * total / len(members) > widest:
             widest, axis = squares - total * total / len(members), candidate
-    middle = _median(points, members, axis)
+    middle = _median(points, members, np.int64(axis))
     for member in members:
         side[member] = _LEFT if points[member, axis] - half_width[member] < middle else _RIGHT
     # Links within a level go first: the band that they remove also cuts many links between levels.
@@ -98,106 +98,129 @@ def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, sid
                     side[row if half_width[row] > half_width[other] else other] = _SEPARATOR
 
 
-@kernel
 def _dissect(
     pattern: Pattern, points: Array, half_width: Array, leaf: int
 ) -> tuple[Array, Array, Array]:
     size = len(points)
-    order = np.arange(size, dtype=np.int32)
-    side = np.full(size, _ELSEWHERE, np.int8)
-    first_pivot = np.empty(2 * size + 1, np.int64)
-    children = np.full((2 * size + 1, 2), -1, np.int64)
-    # Root, right, left: the reverse of postorder.
-    waiting = [(0, size, -1, 0)]
-    count = 0
-    while waiting:
-        start, stop, parent, slot = waiting.pop()
-        if parent >= 0:
-            children[parent, slot] = count
+    order, side = np.arange(size, dtype=np.int32), np.full(size, _ELSEWHERE, np.int8)
+    first_pivot, children = np.empty(2 * size + 1, np.int64), np.full((2 * size + 1, 2), -1)
+    spare = side, np.empty_like(order), np.empty((size + 1, 3), np.int64)
+    count = _split(pattern, points, half_width, leaf, spare, (order, first_pivot, children))
+    children = children[count - 1 :: -1]
+    pivots = np.append(first_pivot[count - 1 :: -1], size)
+    return order, pivots, np.where(children >= 0, count - 1 - children, -1)
+
+
+@kernel
+def _split(
+    pattern: Pattern,
+    points: Array,
+    half_width: Array,
+    leaf: int,
+    spare: tuple[Array, Array, Array],
+    out: tuple[Array, Array, Array],
+) -> int:
+    """Number the fronts root, right, left, which is the reverse of postorder, and count them."""
+    (side, members, waiting), (order, first_pivot, children) = spare, out
+    # A waiting row is a range of the order, and twice its parent's number plus its side.
+    waiting[0, 0], waiting[0, 1], waiting[0, 2] = 0, len(order), -1
+    count, depth = 0, 1
+    while depth:
+        depth -= 1
+        start, stop, link = waiting[depth, 0], waiting[depth, 1], waiting[depth, 2]
+        if link >= 0:
+            children[link >> 1, link & 1] = count
         first_pivot[count] = start
         if stop - start > leaf:
-            members = order[start:stop].copy()
-            _cut(pattern, points, half_width, members, side)
-            ends = np.empty(3, np.int64)
-            place = start
+            _cut(pattern, points, half_width, order[start:stop], side)
+            for place in range(start, stop):
+                members[place] = order[place]
+            end, before = start, depth
             for part in range(3):
-                for member in members:
-                    if side[member] == part:
-                        order[place] = member
-                        side[member] = _ELSEWHERE
-                        place += 1
-                ends[part] = place
-            if max(ends[0] - start, ends[1] - ends[0]) < stop - start:
-                first_pivot[count] = ends[1]
-                if ends[0] > start:
-                    waiting.append((start, ends[0], count, 0))
-                if ends[1] > ends[0]:
-                    waiting.append((ends[0], ends[1], count, 1))
+                begin = end
+                for place in range(start, stop):
+                    if side[members[place]] == part:
+                        order[end], side[members[place]] = members[place], _ELSEWHERE
+                        end += 1
+                if part == _SEPARATOR:
+                    first_pivot[count] = begin if depth > before else start
+                elif 0 < end - begin < stop - start:
+                    waiting[depth, 0], waiting[depth, 1] = begin, end
+                    waiting[depth, 2] = 2 * count + part
+                    depth += 1
         count += 1
-    pivots = np.full(count + 1, size, np.int64)
-    reordered = np.full((count, 2), -1, np.int64)
-    for front in range(count):
-        pivots[count - 1 - front] = first_pivot[front]
-        for slot in range(2):
-            if children[front, slot] >= 0:
-                reordered[count - 1 - front, slot] = count - 1 - children[front, slot]
-    return order, pivots, reordered
+    return count
 
 
-@kernel
 def _group_entries(pattern: Pattern, order: Array, pivots: Array) -> tuple[Array, ...]:
     """Give each entry to the front that eliminates the earlier of its two unknowns."""
-    position = np.empty(len(order), np.int32)
-    owner = np.empty(len(order), np.int32)
-    for front in range(len(pivots) - 1):
-        for place in range(pivots[front], pivots[front + 1]):
-            position[order[place]] = place
-            owner[place] = front
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    owner = np.repeat(np.arange(len(pivots) - 1, dtype=np.int32), np.diff(pivots))
     start = np.zeros(len(pivots), np.int64)
-    for row in range(len(order)):
-        for other in pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]:
-            start[owner[min(position[row], position[other])] + 1] += 1
+    out = tuple(np.empty(len(pattern.indices), np.uint32) for _ in range(3))
+    _deal_entries(pattern, position, owner, start[1:], tuple(part[:0] for part in out))
     start = np.cumsum(start)
-    filled = start.copy()
-    source = np.empty(start[-1], np.uint32)
-    earlier, later = np.empty(start[-1], np.int32), np.empty(start[-1], np.int32)
-    for row in range(len(order)):
-        for entry in range(pattern.indptr[row], pattern.indptr[row + 1]):
-            one, two = position[row], position[pattern.indices[entry]]
-            front = owner[min(one, two)]
-            place = filled[front]
-            source[place], earlier[place], later[place] = entry, min(one, two), max(one, two)
-            filled[front] += 1
-    return start, source, earlier, later
+    _deal_entries(pattern, position, owner, start.copy(), out)
+    return start, *out
 
 
 @kernel
+def _deal_entries(
+    pattern: Pattern, position: Array, owner: Array, ends: Array, out: tuple[Array, ...]
+) -> None:
+    """Advance each front's end once for each of its entries, storing them if there is room."""
+    source, earlier, later = out
+    for row in range(len(position)):
+        for entry in range(pattern.indptr[row], pattern.indptr[row + 1]):
+            one, two = position[row], position[pattern.indices[entry]]
+            one, two = (one, two) if one < two else (two, one)
+            place = ends[owner[one]]
+            if len(source):
+                source[place], earlier[place], later[place] = entry, one, two
+            ends[owner[one]] += 1
+
+
 def _lay_out(pattern: Pattern, order: Array, pivots: Array, children: Array) -> tuple[Array, ...]:
-    fronts = len(children)
-    entry_start, source, earlier, later = _group_entries(pattern, order, pivots)
-    target = np.empty(len(source), np.uint32)
-    border_start, panel_start = np.zeros(fronts + 1, np.int64), np.zeros(fronts + 1, np.int64)
-    border, in_parent = np.empty(len(order), np.uint32), np.zeros(len(order), np.uint32)
-    seen_by = np.full(len(order), -1, np.int64)
-    found, row_of = np.empty(len(order), np.int64), np.empty(len(order), np.int64)
-    for front in range(fronts):
-        first, last = pivots[front], pivots[front + 1]
-        count = 0
-        for place in later[entry_start[front] : entry_start[front + 1]]:
-            if place >= last and seen_by[place] != front:
-                seen_by[place], found[count] = front, place
-                count += 1
+    entry_start, source, target, later = _group_entries(pattern, order, pivots)
+    border_start, front = np.zeros(len(pivots), np.int64), 0
+    borders, spare = np.zeros((2, 8 * len(order)), np.uint32), np.full((3, len(order)), -1)
+    given = pivots, children, entry_start, later
+    while (front := _borders(given, front, spare, border_start, borders, target)) < len(children):
+        borders = np.hstack([borders, np.zeros_like(borders)])
+    panels = np.diff(pivots) * (np.diff(pivots) + np.diff(border_start))
+    border, in_parent = borders[:, : border_start[-1]].copy()
+    panel_start = np.append(0, np.cumsum(panels))
+    return border_start, border, in_parent, panel_start, entry_start, source, target
+
+
+@kernel
+def _borders(
+    given: tuple[Array, ...],
+    start: int,
+    spare: Array,
+    border_start: Array,
+    borders: Array,
+    target: Array,
+) -> int:
+    """Lay out fronts from ``start`` while ``borders`` has room, and give the first one left.
+
+    ``target`` comes with each entry's earlier position, and leaves with its place in the panel.
+    """
+    pivots, children, entry_start, later = given
+    seen_by, found, row_of, border, in_parent = spare[0], spare[1], spare[2], borders[0], borders[1]
+    for front in range(start, len(children)):
+        if border_start[front] + len(found) > len(border):
+            return front
+        first, last, count = pivots[front], pivots[front + 1], np.int64(0)
+        entries = later[entry_start[front] : entry_start[front + 1]]
+        count = _add_new(entries, last, front, seen_by, found, count)
         for child in children[front]:
             if child >= 0:
-                for inherited in border[border_start[child] : border_start[child + 1]]:
-                    if inherited >= last and seen_by[inherited] != front:
-                        seen_by[inherited], found[count] = front, inherited
-                        count += 1
-        _sort(found, np.int64(count))
+                inherited = border[border_start[child] : border_start[child + 1]]
+                count = _add_new(inherited, last, front, seen_by, found, count)
+        _sort(found, count)
         border_start[front + 1] = border_start[front] + count
-        if border_start[front + 1] > len(border):
-            border = np.concatenate((border, border))
-            in_parent = np.concatenate((in_parent, in_parent))
         for row in range(count):
             border[border_start[front] + row] = found[row]
             row_of[found[row]] = last - first + row
@@ -207,9 +230,17 @@ def _lay_out(pattern: Pattern, order: Array, pivots: Array, children: Array) -> 
             if child >= 0:
                 for index in range(border_start[child], border_start[child + 1]):
                     in_parent[index] = row_of[border[index]]
-        height = last - first + count
-        panel_start[front + 1] = panel_start[front] + height * (last - first)
         for entry in range(entry_start[front], entry_start[front + 1]):
-            target[entry] = (earlier[entry] - first) * height + row_of[later[entry]]
-    used = border_start[-1]
-    return border_start, border[:used], in_parent[:used], panel_start, entry_start, source, target
+            target[entry] = (target[entry] - first) * (last - first + count) + row_of[later[entry]]
+    return len(children)
+
+
+@hot
+def _add_new(
+    places: Array, least: int, front: int, seen_by: Array, found: Array, count: int
+) -> int:
+    for place in places:
+        if place >= least and seen_by[place] != front:
+            seen_by[place], found[count] = front, place
+            count += 1
+    return count

@@ -70,12 +70,16 @@ def _exchange(
                     work[own + row] = block[parent + rows[row]]
 
 
-@kernel
 def factor(
     first: int, stop: int, tree: Tree, values: Array, panels: Array, work: Array, slots: Array
 ) -> float:
     """Eliminate the fronts' pivots. Gives their share of the log determinant, NaN on failure."""
-    status = np.zeros(1, np.int32)
+    return _factor(first, stop, tree, (values, panels, work, slots), np.zeros(1, np.int32))
+
+
+@kernel
+def _factor(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status: Array) -> float:
+    values, panels, work, slots = arrays
     log_determinant = 0.0
     for front in range(first, stop):
         k, b, height = _shape(tree, front)
@@ -101,16 +105,18 @@ def factor(
     return log_determinant
 
 
-@kernel
 def invert(
     first: int, stop: int, tree: Tree, panels: Array, out: Array, work: Array, slots: Array
 ) -> float:
     """Takahashi's recurrences: Y = L21 L11⁻¹, Z21 = -Z22 Y, Z11 = (L11 L11')⁻¹ - Y'Z21."""
-    status = np.zeros(1, np.int32)
-    largest = 0
-    for front in range(first, stop):
-        largest = max(largest, tree.panel_start[front + 1] - tree.panel_start[front])
-    inverse, ratio = np.empty(largest), np.empty(largest)
+    spare = np.empty((2, np.diff(tree.panel_start[first : stop + 1]).max()))
+    _invert(first, stop, tree, (panels, out, work, slots, *spare), np.zeros(1, np.int32))
+    return 0.0
+
+
+@kernel
+def _invert(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status: Array) -> None:
+    panels, out, work, slots, inverse, ratio = arrays
     for front in range(stop - 1, first - 1, -1):
         k, b, height = _shape(tree, front)
         panel = panels[tree.panel_start[front] : tree.panel_start[front + 1]]
@@ -139,18 +145,17 @@ def invert(
             out[tree.entry_source[entry]] = inverse[tree.entry_target[entry]]
         _exchange(tree, front, inverse, _PANEL, work, slots, _COPY)
         _exchange(tree, front, square, _SQUARE, work, slots, _COPY)
-    return 0.0
+
+
+def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
+    """Overwrite ``rows``, in elimination order, with L⁻¹ rows or else L⁻ᵀ rows."""
+    buffer = np.empty((np.diff(tree.border_start).max(), rows.shape[1]))
+    _substitute(tree, panels, rows, forward, buffer)
 
 
 @kernel
-def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
-    """Overwrite ``rows``, in elimination order, with L⁻¹ rows or else L⁻ᵀ rows."""
-    width = rows.shape[1]
-    fronts = len(tree.children)
-    widest = 0
-    for front in range(fronts):
-        widest = max(widest, _shape(tree, front)[1])
-    buffer = np.empty((widest, width))
+def _substitute(tree: Tree, panels: Array, rows: Array, forward: bool, buffer: Array) -> None:
+    width, fronts = rows.shape[1], len(tree.children)
     for step in range(fronts):
         front = step if forward else fronts - 1 - step
         k, b, height = _shape(tree, front)
@@ -176,20 +181,24 @@ def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
             trsm(RIGHT, LOWER, PLAIN, PLAIN, width, k, 1.0, panel, height, own, width)
 
 
-@kernel
 def plan_workspace(tree: Tree, concurrent: Array) -> tuple[Array, int]:
     """Stack the squares; the two subtrees below a ``concurrent`` front share no space."""
-    fronts = len(tree.children)
-    peak, slots = np.zeros(fronts, np.int64), np.zeros(fronts, np.int64)
-    for front in range(fronts):
-        start = peak[front] = _shape(tree, front)[1] ** 2
-        for child in tree.children[front]:
+    size = np.diff(tree.border_start) ** 2
+    peak, slots = size.copy(), np.zeros_like(size)
+    _stack(tree.children, concurrent, size, peak, slots)
+    return slots, int(peak[-1])
+
+
+@kernel
+def _stack(children: Array, concurrent: Array, size: Array, peak: Array, slots: Array) -> None:
+    for front in range(len(children)):
+        start = size[front]
+        for child in children[front]:
             if child >= 0:
                 slots[child] = start
                 peak[front] = max(peak[front], start + peak[child])
-                start += peak[child] if concurrent[front] else _shape(tree, child)[1] ** 2
-    for front in range(fronts - 1, -1, -1):
-        for child in tree.children[front]:
+                start += peak[child] if concurrent[front] else size[child]
+    for front in range(len(children) - 1, -1, -1):
+        for child in children[front]:
             if child >= 0:
                 slots[child] += slots[front]
-    return slots, peak[-1]
