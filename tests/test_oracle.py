@@ -1,6 +1,8 @@
 """The numerics against the dense oracle."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from threading import Barrier
 
 import numpy as np
 import oracle
@@ -250,6 +252,25 @@ def test_cholesky_on_any_number_of_threads(cores, monkeypatch):
             assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
             with pytest.raises(np.linalg.LinAlgError):
                 cholesky.Cholesky.of(index.tree, -values)
+
+
+def test_tasks_factorise_with_serial_blas_and_restore_it():
+    def counts():
+        return [library["num_threads"] for library in threads._blas().info()]
+
+    before, together, seen = counts(), Barrier(2), []
+
+    def task(_):
+        with threads.threaded_blas(False):
+            together.wait()
+            seen.extend(counts())
+
+    with threads.use_cores():
+        pass
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(task, range(6)))
+    assert set(seen) <= {1}
+    assert counts() == before
 
 
 def test_scores_against_their_definitions():

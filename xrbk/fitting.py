@@ -23,7 +23,7 @@ from xrbk.model import Model, Outcome
 from xrbk.options import FitOptions, estimator_for
 from xrbk.statistics import Statistics
 
-_SLICES_FOR_SHAPE = 6
+_SLICES_FOR_SHAPE, _KNOTS_FOR_SHAPE = (2, 6), 400_000  # each step factorises every such slice
 
 
 def fit_statistics(statistics: Statistics, options: FitOptions, progress: bool) -> Model:
@@ -67,7 +67,8 @@ def example_slices(statistics: Statistics, estimator: Estimator) -> list[int]:
     fuller = np.flatnonzero(
         census.fittable & (census.used >= census.used[census.fittable].max() / 4)
     )
-    wanted = _SLICES_FOR_SHAPE if estimator.method in ("reml", "ml") else 1
+    affordable = int(np.clip(_KNOTS_FOR_SHAPE // statistics.basis.rank, *_SLICES_FOR_SHAPE))
+    wanted = affordable if estimator.method in ("reml", "ml") else 1
     if len(fuller) <= wanted:
         return fuller.tolist()
     # Steps of the golden ratio cannot fall into step with a season.

@@ -121,7 +121,7 @@ def maximize(
     shape[:, VARIANCE] = np.maximum(shape[:, VARIANCE], np.log(0.02 / objective.mean_weight))
     count = sum(system.count for system in objective.systems)
     if tolerance is None:
-        tolerance = default_tolerance(objective.index.pattern.size)
+        tolerance = default_tolerance(objective.index.pattern.size) * len(objective.systems)
     isotropic = np.zeros(shape.shape, bool)
     isotropic[:, : STRETCH if objective.prior == "markov" else RANGE] = True
     wanted = isotropic | (objective.prior == "markov" and anisotropy is not False)

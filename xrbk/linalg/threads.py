@@ -1,7 +1,7 @@
 """Who may use several cores.
 
-BLAS thread limits are process-wide, so only the main thread sets them. Code inside a dask
-task stays serial and leaves them alone.
+BLAS thread limits are process-wide, so only the main thread hands out cores. Code inside a dask
+task stays serial.
 """
 
 from __future__ import annotations
@@ -26,6 +26,39 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _SerialBlas:
+    """One BLAS thread, from the first thread's entry to the last one's exit.
+
+    Tasks that each start BLAS threads fight over the cores, and take three times as long.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limiter = _blas().limit(limits=1)
+                self._let_go()
+            self._inside += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limiter.restore_original_limits()
+                self._let_go()
+
+    @staticmethod
+    def _let_go() -> None:
+        # threadpoolctl 3.8 ignores all threads but the first, until that one leaves a with block.
+        with _blas().limit():
+            pass
+
+
+_serial_blas = _SerialBlas()
+
+
 def cores() -> int:
     return getattr(_granted, "cores", 1)
 
@@ -39,7 +72,7 @@ def use_cores() -> Iterator[None]:
     allowed = [library["num_threads"] for library in _blas().info()]
     _granted.cores = min(allowed, default=os.cpu_count() or 1)
     try:
-        with _blas().limit(limits=1):
+        with _serial_blas:
             yield
     finally:
         del _granted.cores
@@ -47,11 +80,8 @@ def use_cores() -> Iterator[None]:
 
 @contextmanager
 def threaded_blas(worthwhile: bool) -> Iterator[None]:
-    """Hand the cores back to BLAS for one large dense operation."""
-    if worthwhile and cores() > 1:
-        with _blas().limit(limits=cores()):
-            yield
-    else:
+    """Hand the cores back to BLAS for one large dense operation, or else keep it serial."""
+    with _blas().limit(limits=cores()) if worthwhile and cores() > 1 else _serial_blas:
         yield
 
 
