@@ -1,9 +1,9 @@
-"""The first look at the data: it settles the basis, the splines and the size of the errors."""
+"""The first pass: it samples the data and outlines the target, for `choosing` to decide on."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,26 +11,23 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, logger, warn
-from xrbk.basis.basis import Basis
-from xrbk.basis.footprint import bounding_box, footprint
-from xrbk.basis.geometry import Geometry
-from xrbk.basis.regions import Box, Region
+from xrbk.basis.regions import Box
 from xrbk.blocks.graph import Graph, active_client
 from xrbk.blocks.polish import median_polish
 from xrbk.blocks.source import Source
+from xrbk.choosing import OUTLINE, Choice, sizes_of
 from xrbk.inference.fine_search import ErrorSizes
 from xrbk.inference.observations import ERROR, WEIGHTS, Audit, Batch, X, Y
 from xrbk.inference.parameters import Parameters
-from xrbk.inference.planning import Plan, plan
-from xrbk.inference.splines import Spline, place_all
+from xrbk.inference.planning import Plan
+from xrbk.inference.splines import Spline
 from xrbk.inference.survey import Survey
-from xrbk.inference.terms import Terms
 from xrbk.io.reading import ONE_FIELD, Target
 from xrbk.linalg.threads import use_cores
 from xrbk.options import DataOptions
-from xrbk.problem import Problem, Subject
+from xrbk.problem import Problem
 
-_SAMPLE, _OUTLINE = 1_000_000, 100_000
+_SAMPLE = 1_000_000
 
 
 class Prepared(NamedTuple):
@@ -55,7 +52,7 @@ def prepare(
     if basis is not None and not unplaced:
         return Prepared(problem, Plan(basis, None, None, "the caller", False), None)
 
-    choice = _Choice(
+    choice = Choice(
         problem.subject,
         basis,
         None if params is None else params.basis,
@@ -69,7 +66,7 @@ def prepare(
     label = problem.label("Surveying")
     if source.count > 1:
         # Every slice has a say in the extent, and the fullest decides the rest.
-        looks = source.scan(graph, partial(_look, _OUTLINE, source.rows))
+        looks = source.scan(graph, partial(_look, OUTLINE, source.rows))
         counts = [graph.add("xrbk-count", _usable, look) for look in looks]
         whole = graph.add("xrbk-outline", _summarise, graph.total(looks))
         *usable, (audit, places) = graph.run([*counts, whole], label)
@@ -99,13 +96,8 @@ def prepare(
 def error_sizes(problem: Problem) -> ErrorSizes:
     """From the errors and weights alone, without reading the values."""
     source, graph = problem.source.only(X, Y, ERROR, WEIGHTS), Graph()
-    looks = graph.total(source.scan(graph, partial(Survey.of, limit=_OUTLINE, rows=source.rows)))
-    return graph.run([graph.add("xrbk-sizes", partial(_sizes, problem.terms), looks)])[0]
-
-
-def _sizes(terms: Terms, survey: Survey) -> ErrorSizes:
-    fine, measured = terms.noise.parts(survey.sample)
-    return ErrorSizes.of(np.abs(measured / fine) if survey.sample.size else np.ones(1))
+    looks = graph.total(source.scan(graph, partial(Survey.of, limit=OUTLINE, rows=source.rows)))
+    return graph.run([graph.add("xrbk-sizes", partial(sizes_of, problem.terms), looks)])[0]
 
 
 def _look(limit: int, rows: int, batch: Batch) -> list[Any]:
@@ -146,7 +138,7 @@ def _outline(target: Target) -> Array:
     if (places := _grid_outline(source)) is not None:
         return places
     graph = Graph()
-    survey = source.scan(graph, partial(Survey.of, limit=_OUTLINE, rows=source.rows))[0]
+    survey = source.scan(graph, partial(Survey.of, limit=OUTLINE, rows=source.rows))[0]
     return graph.run([graph.add("xrbk-outline", _places, survey)])[0]
 
 
@@ -163,108 +155,3 @@ def _domain(problem: Problem, domain: Any) -> Box | Array | None:
     if not isinstance(domain, Sequence) or len(domain) != 2:
         raise ValueError("domain= must be ((west, east), (south, north)), or a target to cover.")
     return Box.checked(domain[0], domain[1], subject.spherical)
-
-
-@dataclass(frozen=True, eq=False)
-class _Choice:
-    """Everything that is decided from the sample."""
-
-    subject: Subject
-    basis: Basis | None
-    like: Basis | None  # the basis that fixed parameters refer to
-    max_rank: int | None
-    dense: bool
-    domain: Box | Array | None
-    grid: Array | None
-    target: Array | None
-    other_slices: Array | None = None
-
-    def __call__(self, look: Sequence[Any]) -> tuple[Terms, Plan, ErrorSizes | None]:
-        (audit, survey), subject = look, self.subject
-        audit.refuse_bad(subject.labels, subject.spherical, subject.terms.transform)
-        terms, sample, sizes = subject.terms, survey.sample, None
-        if terms.noise.mixed:
-            sizes = _sizes(terms, survey)
-            terms = replace(terms, noise=replace(terms.noise, held=sizes.typical))
-        if self.basis is not None:
-            terms = _with_knots(terms, self.basis._geometry, survey)
-            return terms, Plan(self.basis, None, None, "the caller", False), sizes
-        if isinstance(self.domain, Box):
-            geometry = self.domain.geometry
-            sample = sample.subset(
-                self.domain.distance(geometry.points(sample[X], sample[Y])) < 1e-9
-            )
-        count = round(audit.usable * sample.size / survey.sample.size)
-        distinct = len(np.unique(sample[X] + 1j * sample[Y]))
-        if count < 3 or distinct < 2:
-            raise ValueError(
-                f"{subject.name!r} has {count} usable observations"
-                f"{' inside domain=' if isinstance(self.domain, Box) else ''}"
-                f"{', all at one place' if count >= 3 else ''}. Kriging needs at least 3, at "
-                "different places; check the selection and the coordinates."
-            )
-        places = self._places(survey)
-        region = (
-            self.domain
-            if isinstance(self.domain, Box)
-            else footprint(places, distinct, subject.spherical)
-        )
-        if self.like is not None:
-            basis = self._like(self.like, region, places)
-            return (
-                _with_knots(terms, basis._geometry, survey),
-                Plan(basis, None, None, "params=", False),
-                sizes,
-            )
-        terms = _with_knots(terms, region.geometry, survey)
-        limit = self.max_rank or (int(np.clip(count // 5, 30, 600)) if self.dense else None)
-        return terms, plan(region, sample, count, terms, limit), sizes
-
-    def _places(self, survey: Survey) -> Array:
-        places = np.vstack(
-            [survey.places, *([] if self.other_slices is None else [self.other_slices])]
-        )
-        wanted = [places, self.target, None if isinstance(self.domain, Box) else self.domain]
-        if self.grid is not None:
-            # A grid's own gaps are what people predict, unless the data fill only a corner.
-            areas = [
-                bounding_box(each, self.subject.spherical).area for each in (places, self.grid)
-            ]
-            wanted.append(self.grid if areas[1] <= 4 * areas[0] else None)
-        return np.vstack([each for each in wanted if each is not None])
-
-    def _like(self, basis: Basis, region: Region, places: Array) -> Basis:
-        """The parameters' own basis if it covers the places, or else its lattices over them."""
-        if basis._geometry.spherical != self.subject.spherical:
-            raise ValueError(
-                f"params= were fitted on the {basis.geometry}. Pass geometry={basis.geometry!r}."
-            )
-        some = np.vstack(
-            [
-                places[:: len(places) // _OUTLINE + 1],
-                places[places.argmin(0)],
-                places[places.argmax(0)],
-            ]
-        )
-        covered = basis._index.design(*some.T)[1].all()
-        if not basis._on_lattices or (covered and not isinstance(self.domain, Box)):
-            return basis
-        return Basis._over(
-            region, min(basis.spacings), len(basis.spacings), basis.bandwidth, basis.normalize
-        )
-
-
-def _with_knots(terms: Terms, geometry: Geometry, survey: Survey) -> Terms:
-    splines = [term for term in terms.covariates if isinstance(term, Spline)]
-    if not splines:
-        return terms
-    sample = survey.sample.subset(np.argsort(survey.lots)[:_OUTLINE])
-    plain = replace(terms, covariates=tuple(t for t in terms.covariates if isinstance(t, str)))
-    columns = plain.columns(geometry, sample, response=True)
-    variance = terms.noise.variance(sample)
-    values = [terms.covariate(geometry, sample, spline.name) for spline in splines]
-    weight = np.ones(sample.size) if variance is None else 1 / variance
-    placed = iter(place_all(splines, values, columns[:-1], columns[-1], weight))
-    return replace(
-        terms, covariates=tuple(t if isinstance(t, str) else next(placed) for t in terms.covariates)
-    )
