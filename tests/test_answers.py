@@ -223,6 +223,15 @@ def test_the_plotted_correlation_falls_from_one(params):
     assert (coarse[: len(fine)] > fine - 1e-9).all()
 
 
+@pytest.mark.parametrize(("coarse_range", "noted"), [(5.0, 0), (100.0, 1)])
+def test_repr_notes_a_range_longer_than_the_domain(coarse_range, noted):
+    params = xrbk.Parameters(
+        prior="markov", fine_variance=0.1, variances=[1, 1], ranges=[coarse_range, 2]
+    )
+    model = stations().rbk.fit("t", basis=BASIS, params=params)
+    assert repr(model).count("longer than the domain") == noted
+
+
 def test_other_pictures_and_reprs(model):
     assert sum(len(dots.get_offsets()) for dots in BASIS.plot().collections) == BASIS.rank
     scores = stations().rbk.cross_validate("t", **FIXED)

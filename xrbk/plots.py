@@ -32,7 +32,8 @@ def plot_basis(basis: Basis, ax: Any) -> Any:
         ax.scatter(x, y, s=size, linewidths=0, label=label, zorder=2 + size, rasterized=True)
     names = ("longitude", "latitude") if spherical else ("x", "y")
     ax.set(xlabel=names[0], ylabel=names[1], aspect="equal")
-    for handle in ax.legend(loc="upper right", fontsize="small").legend_handles:
+    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    for handle in legend.legend_handles:
         handle.set_sizes([20])
     return ax
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from html import escape
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 if TYPE_CHECKING:
     from xrbk.model import Model
@@ -83,6 +86,8 @@ def of_model(model: Model) -> Rows:
             if parameters.anisotropy[level] != 1:
                 line += f", anisotropy {parameters.anisotropy[level]:.2g}"
                 line += f" at {round(parameters.angles[level])}°"
+            if parameters.ranges[level] > math.hypot(*np.ptp(model.basis._levels[level].knots, 0)):
+                line += "; longer than the domain, so it acts as a trend"
         rows.append((f"level {level}", line))
     note = "; each slice rescales all variances" * parameters.rescale
     return [*rows, ("fine scale", f"variance {parameters.fine_variance:.4g}{squared}{note}")]
