@@ -13,6 +13,8 @@ from measuring import in_fresh_process, peak_gigabytes, seconds
 
 import xrbk
 
+warnings.filterwarnings("ignore", "Increasing number of chunks")  # in making the data
+
 SQUARE = {"x": (0, 1), "y": (0, 1)}
 PARAMS = xrbk.Parameters(
     prior="markov", fine_variance=0.1, variances=[1, 0.3, 0.1], ranges=[0.5, 0.1, 0.02]
@@ -124,19 +126,13 @@ def cluster():
                 f"rank {basis.rank:,} onto {(4000 // chunk) ** 2:,} chunks: "
                 f"{tasks:,} tasks, {took:.0f} s"
             )
-        total = float(model.predict(target).t.mean())
         print(
             "no large graph; the same workers are alive:",
             set(client.scheduler_info()["workers"]) == before,
         )
-        written = out.isel(x=slice(200), y=slice(200)).compute(scheduler="threads")
-        client.close()
-    local = data.rbk.fit("t", basis=basis, params=PARAMS).predict(target.chunk(1000))
-    print(
-        "largest difference from threads:",
-        float(abs(local.t[:200, :200] - written.t).max()),
-        abs(total - float(local.t.mean())),
-    )
+        written = out.isel(x=slice(400), y=slice(400)).compute()
+    local = data.rbk.fit("t", basis=basis, params=PARAMS).predict(written)
+    print("largest difference from threads:", float(abs(local - written).to_dataarray().max()))
 
 
 if __name__ == "__main__":
