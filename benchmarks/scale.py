@@ -16,6 +16,8 @@ import xrbk
 warnings.filterwarnings("ignore", "Increasing number of chunks")  # in making the data
 
 SQUARE = {"x": (0, 1), "y": (0, 1)}
+MILLION_KNOTS = 0.001112  # the spacing that gives as many on the square
+SUMMARY = "fit {:.0f} s, write {:.0f} s, {:.2f} GB\n{}"
 PARAMS = xrbk.Parameters(
     prior="markov", fine_variance=0.1, variances=[1, 0.3, 0.1], ranges=[0.5, 0.1, 0.02]
 )
@@ -70,7 +72,7 @@ def growth():
 
 
 def unordered():
-    print("fit {:.0f} s, write {:.0f} s, {:.2f} GB\n{}".format(*fit_and_write(points(10**8))))
+    print(SUMMARY.format(*fit_and_write(points(10**8))))
 
 
 def rank():
@@ -81,12 +83,18 @@ def rank():
             print(error)
 
     print(f"refused in {seconds(too_large):.3f} s")
-    basis = xrbk.Basis.triangular(**SQUARE, spacing=0.001112)
-    print(
-        "fit {:.0f} s, write {:.0f} s, {:.2f} GB\n{}".format(
-            *fit_and_write(pixels(10**7), basis=basis)
-        )
-    )
+    basis = xrbk.Basis.triangular(**SQUARE, spacing=MILLION_KNOTS)
+    print(SUMMARY.format(*fit_and_write(pixels(10**7), basis=basis)))
+
+
+def window():
+    """The job of ``rank``, with the parameters from a sixteenth of the area."""
+    data, start, edges = pixels(10**7), time.perf_counter(), (0.375, 0.625)
+    small = xrbk.Basis.triangular(x=edges, y=edges, spacing=MILLION_KNOTS)
+    params = data.sel(x=slice(*edges), y=slice(*edges)).rbk.fit("t", basis=small).params
+    print(f"estimated at rank {small.rank:,} in {time.perf_counter() - start:.0f} s")
+    basis = xrbk.Basis.triangular(**SQUARE, spacing=MILLION_KNOTS)
+    print(SUMMARY.format(*fit_and_write(data, basis=basis, params=params)))
 
 
 def of_slices(count):
@@ -136,7 +144,7 @@ def cluster():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, unordered, rank, slices, cluster)}
+    parts = {part.__name__: part for part in (growth, unordered, rank, window, slices, cluster)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parts[parser.parse_args().part]()
