@@ -12,6 +12,7 @@ lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
+	.venv-dev/bin/lint-imports --no-cache
 
 docs: .venv-dev/installed
 	.venv-dev/bin/sphinx-build -W --keep-going -q -b html docs docs/_build

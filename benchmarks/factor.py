@@ -14,7 +14,7 @@ from xrbk.linalg.threads import use_cores
 
 def measure(bandwidth):
     basis = xrbk.Basis.triangular(x=(0, 515), y=(0, 310), spacing=1, bandwidth=bandwidth)
-    index = basis._index
+    index = basis._functions.index
     values = np.random.default_rng(0).random(len(index.pattern.indices))
     values[index.diagonal] = index.pattern.matrix(values).sum(axis=1) + 1
     flops, (dgemm, dgemm_flops) = 3 * index.tree.flops, dgemm_job()

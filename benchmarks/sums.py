@@ -56,7 +56,7 @@ def compare(name, data, basis):
     assert abs(stats.gram.data.tocsr() - gram).max() < 1e-9 * gram.max()
     np.testing.assert_allclose(stats.moment, moment, atol=1e-9 * abs(moment).max())
     # The kernel multiplies every pair of a cell's knots, the constant and y.
-    points = basis._index.group(x[: len(x) // BLOCKS], y[: len(y) // BLOCKS])
+    points = basis._functions.index.group(x[: len(x) // BLOCKS], y[: len(y) // BLOCKS])
     width = np.diff(points.cells.start)[points.occupied] + 2.0
     flops = BLOCKS * np.diff(points.start) @ (width * (width + 1))
     peak = dgemm_flops / took["dgemm"]

@@ -78,6 +78,13 @@ def dense_map(kriging, target):
     return kriging.predict(x, y, np.column_stack([np.ones(len(x)), height]))
 
 
+def assert_close(found, expected, tolerance):
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(
+        found, expected, rtol=tolerance, atol=tolerance * abs(expected).max()
+    )
+
+
 def assert_same_maps(one, two, rtol=1e-8):
     for name in ("t", "t_se"):
         assert np.isfinite(two[name]).any()

@@ -9,15 +9,13 @@ import logging
 from xrbk import accessor  # noqa: F401
 from xrbk._support import XrbkWarning
 from xrbk._version import __version__
-from xrbk.basis.basis import Basis
-from xrbk.grids import grid
-from xrbk.inference.parameters import Parameters
-from xrbk.inference.splines import Spline
-from xrbk.model import Model
-from xrbk.plots import plot_calibration
-from xrbk.saving import load
-from xrbk.scores import score
-from xrbk.statistics import Statistics
+from xrbk.field.splines import Spline
+from xrbk.public.basis import Basis
+from xrbk.public.grids import grid
+from xrbk.public.model import Model, Statistics, load
+from xrbk.public.parameters import Parameters
+from xrbk.public.plots import plot_calibration
+from xrbk.public.scores import score
 
 __all__ = [
     "Basis",

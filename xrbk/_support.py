@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import logging
 import math
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -57,10 +57,11 @@ class cached(Generic[T]):
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the cause was found."""
     package = str(Path(__file__).parent) + os.sep
-    frame: Any = sys._getframe()
+    frame: Any = inspect.currentframe()
     depth = 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, XrbkWarning, stacklevel=depth)

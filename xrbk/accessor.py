@@ -9,9 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from xrbk import api
-from xrbk.design import design
 from xrbk.io.reading import as_dataset
+from xrbk.public import calls
 
 
 def _method(function: Callable[..., Any], fills_in_var: bool = False) -> Any:
@@ -37,13 +36,13 @@ class DatasetAccessor:
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 
-    fit = _method(api.fit)
-    reduce = _method(api.reduce)
-    krige = _method(api.krige)
-    fill = _method(api.fill)
-    design = _method(design)
-    cross_validate = _method(api.cross_validate)
-    select = _method(api.select)
+    fit = _method(calls.fit)
+    reduce = _method(calls.reduce)
+    krige = _method(calls.krige)
+    fill = _method(calls.fill)
+    design = _method(calls.design)
+    cross_validate = _method(calls.cross_validate)
+    select = _method(calls.select)
 
 
 @xr.register_dataarray_accessor("rbk")
@@ -53,10 +52,10 @@ class DataArrayAccessor:
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
 
-    fit = _method(api.fit, True)
-    reduce = _method(api.reduce, True)
-    krige = _method(api.krige, True)
-    fill = _method(api.fill, True)
-    design = _method(design)
-    cross_validate = _method(api.cross_validate, True)
-    select = _method(api.select, True)
+    fit = _method(calls.fit, True)
+    reduce = _method(calls.reduce, True)
+    krige = _method(calls.krige, True)
+    fill = _method(calls.fill, True)
+    design = _method(calls.design)
+    cross_validate = _method(calls.cross_validate, True)
+    select = _method(calls.select, True)

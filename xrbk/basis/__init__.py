@@ -1,1 +1,1 @@
-"""Geometry, knots, the cell index and the compiled kernels. Private."""
+"""Geometry, lattices, levels and the index that the kernels read. Private."""

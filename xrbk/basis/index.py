@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrbk._support import Array, require_memory
-from xrbk.basis import kernels
-from xrbk.basis.cells import Cells, index_cells, locate, overlaps
 from xrbk.basis.geometry import Geometry
+from xrbk.basis.kernels import passes
+from xrbk.basis.kernels.cells import Cells, index_cells, locate, overlaps
 from xrbk.basis.levels import Level
 from xrbk.linalg.dissection import Tree, analyse
 from xrbk.linalg.pattern import Pattern
@@ -66,6 +66,10 @@ class Index:
         ends = np.cumsum([0] + [len(mesh.level.knots) for mesh in self.meshes]).tolist()
         return list(map(slice, ends[:-1], ends[1:]))
 
+    @property
+    def spacings(self) -> tuple[float, ...]:
+        return tuple(mesh.level.stated_spacing for mesh in self.meshes)
+
     @cached_property
     def diagonal(self) -> Array:
         return np.flatnonzero(self.pattern.rows() == self.pattern.indices)
@@ -81,11 +85,11 @@ class Index:
         )
         return tree
 
-    def group(self, x: Array, y: Array, usable: Array | None = None) -> kernels.Points:
+    def group(self, x: Array, y: Array, usable: Array | None = None) -> passes.Points:
         place = self.geometry.embed(x, y)
         usable = np.ones(len(place[0]), bool) if usable is None else usable
         crowded = self._neighbours_in_cell(place, usable) > _CROWDED
-        return kernels.group(self._small_cells if crowded else self.cells, place, usable)
+        return passes.group(self._small_cells if crowded else self.cells, place, usable)
 
     @cached_property
     def _small_cells(self) -> Cells:
@@ -105,7 +109,7 @@ class Index:
 
     def design(self, x: Array, y: Array, usable: Array | None = None) -> tuple[sp.coo_array, Array]:
         """S for the broadcast coordinates, and which of them the basis covers."""
-        rows, knots, values, covered = kernels.design(self.group(x, y, usable))
+        rows, knots, values, covered = passes.design(self.group(x, y, usable))
         return sp.coo_array((values, (rows, knots)), (len(covered), self.pattern.size)), covered
 
 

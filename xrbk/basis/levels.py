@@ -54,6 +54,11 @@ class Level:
         sound = sides.max(axis=1) < np.minimum(4 * spacing, 0.495 * sides.sum(axis=1))
         return cls(points, triangles[sound], spacing, radius, max(radius, spacing))
 
+    @property
+    def stated_spacing(self) -> float:
+        """Without the rounding error of measuring it."""
+        return float(f"{self.spacing:.12g}")
+
     def operators(self, geometry: Geometry) -> tuple[sp.csr_array, Array]:
         """The neighbour graph, and on it the (4, entries) values of I, L₀, L₁ and L₂.
 

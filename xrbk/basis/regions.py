@@ -13,6 +13,7 @@ from xrbk.basis.geometry import EARTH_RADIUS, Geometry
 
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 GLOBE_AREA = 4 * np.pi * EARTH_RADIUS**2
+Pair = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -131,3 +132,12 @@ def edges(name: str, pair: object) -> tuple[float, float]:
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name}= must be two different finite edges, such as (0, 10); got {pair!r}.")
+
+
+def box_from(x: Pair | None, y: Pair | None, lon: Pair | None, lat: Pair | None) -> Box:
+    given = tuple(pair is not None for pair in (x, y, lon, lat))
+    if given == (True, True, False, False):
+        return Box.checked(x, y, spherical=False)
+    if given == (False, False, True, True):
+        return Box.checked(lon, lat, spherical=True)
+    raise ValueError("Give the edges as either x= and y=, or lon= and lat=.")

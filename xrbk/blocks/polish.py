@@ -7,9 +7,9 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.blocks.source import Source
-from xrbk.inference import transforms
-from xrbk.inference.observations import VALUE, X, Y
-from xrbk.inference.terms import Polish
+from xrbk.field import transforms
+from xrbk.field.batch import VALUE, X, Y
+from xrbk.field.terms import Polish
 
 _MOST_SWEEPS = 10
 
@@ -25,7 +25,7 @@ def median_polish(source: Source, transform: str | None, spherical: bool) -> Pol
     values = source.chunked(source.arrays[VALUE]).astype(float)
     values = values if x.shape[0] == 1 else values.T
     values = values.map_blocks(
-        lambda block: transforms.forward(transform, block), meta=values._meta
+        lambda block: transforms.forward(transform, block), meta=np.empty((0, 0))
     )
     effects = [np.zeros((1, x.size)), np.zeros((y.size, 1))]
     first_change = 0.0

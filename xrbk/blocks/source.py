@@ -15,7 +15,7 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph, add
-from xrbk.inference.observations import Batch, X, Y
+from xrbk.field.batch import Batch, X, Y
 
 Converter = Callable[[Array, Array], tuple[Array, Array]]
 Chunks = tuple[tuple[int, ...], ...]
@@ -49,6 +49,11 @@ class Source:
 
     def only(self, *names: str) -> Source:
         return replace(self, arrays={k: array for k, array in self.arrays.items() if k in names})
+
+    def frozen(self) -> Source:
+        """With copies of the arrays that their owner could still change."""
+        arrays = {k: a.copy() if isinstance(a, np.ndarray) else a for k, a in self.arrays.items()}
+        return replace(self, arrays=arrays)
 
     def chunked(self, array: Any) -> da.Array:
         sizes = (*((1,) * size for size in self.slices), *self.chunks)
@@ -104,14 +109,14 @@ class Source:
         """
         axes = tuple(range(1, 1 + len(self.slices) + len(self.chunks)))
         paired = [part for array in self.arrays.values() for part in (self.chunked(array), axes)]
-        name = f"xrbk-predict-{token}"
+        name, meta = f"xrbk-predict-{token}", np.empty((0,) * (1 + len(axes)), dtype)
         lazy = da.blockwise(
             partial(_map_block, tuple(self.arrays), self.convert, np.dtype(dtype)),
             (0, *axes), makers, (0, *axes[: len(self.slices)]), *paired,
-            name=name, align_arrays=False, meta=np.empty((0,) * (1 + len(axes)), dtype),
+            name=name, align_arrays=False, meta=meta,
         )  # fmt: skip
         chunks = (rows, *((1,) * size for size in self.slices), *self.chunks)
-        return da.Array(lazy.dask, name, chunks, meta=lazy._meta)
+        return da.Array(lazy.dask, name, chunks, meta=meta)
 
 
 def _fitted(cut: Sequence[slice], shape: tuple[int, ...]) -> tuple[slice, ...]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrbk.inference.observations import X, Y
+from xrbk.field.batch import X, Y
 from xrbk.io import crs
 from xrbk.io.coordinates import Frame
 from xrbk.io.reading import Target

@@ -12,7 +12,8 @@ import xarray as xr
 from dask.array.core import normalize_chunks
 
 from xrbk.blocks.source import Chunks, Converter, Source
-from xrbk.inference.observations import X, Y, require_degrees
+from xrbk.field.batch import X, Y
+from xrbk.field.checks import require_degrees
 from xrbk.io.coordinates import Frame, target_frame
 from xrbk.io.variables import numeric
 

@@ -1,185 +1,214 @@
-"""The saved container: JSON attributes and checksummed arrays in a Zarr group."""
+"""The plain records that the stages pass along, and that `formats` saves."""
 
 from __future__ import annotations
 
-import hashlib
-import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
-import zarr
-from zarr.storage import LocalStore
+from dask.base import tokenize
 
 from xrbk._support import Array
-from xrbk.io import stores
-
-FORMAT = 1
-# Other codecs, such as numcodecs' pickle, could run code from the file.
-_CODECS = {"bytes", "zstd", "vlen-utf8"}
-_CHUNK = 2**22
-
-
-def digest(*arrays: Array) -> str:
-    total = hashlib.sha256()
-    for array in arrays:
-        total.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).data)
-    return total.hexdigest()[:32]
-
-
-def _digest_of_text(content: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
+from xrbk.basis.functions import BasisFunctions
+from xrbk.blocks.graph import add
+from xrbk.blocks.per_slice import PerSlice
+from xrbk.estimators.automatic_basis import ChosenBasis
+from xrbk.estimators.estimator import Estimator, as_used
+from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
+from xrbk.field.covariance import Covariance
+from xrbk.field.posterior import Posterior
+from xrbk.field.sums import Sums
+from xrbk.field.terms import Terms
+from xrbk.io import crs
+from xrbk.io.container import digest
+from xrbk.io.coordinates import Frame
+from xrbk.io.reading import Slices, Target
 
 
-def _digest_of_labels(labels: xr.Dataset) -> str:
-    return _digest_of_text(
-        {str(k): list(map(str, v.values.ravel())) for k, v in labels.variables.items()}
-    )
+@dataclass(frozen=True)
+class ModelSpec:
+    """What is modelled, as statistics and models remember it."""
 
+    name: str
+    attrs: dict[str, Any]
+    frame: Frame
+    spherical: bool
+    terms: Terms
+    weights: str | None
+    error: float | str
 
-@dataclass
-class Writer:
-    draft: stores.Draft
-    content: dict[str, Any] = field(default_factory=dict)
-    digests: dict[str, str] = field(default_factory=dict)
+    def target(self, target: Any, slices: Slices) -> Target:
+        return Target.of(target, self.frame, self.spherical, self.terms.variables, slices)
 
-    def put(self, name: str, array: Array) -> None:
-        array = np.asarray(array)
-        width = max(int(np.prod(array.shape[1:])), 1)
-        chunks = (max(min(len(array), _CHUNK // width), 1), *(max(n, 1) for n in array.shape[1:]))
-        zarr.create_array(
-            self.draft.outline, name=name, shape=array.shape, dtype=array.dtype, chunks=chunks
+    def needs_data(self, estimator: Estimator) -> bool:
+        """Whether the estimator takes other sums than those that statistics hold."""
+        uneven = self.terms.noise.mixed or self.weights is not None
+        return estimator.method == "moments" or (estimator.method == "reduced" and uneven)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The user's name for each array of a source."""
+        roles = {X: self.frame.x, Y: self.frame.y, VALUE: self.name}
+        roles |= {WEIGHTS: str(self.weights), ERROR: str(self.error)}
+        return roles | {name: name for name in self.terms.variables}
+
+    @property
+    def length_unit(self) -> str:
+        return (
+            "km" if self.spherical else "degrees" if self.frame.degrees else self.frame.units or ""
         )
-        if array.size:
-            self.draft.array(name)[...] = array
-        self.digests[name] = digest(array)
-
-    def put_labels(self, labels: xr.Dataset) -> None:
-        stacked = [
-            dim for dim, index in labels.indexes.items() if index.nlevels > 1 and dim in labels.dims
-        ]
-        self.content["stacked"] = {dim: list(labels.indexes[dim].names) for dim in stacked}
-        labels = labels.reset_index(stacked).drop_encoding()
-        labels.to_zarr(
-            self.draft.outline, group="labels", mode="a", consolidated=False, zarr_format=3
-        )
-        self.digests["labels"] = _digest_of_labels(_open_labels(self.draft.outline))
 
 
-def _open_labels(store: Any) -> xr.Dataset:
-    return xr.open_zarr(
-        store, group="labels", consolidated=False, chunks=None, zarr_format=3
-    ).load()
-
-
-@contextmanager
-def writing(
-    store: Any, overwrite: bool, storage_options: Any, inputs: tuple[str, ...]
-) -> Iterator[Writer]:
-    destination = stores.resolve(store, storage_options)
-    # A local store is replaced only once the new one is whole, so it may be the one being read.
-    protected = () if isinstance(destination, LocalStore) and _is_record(destination) else inputs
-    with stores.publishing(destination, overwrite, None, protected) as draft, stores.quietly():
-        writer = Writer(draft)
-        group = zarr.create_group(draft.outline, zarr_format=3)
-        yield writer
-        content = json.loads(json.dumps(writer.content | {"digests": writer.digests}))
-        group.attrs.update(xrbk_format=FORMAT, xrbk=content, xrbk_digest=_digest_of_text(content))
-
-
-def _is_record(store: LocalStore) -> bool:
-    root = store.root / "zarr.json"
-    return root.is_file() and b'"xrbk_format"' in root.read_bytes()
-
-
-class Damaged(ValueError):
-    def __init__(self, where: str, what: str) -> None:
-        super().__init__(where, what)
-
-    def __str__(self) -> str:
-        where, what = self.args
-        return f"{where} is damaged or truncated ({what}). Copy it again, or fit and save anew."
+class SliceCounts(NamedTuple):
+    rows: Array
+    usable: Array
+    used: Array  # usable, and inside the basis
+    fittable: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
-    store: Any
-    content: dict[str, Any]
-    token: str
+class Reduction:
+    """The record behind `xrbk.Statistics`."""
 
-    @classmethod
-    def open(cls, store: Any, storage_options: Any) -> Reader:
-        source = stores.for_reading(stores.resolve(store, storage_options))
-        name = stores.address(source)
-        if isinstance(source, LocalStore) and not source.root.exists():
-            raise FileNotFoundError(f"There is nothing at {name}. Check the path.")
-        foreign = ValueError(
-            f"{name} is not a model or statistics saved by xrbk, or has lost its zarr.json. "
-            "A map from write() opens with xarray.open_zarr()."
+    spec: ModelSpec
+    chosen: ChosenBasis
+    slices: Slices
+    sums: PerSlice[Sums]
+    counts: SliceCounts
+    origins: tuple[str, ...]  # the files and stores that must not be overwritten
+
+    @property
+    def basis(self) -> BasisFunctions:
+        return self.chosen.basis
+
+    @property
+    def used(self) -> int:
+        return int(self.counts.used.sum())
+
+    @property
+    def dropped(self) -> int:
+        return int(self.counts.rows.sum()) - self.used
+
+    @cached_property
+    def token(self) -> str:
+        if self.sums.token:
+            return self.sums.token
+        sums = self.sums.first.complete(self.basis.index)
+        content = digest(sums.gram, sums.cross, sums.inner, sums.shift)
+        return tokenize(content, self.basis.token, repr(self.spec.terms))
+
+    def __add__(self, other: Reduction) -> Reduction:
+        _require_alike(self, other)
+        pairs = zip(self.sums.items, other.sums.items, strict=True)
+        return replace(
+            self,
+            sums=PerSlice.call("xrbk-add", lambda: tokenize(self.token, other.token), add, pairs),
+            counts=SliceCounts(*(a + b for a, b in zip(self.counts, other.counts, strict=True))),
+            origins=self.origins + other.origins,
         )
-        if isinstance(source, LocalStore) and not source.root.is_dir():
-            raise foreign
-        if stores.is_unfinished(source):
-            raise Damaged(name, "its writing never finished")
-        try:
-            attrs: Any = zarr.open_group(
-                source, mode="r", zarr_format=3, use_consolidated=False
-            ).attrs
-        except FileNotFoundError:
-            raise foreign from None
-        except Exception as error:
-            raise Damaged(name, "zarr.json is unreadable") from error
-        if not isinstance(version := attrs.get("xrbk_format"), int):
-            raise foreign
-        if version > FORMAT:
-            raise ValueError(
-                f"{name} has format {version}, and this xrbk reads up to {FORMAT}. Upgrade xrbk."
+
+    def take(self, positions: Sequence[int], slices: Slices) -> Reduction:
+        counts = SliceCounts(*(part[list(positions)] for part in self.counts))
+        return replace(self, slices=slices, sums=self.sums.take(positions), counts=counts)
+
+
+class Estimation(NamedTuple):
+    """How the covariance was found."""
+
+    method: str
+    estimated: bool
+    covariances: Sequence[Covariance]  # one for all slices, or one for each
+    converged: Sequence[bool]  # likewise
+    log_likelihood: float | None  # where it is not the posterior's own
+
+    @property
+    def restricted(self) -> bool:
+        return Estimator("", self.method).restricted
+
+    def covariance(self, position: int) -> Covariance:
+        return self.covariances[position % len(self.covariances)]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The record behind `xrbk.Model`."""
+
+    reduction: Reduction
+    estimation: Estimation
+    posteriors: PerSlice[Posterior | None]  # None where a slice has too few observations
+
+    @property
+    def spec(self) -> ModelSpec:
+        return self.reduction.spec
+
+    @property
+    def basis(self) -> BasisFunctions:
+        return self.reduction.basis
+
+    @property
+    def slices(self) -> Slices:
+        return self.reduction.slices
+
+    @property
+    def converged(self) -> bool:
+        return all(self.estimation.converged)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        if self.estimation.log_likelihood is not None:
+            return self.estimation.log_likelihood
+        return float(sum(self.posteriors.summarise(_log_likelihood)))
+
+    @cached_property
+    def token(self) -> str:
+        if self.posteriors.token:
+            return self.posteriors.token
+        parts = {} if self.posteriors.first is None else vars(self.posteriors.first)
+        content = digest(*(np.asarray(part, float) for part in parts.values()))
+        return tokenize(content, self.basis.token, repr(self.spec.terms))
+
+    def take(self, positions: Sequence[int], slices: Slices) -> Fit:
+        estimation, posteriors = self.estimation, self.posteriors.take(positions)
+        if len(estimation.covariances) > 1:
+            estimation = estimation._replace(
+                covariances=[estimation.covariances[at] for at in positions],
+                converged=[estimation.converged[at] for at in positions],
             )
-        content = attrs.get("xrbk")
-        if not isinstance(content, dict) or attrs.get("xrbk_digest") != _digest_of_text(content):
-            raise Damaged(name, "its attributes fail their checksum")
-        reader = cls(source, content, attrs["xrbk_digest"])
-        for array in content["digests"].keys() - {"labels"}:
-            with reader._reading(array):
-                opened = reader._open(array)
-                if opened.size and opened.nchunks_initialized < opened.nchunks:
-                    raise ValueError
-        return reader
+        if len(positions) == 1 and (posterior := posteriors.first) is not None:
+            used = as_used(estimation.covariances[0], posterior)
+            estimation = estimation._replace(covariances=[used])
+        return Fit(self.reduction.take(positions, slices), estimation, posteriors)
 
-    @contextmanager
-    def _reading(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except MemoryError:
-            raise
-        except Exception as error:  # each codec and store has its own
-            raise Damaged(stores.address(self.store), f"{name} is missing or altered") from error
 
-    def _open(self, name: str) -> zarr.Array[Any]:
-        stored: Any = json.loads(stores.read(self.store, f"{name}/zarr.json") or b"")
-        if not {codec["name"] for codec in stored["codecs"]} <= _CODECS:
-            raise ValueError("It names a codec that xrbk never writes.")
-        return zarr.open_array(self.store, path=name, mode="r", zarr_format=3)
+def _log_likelihood(posterior: Posterior | None) -> float:
+    return 0.0 if posterior is None else posterior.log_likelihood
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.content["digests"]
 
-    def get(self, name: str) -> Array:
-        with self._reading(name):
-            array = np.asarray(self._open(name)[...])
-            if digest(array) != self.content["digests"][name]:
-                raise ValueError("The checksum differs.")
-        return array
+def _require_alike(one: Reduction, two: Reduction) -> None:
+    def traits(reduction: Reduction) -> dict[str, Any]:
+        spec, terms = reduction.spec, reduction.spec.terms
+        return {
+            "bases; reduce both with one basis=": reduction.basis,
+            "variables; rename one if they are the same quantity": spec.name,
+            "units; convert one": spec.attrs.get("units"),
+            "covariates; use the same ones, and give splines the same knots=": terms.covariates,
+            "trends; reduce both with one trend=": (terms.trend, terms.polish),
+            "transforms; reduce both with one transform=": terms.transform,
+            "noise; reduce both with one error= and fine_variance=": terms.noise,
+        }
 
-    def labels(self) -> xr.Dataset:
-        with self._reading("labels"), stores.quietly():
-            for key in stores.keys(self.store, "labels/"):
-                if key.endswith("/zarr.json") and key != "labels/zarr.json":
-                    self._open(key.removesuffix("/zarr.json"))
-            labels = _open_labels(self.store)
-            if _digest_of_labels(labels) != self.content["digests"]["labels"]:
-                raise ValueError("The checksum differs.")
-        return labels.set_index(self.content["stacked"])
+    for (what, own), other in zip(traits(one).items(), traits(two).values(), strict=True):
+        if own != other:
+            raise ValueError(f"These statistics cannot be added: they have different {what}.")
+    a, b = one.spec.frame, two.spec.frame
+    if a.degrees != b.degrees or crs.Conversion.of(a.mapping, a.units, b.mapping, b.units):
+        raise ValueError(
+            "These statistics cannot be added: their CRS or units differ. Reproject one."
+        )
+    if not one.slices.matches(two.slices):
+        raise ValueError(
+            f"These statistics cannot be added: their slices along {one.slices.dims} and "
+            f"{two.slices.dims} differ. To pool them, squeeze or stack those dims before reduce."
+        )

@@ -12,7 +12,7 @@ import os
 import shutil
 import warnings
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -51,7 +51,7 @@ def for_reading(store: Store) -> Store:
     """An archive in write mode is emptied whenever dask copies it, so close it and open it anew."""
     if not isinstance(store, ZipStore) or store.read_only:
         return store
-    if store._is_open:
+    with suppress(AttributeError):  # from an archive that was never opened
         store.close()
     return ZipStore(store.path, mode="r")
 
@@ -109,7 +109,7 @@ def inspect(store: Store, overwrite: bool, inputs: Sequence[str] = ()) -> str:
             old.rename(store.root)  # a crash came between the two renames
         if store.root.exists() and not store.root.is_dir():
             raise FileExistsError(f"{name} is a file, not a Zarr store. Choose another path.")
-    sync(store._ensure_open())
+    sync(StorePath.open(store, ""))
     present = {
         key
         for key in _listed(store.list_dir(""))

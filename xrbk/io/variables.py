@@ -28,7 +28,7 @@ def numeric(data: xr.Dataset, name: Hashable, use: str, longitude: bool = False)
         variable = _from_pandas(variable)
     if variable.dtype.kind not in "fiub":
         raise ValueError(_not_numbers(name, variable))
-    if variable.chunks is None and variable.size > _LOAD_AT_ONCE and not variable._in_memory:
+    if variable.chunks is None and variable.size > _LOAD_AT_ONCE and not _in_memory(variable):
         with_file = variable.encoding.get("preferred_chunks", {})
         step = {dim: with_file.get(dim, "auto") for dim in variable.dims}
         variable = xr.DataArray(variable).chunk(step).variable
@@ -48,6 +48,12 @@ def numeric(data: xr.Dataset, name: Hashable, use: str, longitude: bool = False)
         inside = (variable >= np.float64(low)) & (variable <= np.float64(high))
         variable = variable.copy(data=variable.where(inside).data)
     return variable
+
+
+def _in_memory(variable: xr.Variable) -> bool:
+    """Two looks at an array in memory share it, and two reads of a file do not."""
+    corner = (slice(1),) * variable.ndim
+    return np.may_share_memory(variable[corner].data, variable[corner].data)
 
 
 def _from_pandas(variable: xr.Variable) -> xr.Variable:

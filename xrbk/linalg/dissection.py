@@ -120,7 +120,11 @@ def _split(
     spare: tuple[Array, Array, Array],
     out: tuple[Array, Array, Array],
 ) -> int:
-    """Number the fronts root, right, left, which is the reverse of postorder, and count them."""
+    """Number the fronts root, right, left, which is the reverse of postorder, and count them.
+
+    ``out`` is the order of elimination, and each front's first pivot and children. ``spare`` is
+    each unknown's side of the cut, a copy of the order, and the stack of ranges still to cut.
+    """
     (side, members, waiting), (order, first_pivot, children) = spare, out
     # A waiting row is a range of the order, and twice its parent's number plus its side.
     waiting[0, 0], waiting[0, 1], waiting[0, 2] = 0, len(order), -1
@@ -169,7 +173,11 @@ def _group_entries(pattern: Pattern, order: Array, pivots: Array) -> tuple[Array
 def _deal_entries(
     pattern: Pattern, position: Array, owner: Array, ends: Array, out: tuple[Array, ...]
 ) -> None:
-    """Advance each front's end once for each of its entries, storing them if there is room."""
+    """Advance each front's entry of ``ends`` once for each of its entries of the pattern.
+
+    ``position`` is each unknown's place in the elimination, and ``owner`` each place's front.
+    Unless it is empty, ``out`` gets the entry, its earlier position and its later one.
+    """
     source, earlier, later = out
     for row in range(len(position)):
         for entry in range(pattern.indptr[row], pattern.indptr[row + 1]):
@@ -205,7 +213,9 @@ def _borders(
 ) -> int:
     """Lay out fronts from ``start`` while ``borders`` has room, and give the first one left.
 
-    ``target`` comes with each entry's earlier position, and leaves with its place in the panel.
+    ``given`` is the tree's pivots, children and entry starts, and each entry's later position.
+    ``borders`` gets the tree's border and in_parent. ``target`` comes with each entry's earlier
+    position, and leaves with its place in the panel. ``spare`` is three rows over the unknowns.
     """
     pivots, children, entry_start, later = given
     seen_by, found, row_of, border, in_parent = spare[0], spare[1], spare[2], borders[0], borders[1]

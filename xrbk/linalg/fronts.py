@@ -79,6 +79,7 @@ def factor(
 
 @kernel
 def _factor(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status: Array) -> float:
+    """``arrays`` are the matrix on its pattern, the panels to fill, the workspace and its slots."""
     values, panels, work, slots = arrays
     log_determinant = 0.0
     for front in range(first, stop):
@@ -116,6 +117,11 @@ def invert(
 
 @kernel
 def _invert(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status: Array) -> None:
+    """Work down from the last front.
+
+    ``arrays`` are the factor's panels, the inverse to fill on the pattern, the workspace and its
+    slots, and two spare panels.
+    """
     panels, out, work, slots, inverse, ratio = arrays
     for front in range(stop - 1, first - 1, -1):
         k, b, height = _shape(tree, front)
@@ -155,6 +161,7 @@ def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
 
 @kernel
 def _substitute(tree: Tree, panels: Array, rows: Array, forward: bool, buffer: Array) -> None:
+    """``rows`` is (unknowns, sides), and ``buffer`` holds those on one front's border."""
     width, fronts = rows.shape[1], len(tree.children)
     for step in range(fronts):
         front = step if forward else fronts - 1 - step
@@ -191,6 +198,7 @@ def plan_workspace(tree: Tree, concurrent: Array) -> tuple[Array, int]:
 
 @kernel
 def _stack(children: Array, concurrent: Array, size: Array, peak: Array, slots: Array) -> None:
+    """From the ``size`` of each front's square, fill its subtree's ``peak`` and its ``slots``."""
     for front in range(len(children)):
         start = size[front]
         for child in children[front]:

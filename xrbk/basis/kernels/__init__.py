@@ -1,0 +1,1 @@
+"""The compiled passes over points, and the cells and vectors that make them fast."""

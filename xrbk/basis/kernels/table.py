@@ -1,0 +1,214 @@
+"""Dense work on a batch of one cell's points.
+
+The table has a row for each of the cell's knots, then a row for each extra column of the data,
+and a lane for each point. Points are padded to whole vectors with a weight of zero.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrbk._support import Array, hot
+from xrbk.basis.kernels.cells import Cells
+from xrbk.basis.kernels.simd import (
+    LANES,
+    constant,
+    exceeds,
+    fma,
+    larger,
+    load,
+    spread,
+    store,
+    totals,
+)
+
+BATCH = 96
+PAIR = 2 * LANES
+STRIDE = BATCH + LANES  # keeps the table's rows out of each other's cache sets
+
+
+class Scratch(NamedTuple):
+    place: Array  # (4, STRIDE): x, y, z and the weight of each point
+    table: Array
+    square: Array  # between the table's rows; its last column stays zero
+    knots: Array  # (rows, 3), the cell's own
+    runs: Array  # (levels, 2): each level's rows
+    level: Array  # (levels, 2): -1 / radius², and the least 1 - d²/radius² that counts as covered
+    scale: Array
+    row_of: Array  # each knot's row of the table, or the square's last column
+
+
+def _aligned(rows: int, columns: int) -> Array:
+    memory = np.zeros(rows * columns + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + rows * columns].reshape(rows, columns)
+
+
+def make_scratch(cells: Cells, extra_rows: int) -> Scratch:
+    rows, levels = (cells.longest + extra_rows + 7) // LANES * LANES, len(cells.radius)
+    return Scratch(
+        _aligned(4, STRIDE),
+        _aligned(rows, STRIDE),
+        _aligned(rows, rows + LANES),
+        np.zeros((rows, 3)),
+        np.zeros((levels, 2), np.int64),
+        np.column_stack([-1 / cells.radius**2, 1 - (cells.reach / cells.radius) ** 2]),
+        _aligned(levels, PAIR),
+        np.full(len(cells.knots), rows + LANES - 1, np.uint32),
+    )
+
+
+@hot
+def enter_cell(cells: Cells, members: Array, scratch: Scratch) -> None:
+    runs, knots = scratch.runs, scratch.knots
+    runs[:] = 0
+    for row in range(len(members)):
+        knot = members[row]
+        level = cells.level[knot]
+        if runs[level, 1] == 0:
+            runs[level, 0] = row
+        runs[level, 1] = row + 1
+        scratch.row_of[knot] = row
+        for axis in range(3):
+            knots[row, axis] = cells.knots[knot, axis]
+
+
+@hot
+def leave_cell(members: Array, scratch: Scratch) -> None:
+    for knot in members:
+        scratch.row_of[knot] = scratch.square.shape[1] - 1
+
+
+@hot
+def _height(
+    place: tuple[Any, Any, Any], knots: Array, row: int, curvature: Any, spherical: bool
+) -> Any:
+    """1 - d²/r²."""
+    dx, dy = place[0] - spread(knots, 3 * row), place[1] - spread(knots, 3 * row + 1)
+    squared = fma(dx, dx, dy * dy)
+    if spherical:
+        dz = place[2] - spread(knots, 3 * row + 2)
+        squared = fma(dz, dz, squared)
+    return fma(squared, curvature, constant(1.0))
+
+
+@hot
+def evaluate(cells: Cells, scratch: Scratch, count: int) -> None:
+    """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points.
+
+    Two vectors, a and b, go through together, so that neither waits on its own running sums.
+    """
+    place, table, knots, runs = scratch.place, scratch.table, scratch.knots, scratch.runs
+    zero, one, tiny = constant(0.0), constant(1.0), constant(1e-100)
+    levels, spherical = len(runs), cells.grid.spherical
+    enough = constant(levels - 0.5 if cells.needs_all_levels else 0.5)
+    for a in range(0, count, PAIR):
+        b = a + LANES
+        at_a = load(place, a), load(place, STRIDE + a), load(place, 2 * STRIDE + a)
+        at_b = load(place, b), load(place, STRIDE + b), load(place, 2 * STRIDE + b)
+        covering_a = covering_b = zero
+        for level in range(levels):
+            curvature, least = (
+                spread(scratch.level, 2 * level),
+                spread(scratch.level, 2 * level + 1),
+            )
+            total_a = total_b = zero
+            highest_a = highest_b = least
+            for row in range(runs[level, 0], runs[level, 1]):
+                u = _height(at_a, knots, row, curvature, spherical)
+                v = _height(at_b, knots, row, curvature, spherical)
+                highest_a, highest_b = larger(u, highest_a), larger(v, highest_b)
+                u, v = larger(u, zero), larger(v, zero)
+                u, v = u * u, v * v
+                total_a, total_b = total_a + u, total_b + v
+                store(table, row * STRIDE + a, u)
+                store(table, row * STRIDE + b, v)
+            covering_a = covering_a + exceeds(highest_a, least)
+            covering_b = covering_b + exceeds(highest_b, least)
+            if not cells.normalize:
+                total_a = total_b = one
+            store(scratch.scale, level * PAIR, one / larger(total_a, tiny))
+            store(scratch.scale, level * PAIR + LANES, one / larger(total_b, tiny))
+        weight_a = load(place, 3 * STRIDE + a) * exceeds(covering_a, enough)
+        weight_b = load(place, 3 * STRIDE + b) * exceeds(covering_b, enough)
+        store(place, 3 * STRIDE + a, weight_a)
+        store(place, 3 * STRIDE + b, weight_b)
+        for level in range(levels):
+            u = load(scratch.scale, level * PAIR) * weight_a
+            v = load(scratch.scale, level * PAIR + LANES) * weight_b
+            for row in range(runs[level, 0], runs[level, 1]):
+                store(table, row * STRIDE + a, load(table, row * STRIDE + a) * u)
+                store(table, row * STRIDE + b, load(table, row * STRIDE + b) * v)
+
+
+@hot
+def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
+    """Add table × table' to the lower half of the square, in tiles that fit the registers."""
+    table, square = scratch.table, scratch.square
+    width = square.shape[1]
+    for i in range(0, rows, 3):
+        for j in range(0, min(i + 3, rows), 4):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = constant(0.0)
+            for lane in range(0, count, LANES):
+                own, other = i * STRIDE + lane, j * STRIDE + lane
+                a, b, c = load(table, own), load(table, own + STRIDE), load(table, own + 2 * STRIDE)
+                v = load(table, other)
+                a0, b0, c0 = fma(a, v, a0), fma(b, v, b0), fma(c, v, c0)
+                v = load(table, other + STRIDE)
+                a1, b1, c1 = fma(a, v, a1), fma(b, v, b1), fma(c, v, c1)
+                v = load(table, other + 2 * STRIDE)
+                a2, b2, c2 = fma(a, v, a2), fma(b, v, b2), fma(c, v, c2)
+                v = load(table, other + 3 * STRIDE)
+                a3, b3, c3 = fma(a, v, a3), fma(b, v, b3), fma(c, v, c3)
+            a, b, c = totals(a0, a1, a2, a3), totals(b0, b1, b2, b3), totals(c0, c1, c2, c3)
+            at = i * width + j
+            if not fresh:
+                a = a + load(square, at)
+                b = b + load(square, at + width)
+                c = c + load(square, at + 2 * width)
+            store(square, at, a)
+            store(square, at + width, b)
+            store(square, at + 2 * width, c)
+
+
+@hot
+def combine(scratch: Scratch, weights: Array, rows: int, count: int, out: Array) -> None:
+    """``out = weights @ table``."""
+    for lane in range(0, count, PAIR):
+        first = second = constant(0.0)
+        for row in range(rows):
+            weight, at = spread(weights, row), row * STRIDE + lane
+            first = fma(weight, load(scratch.table, at), first)
+            second = fma(weight, load(scratch.table, at + LANES), second)
+        store(out, lane, first)
+        store(out, lane + LANES, second)
+
+
+@hot
+def quadratic_forms(scratch: Scratch, rows: int, count: int, out: Array) -> None:
+    """t'At for each point's column t, where A is the square, zero above its diagonal."""
+    table, square = scratch.table, scratch.square
+    width = square.shape[1]
+    for lane in range(0, count, PAIR):
+        first = second = constant(0.0)
+        for i in range(0, rows, 4):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = constant(0.0)
+            for j in range(min(i + 4, rows)):
+                a, b = load(table, j * STRIDE + lane), load(table, j * STRIDE + lane + LANES)
+                v = spread(square, i * width + j)
+                a0, b0 = fma(a, v, a0), fma(b, v, b0)
+                v = spread(square, (i + 1) * width + j)
+                a1, b1 = fma(a, v, a1), fma(b, v, b1)
+                v = spread(square, (i + 2) * width + j)
+                a2, b2 = fma(a, v, a2), fma(b, v, b2)
+                v = spread(square, (i + 3) * width + j)
+                a3, b3 = fma(a, v, a3), fma(b, v, b3)
+            at = i * STRIDE + lane
+            for low, high in ((a0, b0), (a1, b1), (a2, b2), (a3, b3)):
+                first = fma(low, load(table, at), first)
+                second = fma(high, load(table, at + LANES), second)
+                at += STRIDE
+        store(out, lane, first)
+        store(out, lane + LANES, second)

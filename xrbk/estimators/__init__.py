@@ -1,0 +1,1 @@
+"""Ways to estimate a covariance, and to choose a basis. Private."""

@@ -1,0 +1,215 @@
+"""The automatic basis: the finest spacing and widest bandwidth that pay, judged on windows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.spatial import cKDTree
+
+from xrbk._support import Array, logger, require_memory
+from xrbk.basis.footprint import bounding_box
+from xrbk.basis.functions import LEVEL_RATIO, BasisFunctions, bytes_to_fit, expected_rank
+from xrbk.basis.lattices import KNOT_AREA, lattice
+from xrbk.basis.regions import Discs, Region
+from xrbk.estimators.estimate import Estimate
+from xrbk.estimators.maximum import Objective, maximize
+from xrbk.estimators.two_part_noise import ErrorSizes
+from xrbk.field.batch import Batch, X, Y
+from xrbk.field.sums import Sums
+from xrbk.field.system import NotEnoughData, System
+from xrbk.field.terms import Terms
+
+DEFAULT_MAX_RANK = 250_000
+_QUICK_RANK = 64_000  # fits in seconds
+_SMALL_RANK = 4_000  # not worth lowering
+_LEAST_RANK = 600
+_COARSEST_RANK = 500
+_BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; the wider ripple less on smooth fields
+_WINDOWS, _KNOTS_IN_WINDOW = 5, 600
+# In log-likelihood for each observation, which is about half a percent of the error; or for each
+# knot, where those are fewer.
+_WORTHWHILE_GAIN = 0.005
+
+
+class ChosenBasis(NamedTuple):
+    basis: BasisFunctions
+    reason: str  # what set its finest spacing
+    start: Array | None = None  # a shape from the windows
+    scale: float | None = None  # σ² there
+    capped: bool = False  # the data have finer detail
+    error_sizes: ErrorSizes | None = None  # with two-part noise, if the data were sampled
+
+
+def choose_basis(
+    region: Region, sample: Batch, count: int, terms: Terms, max_rank: int | None
+) -> ChosenBasis:
+    """Choose a basis over the region from a ``sample`` of the ``count`` observations."""
+    points = region.geometry.points(sample[X], sample[Y])
+    limit = max_rank or DEFAULT_MAX_RANK
+    spacing, reason, capped = _finest(region, sample, points, count, max_rank)
+    rank = _rank(region, spacing)
+    require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
+
+    trials = _Trials(region, sample, points, terms)
+    windows = trials.windows(spacing)
+    bandwidth, best = _BANDWIDTHS[0], windows.fit(spacing, _BANDWIDTHS[0], None)
+    for wider in _BANDWIDTHS[1:]:
+        if bytes_to_fit(rank, wider) > 1.05 * bytes_to_fit(max(limit, DEFAULT_MAX_RANK), 1.5):
+            break
+        trial = windows.fit(spacing, wider, best)
+        if not windows.prefers(trial, best):
+            break
+        bandwidth, best = wider, trial
+    while capped or _rank(region, spacing) > _SMALL_RANK:
+        coarser = windows.fit(2 * spacing, bandwidth, best)
+        if windows.prefers(best, coarser):
+            break
+        capped = False
+        if _rank(region, spacing) > _SMALL_RANK:
+            spacing, reason = 2 * spacing, "the likelihood, which finer knots did not raise"
+            windows = trials.windows(spacing)
+            best = windows.fit(spacing, bandwidth, coarser)
+
+    basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+    while basis.rank > limit:
+        spacing *= 1.01 * math.sqrt(basis.rank / limit)
+        basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+    if best is None or best.shape is None:
+        return ChosenBasis(basis, reason, capped=capped)
+    return ChosenBasis(basis, reason, _restack(best.shape, len(basis.levels)), best.scale, capped)
+
+
+def _finest(
+    region: Region, sample: Batch, points: Array, count: int, max_rank: int | None
+) -> tuple[float, str, bool]:
+    """The finest spacing to try, why it is no finer, and whether the user should hear of that."""
+    distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)[1]
+    tree = cKDTree(points[distinct], balanced_tree=False)
+    apart = _data_spacing(tree)
+    # Between one and two knots for each place, where the places are.
+    wanted = min(0.85 * apart * math.sqrt(sample.size / count), spacing_for(region, _LEAST_RANK))
+    limit = max_rank or DEFAULT_MAX_RANK
+    quick = spacing_for(region, budget := max(_QUICK_RANK, count // 4))
+    dear = max_rank is None and budget < limit and wanted < quick
+    if dear and _has_wide_gaps(region, sample, tree, apart, quick):
+        return quick, "wide gaps between the data", quick > 4 * wanted
+    if wanted < spacing_for(region, limit):
+        return spacing_for(region, limit), f"max_rank={limit}", True
+    return wanted, "the density of the data", False
+
+
+def _levels(region: Region, spacing: float) -> int:
+    rank = max(region.area / (KNOT_AREA * spacing**2), 1.0)
+    return 1 + max(math.ceil(math.log(rank / _COARSEST_RANK, LEVEL_RATIO**2)), int(rank > 100))
+
+
+def _rank(region: Region, spacing: float) -> float:
+    return expected_rank(region, spacing, _levels(region, spacing))
+
+
+def spacing_for(region: Region, rank: float) -> float:
+    unit = math.sqrt(region.area)
+    if _rank(region, 100 * unit) >= rank:
+        return unit
+    return unit * brentq(lambda share: _rank(region, share * unit) - rank, 1e-7, 100, rtol=1e-14)
+
+
+def _data_spacing(tree: cKDTree) -> float:
+    """The side of the area that each place has to itself, where a typical place is."""
+    neighbours = min(12, tree.n - 1)
+    if neighbours < 1:
+        return 0.0
+    distance = tree.query(tree.data[:: tree.n // 50_000 + 1], k=neighbours + 1)[0][:, 1:]
+    areas = np.pi * (distance**2).sum(axis=1) / (neighbours * (neighbours + 1) / 2)
+    return float(np.sqrt(np.median(areas)))
+
+
+def _has_wide_gaps(
+    region: Region, sample: Batch, tree: cKDTree, apart: float, spacing: float
+) -> bool:
+    """Whether the gaps' error comes mostly from distance to the data, not from missing detail."""
+    probes = lattice(region, spacing * 1.37, 0.1)[0]
+    box = bounding_box(np.column_stack([sample[X], sample[Y]]), region.geometry.spherical)
+    inside = box.distance(box.geometry.points(*region.geometry.coordinates(probes))) == 0
+    distance = tree.query(probes[inside], distance_upper_bound=20 * spacing)[0]
+    distance = distance[(distance > 0.7 * apart) & np.isfinite(distance)]
+    return bool(distance.sum() > 2 * np.minimum(distance, spacing).sum())
+
+
+def _restack(shape: Array, levels: int) -> Array:
+    """Keep the finest levels; repeat the coarsest where more are needed."""
+    return shape[np.maximum(np.arange(len(shape) - levels, len(shape)), 0)]
+
+
+@dataclass(frozen=True)
+class _Trials:
+    region: Region
+    sample: Batch
+    points: Array
+    terms: Terms
+
+    def windows(self, spacing: float) -> _Windows:
+        """Discs spread evenly through the data, or everything where that is no larger."""
+        region, sample = self.region, self.sample
+        if _rank(region, spacing) > 2 * _WINDOWS * _KNOTS_IN_WINDOW:
+            radius = spacing * math.sqrt(_KNOTS_IN_WINDOW * KNOT_AREA / np.pi)
+            anchors = lattice(region, 2.0137 * radius, 0.7)[0]
+            distance, nearest = cKDTree(anchors).query(self.points)
+            held = np.bincount(nearest[distance < radius], minlength=len(anchors))
+            ranks = (np.arange(_WINDOWS) + 0.4142) / _WINDOWS * held.sum()
+            chosen = np.unique(np.searchsorted(np.cumsum(held), ranks))
+            sample = sample.subset(np.isin(nearest, chosen) & (distance < radius))
+            region = Discs(
+                region.geometry, anchors[chosen], radius, len(chosen) * np.pi * radius**2
+            )
+        columns = self.terms.columns(region.geometry, sample, response=True)
+        if len(columns) > 1 and sample.size:
+            # A covariate may well be constant within the windows.
+            centred = columns[:-1] - columns[:-1].mean(axis=1, keepdims=True)
+            centred /= np.maximum(np.ptp(columns[:-1], axis=1, keepdims=True), 1e-300)
+            _, strength, directions = np.linalg.svd(centred, full_matrices=False)
+            columns = np.vstack([directions[strength > 1e-6], columns[-1:]])
+        return _Windows(self, region, sample, np.ascontiguousarray(columns))
+
+
+@dataclass(frozen=True)
+class _Windows:
+    whole: _Trials
+    region: Region
+    sample: Batch
+    columns: Array
+
+    def fit(self, spacing: float, bandwidth: float, near: Estimate | None) -> Estimate | None:
+        levels = min(_levels(self.whole.region, spacing), 3)
+        index = BasisFunctions.over(self.region, spacing, levels, bandwidth).index
+        points = index.group(self.sample[X], self.sample[Y])
+        sums = Sums.of(index, points, self.columns, self.whole.terms.noise.variance(self.sample))
+        try:
+            system = System.of(index, sums, True, [""] * (len(self.columns) - 1))
+            if system.exact:
+                return None
+            estimate = maximize(
+                Objective(index, [system]),
+                None if near is None or near.shape is None else _restack(near.shape, levels),
+                tolerance=self._margin / 8,
+                max_iterations=15,
+            )
+        except (NotEnoughData, np.linalg.LinAlgError):
+            return None
+        logger.debug(
+            "Windows at spacing %g, bandwidth %g: %.1f", spacing, bandwidth, estimate.deviance
+        )
+        return estimate._replace(solution=None)
+
+    @property
+    def _margin(self) -> float:
+        return 2 * max(2.0, _WORTHWHILE_GAIN * min(self.sample.size, _WINDOWS * _KNOTS_IN_WINDOW))
+
+    def prefers(self, dearer: Estimate | None, cheaper: Estimate | None) -> bool:
+        if dearer is None or cheaper is None:
+            return dearer is not None
+        return cheaper.deviance - dearer.deviance > self._margin

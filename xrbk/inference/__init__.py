@@ -1,1 +1,0 @@
-"""From sums to parameters and posteriors, on plain arrays. Private."""

@@ -1,0 +1,1 @@
+"""What users hold and call. Import the names from `xrbk`, not from here."""

@@ -1,0 +1,274 @@
+"""The typed calls behind the accessor."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
+
+import xarray as xr
+
+from xrbk._support import positive
+from xrbk.io import reading
+from xrbk.io.maps import StoreOptions, check_destination, write_map
+from xrbk.public.basis import Basis, functions_of
+from xrbk.public.model import Model, Statistics
+from xrbk.public.options import (
+    NO_BASIS,
+    DataOptions,
+    FillOptions,
+    KrigeOptions,
+    ModelOptions,
+    PredictOptions,
+    WriteOptions,
+    known,
+    pick,
+    settings_of,
+)
+from xrbk.stages import design as designing
+from xrbk.stages import fill as filling
+from xrbk.stages import select as selecting
+from xrbk.stages import validate
+from xrbk.stages.fit import fit_data, reduce_data
+from xrbk.stages.s1_read import read
+from xrbk.stages.s8_predict import request_for
+
+
+class Selection(NamedTuple):
+    scores: xr.Dataset
+    model: Model
+
+
+def reduce(
+    data: xr.Dataset,
+    var: Hashable,
+    *,
+    fine_variance: float | None = None,
+    progress: bool = False,
+    **options: Unpack[DataOptions],
+) -> Statistics:
+    """Reduce ``var`` to statistics, block by block. Takes the data options of `fit`.
+
+    With ``basis=`` the values are read once, and otherwise twice.
+
+    Parameters
+    ----------
+    fine_variance : float, default 0
+        Only where ``error=`` is a variable, or comes with ``weights=``. The sums then depend on
+        σδ², so they hold it fixed at this value. `fit` estimates it, in
+        ``model.params.fine_variance``.
+    """
+    known(options, DataOptions)
+    settings = settings_of(options, progress)
+    observations = read(data, var, settings)
+    if fine_variance is not None:
+        positive("fine_variance", fine_variance, or_zero=True)
+        if not observations.terms.noise.mixed:
+            raise ValueError(
+                "fine_variance= is for an error= that is a variable or comes with weights=. "
+                "Otherwise the statistics do not depend on it: leave it out."
+            )
+    return Statistics(reduce_data(observations, settings, float(fine_variance or 0)))
+
+
+def fit(
+    data: xr.Dataset, var: Hashable, *, progress: bool = False, **options: Unpack[ModelOptions]
+) -> Model:
+    """Fit a model to ``var``. Dims that the coordinates do not span are a batch of fields.
+
+    Parameters
+    ----------
+    x, y : str
+        Names of the coordinates. By default they are found from CF attributes, then usual names.
+    geometry : {"plane", "sphere"}
+        By default that of ``basis``, or else the sphere for longitude and latitude.
+    basis : Basis
+        By default one is chosen from the data's extent, density and likelihood.
+    max_rank : int, default 250,000
+        The most functions in the automatic basis.
+    domain : ((west, east), (south, north)), Dataset or DataArray
+        The box for the automatic basis, or a target that it must cover besides the data.
+    trend : {"constant", "linear", "median_polish", None}
+        None is a zero mean.
+    covariates : sequence of str or Spline
+        Further terms of the trend. Targets must have them too.
+    weights : str
+        A variable; the fine-scale variance of an observation is σδ² / weight.
+    error : float or str
+        The known standard deviation of the measurement error, or a variable that holds it.
+    transform : {"log", "sqrt"}
+        Model the transformed values. Predictions are transformed back.
+    prior : {"markov", "identity", "full"}
+        By default Markov on lattices, and identity on a basis from knots.
+    method : {"reml", "ml", "reduced", "em", "moments"}
+        The Markov prior takes the first two, identity the first four, and full the last two.
+    anisotropy : bool
+        By default it is kept where the likelihood supports it.
+    params : Parameters
+        Use these and skip estimation.
+    per_slice : bool, default False
+        Estimate the covariance's shape for each slice of a batch, not once for all.
+    max_iterations : int
+        For the optimiser.
+    progress : bool, default False
+        Show progress for each long stage.
+    """
+    known(options, ModelOptions)
+    settings = settings_of(options, progress)
+    return Model(fit_data(read(data, var, settings), settings))
+
+
+def krige(
+    data: xr.Dataset,
+    var: Hashable,
+    target: xr.Dataset | xr.DataArray,
+    store: Any = None,
+    *,
+    progress: bool = False,
+    **options: Unpack[KrigeOptions],
+) -> xr.Dataset:
+    """Fit on a basis that also covers the target, then predict lazily or write to ``store``.
+
+    Takes the options of `fit` and of `Model.write`.
+    """
+    known(options, KrigeOptions)
+    settings = settings_of(options, progress)
+    observations = read(data, var, settings)
+    where = observations.spec.target(target, observations.slices)
+    request_for(**pick(options, PredictOptions))
+    _check_store(store, options, reading.origins(data) + reading.origins(where.data))
+    model = Model(fit_data(observations, settings, where))
+    if store is None:
+        return model.predict(target, **pick(options, PredictOptions))
+    return model.write(target, store, progress=progress, **pick(options, WriteOptions))
+
+
+def fill(
+    data: xr.Dataset,
+    var: Hashable,
+    *,
+    store: Any = None,
+    progress: bool = False,
+    **options: Unpack[FillOptions],
+) -> xr.Dataset:
+    """Fill the gaps of ``var``, lazily or into ``store``. Takes the options of `fit`.
+
+    Observed values are kept, and their ``var_se`` is ``error=``: zero by default. With a store
+    the storage options of `Model.write` apply.
+    """
+    known(options, FillOptions)
+    settings = settings_of(options, progress)
+    observations = read(data, var, settings)
+    _check_store(store, options, reading.origins(data))
+    out = filling.fill(observations, var, settings)
+    if store is None:
+        return out
+    return write_map(out, store, pick(options, StoreOptions), reading.origins(data), progress)
+
+
+def _check_store(store: Any, options: Mapping[str, Any], inputs: Sequence[str]) -> None:
+    storing = pick(options, StoreOptions)
+    if store is not None:
+        check_destination(store, storing, inputs)
+    elif storing:
+        raise ValueError(
+            f"{next(iter(storing))}= applies to writing. Pass store= too, or leave it out."
+        )
+
+
+def cross_validate(
+    data: xr.Dataset,
+    var: Hashable,
+    *,
+    folds: int | str = 5,
+    block: float | None = None,
+    seed: int = 0,
+    refit: bool = False,
+    progress: bool = False,
+    **options: Unpack[ModelOptions],
+) -> xr.Dataset:
+    """Predict each fold from the sums of the others. Takes the options of `fit`.
+
+    Parameters
+    ----------
+    folds : int or str
+        How many random folds, or a variable that holds each observation's fold.
+    block : float, optional
+        Hold out whole squares of this side (cubes in km on the sphere). Use the size of your gaps:
+        random folds flatter a model that has to fill wide ones.
+    seed : int
+    refit : bool
+        Estimate the parameters again without each fold, not once from all the data.
+
+    Returns
+    -------
+    Dataset
+        The scores of `score`, the same by fold as ``fold_rmse`` and so on, and ``calibration``,
+        the coverage of each ``nominal`` interval. With ``transform=`` they are on that scale.
+    """
+    known(options, ModelOptions)
+    settings = settings_of(options, progress)
+    observations = read(data, var, settings)
+    return validate.cross_validate(
+        observations, settings, validate.Folds.of(observations, folds, block, seed), refit
+    )
+
+
+def select(
+    data: xr.Dataset,
+    var: Hashable,
+    bases: Sequence[Basis] | Mapping[Any, Basis],
+    *,
+    by: str = "cv",
+    target: xr.Dataset | xr.DataArray | None = None,
+    folds: int | str = 5,
+    block: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Selection:
+    """Fit each candidate basis, and return ``(scores, model)`` with the best model.
+
+    Takes the options of `fit` and the folds of `cross_validate`.
+
+    Parameters
+    ----------
+    bases : sequence or dict of Basis
+    by : {"cv", "se", "likelihood"}
+        Least cross-validated RMSE, least mean standard error, or greatest likelihood.
+    target : Dataset or DataArray, optional
+        Where ``"se"`` is averaged. By default at the data's own locations.
+
+    Returns
+    -------
+    scores : Dataset
+        Along ``candidate``. Its attribute ``best`` names the winner.
+    model : Model
+        The winner, fitted to all the data.
+    """
+    known(options, ModelOptions)
+    several = [bases] if isinstance(bases, Basis) else bases
+    named = dict(several) if isinstance(several, Mapping) else dict(enumerate(several))
+    if not named or "basis" in options:
+        raise ValueError("Give the candidates as a list or dict of bases, and no basis=.")
+    candidates = {name: functions_of(each, NO_BASIS) for name, each in named.items()}
+    settings = settings_of(options, progress)
+    observations, *others = (
+        read(data, var, replace(settings, basis=each)) for each in candidates.values()
+    )
+    if any(other.spec != observations.spec for other in others):
+        raise ValueError("The candidates mix the plane and the sphere. Compare one kind at a time.")
+    parts = validate.Folds.of(observations, folds, block, seed)
+    scores, best = selecting.select(observations, settings, candidates, by, target, parts)
+    return Selection(scores, Model(best))
+
+
+def design(
+    data: xr.Dataset, basis: Basis, *, x: str | None = None, y: str | None = None
+) -> xr.DataArray:
+    """S at the coordinates, lazily, in ``sparse.COO`` blocks over (their dims, ``knot``).
+
+    Rows outside the basis, or without coordinates, are zero.
+    """
+    functions = functions_of(basis, "design takes an xrbk.Basis, such as model.basis.")
+    return designing.design(data, functions, x, y)

@@ -1,0 +1,331 @@
+"""`Statistics` and `Model`. Each gives the other, so they share a file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+
+from xrbk.field.covariance import Covariance
+from xrbk.field.splines import Spline
+from xrbk.io import formats, tables
+from xrbk.io.maps import StoreOptions, write_map
+from xrbk.io.reading import Slices, as_dataset, origins
+from xrbk.io.records import Fit, Reduction
+from xrbk.public import reprs
+from xrbk.public.basis import Basis
+from xrbk.public.options import FitOptions, PredictOptions, WriteOptions, known, pick, settings_of
+from xrbk.public.parameters import Parameters, parameters_of
+from xrbk.public.plots import plot_model
+from xrbk.stages.average import average
+from xrbk.stages.fit import fit_reduction
+from xrbk.stages.s8_predict import predict, request_for
+from xrbk.stages.simulate import simulate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Statistics:
+    """All that a fit needs of the data, in a size that depends on the basis alone.
+
+    They come from ``ds.rbk.reduce`` or `load`. Statistics over the same basis and terms add,
+    with ``+`` or ``sum``, to those of all their data together. V is diag(1 / weights); where
+    ``error=`` varies or comes with weights it is fine_variance / weights + error².
+    """
+
+    _reduction: Reduction
+
+    @property
+    def basis(self) -> Basis:
+        """The basis of the sums."""
+        return Basis(self._reduction.basis)
+
+    @property
+    def n(self) -> int:
+        """The number of observations used, over all slices."""
+        return self._reduction.used
+
+    @property
+    def dropped(self) -> int:
+        """The number of values that were missing, invalid or outside the basis."""
+        return self._reduction.dropped
+
+    @property
+    def counts(self) -> xr.DataArray:
+        """The number of observations used in each slice."""
+        return self._reduction.slices.label(self._reduction.counts.used.copy())
+
+    @property
+    def gram(self) -> xr.DataArray:
+        """S'V⁻¹S over (knot, other_knot), as a ``sparse.COO``."""
+        return tables.gram(self._reduction)
+
+    @property
+    def moment(self) -> xr.DataArray:
+        """S'V⁻¹y over knot."""
+        return tables.moment(self._reduction)
+
+    def fit(self, *, progress: bool = False, **options: Unpack[FitOptions]) -> Model:
+        """Fit a model without reading the data again. Takes the fit options of ``ds.rbk.fit``."""
+        known(options, FitOptions)
+        return Model(fit_reduction(self._reduction, settings_of(options, progress)))
+
+    def save(
+        self,
+        store: Any,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Save to a Zarr group that `load` opens, in this version and every later one."""
+        formats.save(self._reduction, store, overwrite, storage_options)
+
+    def __add__(self, other: Statistics) -> Statistics:
+        if not isinstance(other, Statistics):
+            return NotImplemented
+        return Statistics(self._reduction + other._reduction)
+
+    def __radd__(self, other: int) -> Statistics:
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __dask_tokenize__(self) -> str:
+        return self._reduction.token
+
+    def __repr__(self) -> str:
+        return reprs.text("Statistics", reprs.of_statistics(self._reduction))
+
+    def _repr_html_(self) -> str:
+        return reprs.html("Statistics", reprs.of_statistics(self._reduction))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A reduced basis kriging model, from ``ds.rbk.fit``, `Statistics.fit` or `load`.
+
+    A *target* is any Dataset or DataArray with the coordinates and the model's covariates.
+    Results are NaN where the basis does not reach or a covariate is missing.
+
+    A model of several slices solves each one when it is needed, so it reads its data again:
+    keep the input in place, or `save` the model and `load` it.
+    """
+
+    _fit: Fit
+
+    @property
+    def basis(self) -> Basis:
+        """The basis, to pass as ``basis=`` to another fit."""
+        return Basis(self._fit.basis)
+
+    @property
+    def statistics(self) -> Statistics:
+        """The statistics that were fitted, to add new data to."""
+        return Statistics(self._fit.reduction)
+
+    @property
+    def params(self) -> Parameters:
+        """The covariance, to pass as ``params=``. A batch's has ``rescale=True``."""
+        return parameters_of(self._covariance, self.basis)
+
+    @property
+    def covariates(self) -> tuple[str | Spline, ...]:
+        """The covariates, each spline with its knots, to pass as ``covariates=``."""
+        return self._fit.spec.terms.covariates
+
+    @property
+    def n(self) -> int:
+        """The number of observations used, over all slices."""
+        return self._fit.reduction.used
+
+    @property
+    def dropped(self) -> int:
+        """The number of values that were missing, invalid or outside the basis."""
+        return self._fit.reduction.dropped
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimation reached its tolerance."""
+        return self._fit.converged
+
+    @property
+    def log_likelihood(self) -> float:
+        """The method's own (restricted for REML, of y* for ``"reduced"``), over all slices."""
+        return self._fit.log_likelihood
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """The trend's ``estimate`` and ``se`` along ``term``."""
+        return tables.coefficients(self._fit)
+
+    def predict(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        se: bool = True,
+        parts: bool = False,
+        quantiles: ArrayLike = (),
+        exceed: ArrayLike = (),
+        dtype: DTypeLike = "float64",
+    ) -> xr.Dataset:
+        """The kriging mean and its standard error, lazily, on the target's dims and coordinates.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray
+        se : bool
+            Give ``var_se``. It includes the trend's uncertainty and the fine-scale variation δ,
+            and excludes measurement error.
+        parts : bool
+            Also give ``var_trend``, ``var_spatial``, ``var_level`` along ``level``, and
+            ``var_smooth_se``, the standard error without δ. They stay on the transformed scale.
+        quantiles : float or sequence of float
+            Probabilities for ``var_quantile``, along ``quantile``.
+        exceed : float or sequence of float
+            Values for ``var_exceedance``, the probability of lying above, along ``threshold``.
+        dtype : {"float64", "float32"}
+            Of the results. The arithmetic is always in float64.
+        """
+        return predict(self._fit, target, request_for(se, parts, quantiles, exceed, dtype), dtype)
+
+    def write(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        store: Any,
+        *,
+        progress: bool = False,
+        **options: Unpack[WriteOptions],
+    ) -> xr.Dataset:
+        """Predict into a Zarr store, and return it opened lazily.
+
+        The store cannot be opened until it is complete. After a crash, the same call resumes.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray
+        store : path, URL or Zarr store
+        progress : bool
+            Show a progress bar.
+        overwrite : bool, default False
+            Replace an existing Zarr store. Nothing else is ever deleted.
+        zarr_format : {3, 2}
+        chunks, shards : dict, optional
+            Sizes by dim. The chunks default to the target's.
+        compressors : optional
+            As for ``zarr.create_array``. The default is Blosc with LZ4 and byte shuffling.
+        storage_options : dict, optional
+            For fsspec, with a URL.
+        **options
+            Those of `predict`.
+        """
+        known(options, WriteOptions)
+        lazy = self.predict(target, **pick(options, PredictOptions))
+        inputs = self._fit.reduction.origins + origins(as_dataset(target, "target"))
+        return write_map(lazy, store, pick(options, StoreOptions), inputs, progress)
+
+    def average(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        regions: xr.DataArray | None = None,
+        *,
+        covariance: bool = False,
+        area: xr.DataArray | None = None,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Area-weighted means over regions, with errors that allow for correlation between cells.
+
+        Each cell's δ is independent, so it averages away. Cells that cannot be predicted are
+        left out, and ``covered`` gives the share of each region's area that was used.
+
+        Parameters
+        ----------
+        target : Dataset or DataArray
+        regions : DataArray, optional
+            A numeric label for each cell, NaN for none. Without it the result is one mean
+            over the whole target.
+        covariance : bool
+            Also give ``var_covariance`` over (``region``, ``other_region``).
+        area : DataArray, optional
+            The cells' weights. By default they are a grid's cell areas, and equal for points.
+        progress : bool
+            Show a progress bar.
+        """
+        return average(self._fit, target, regions, covariance, area, progress)
+
+    def simulate(
+        self,
+        target: xr.Dataset | xr.DataArray,
+        *,
+        draws: int = 1,
+        seed: int | None = None,
+        dtype: DTypeLike = "float64",
+    ) -> xr.Dataset:
+        """Lazy conditional simulations along ``draw``, with the trend's uncertainty and δ.
+
+        One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
+        seed is drawn and kept in the ``xrbk_seed`` attribute.
+        """
+        return simulate(self._fit, target, draws, seed, dtype)
+
+    def isel(self, **positions: Any) -> Model:
+        """The model of some slices, chosen by position as in xarray."""
+        return self._take(self._positions.isel(positions))
+
+    def sel(self, **labels: Any) -> Model:
+        """The model of some slices, chosen by label as in xarray."""
+        return self._take(self._positions.sel(labels))
+
+    def plot(self) -> Any:
+        """Draw the fitted correlation by level and the anisotropy; return the matplotlib figure."""
+        return plot_model(self._fit, self._covariance)
+
+    def save(
+        self,
+        store: Any,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Save to a Zarr group that `load` opens, in this version and every later one."""
+        formats.save(self._fit, store, overwrite, storage_options)
+
+    @property
+    def _covariance(self) -> Covariance:
+        if len(self._fit.estimation.covariances) > 1:
+            raise ValueError("Each slice has its own parameters. Take one with model.isel() first.")
+        return self._fit.estimation.covariances[0]
+
+    @property
+    def _positions(self) -> xr.DataArray:
+        return self._fit.slices.label(np.arange(self._fit.slices.count))
+
+    def _take(self, chosen: xr.DataArray) -> Model:
+        if not chosen.size:
+            raise ValueError("That selects no slice of the model. Check the labels.")
+        slices = Slices.of(chosen.to_dataset(name="/"), chosen.dims)
+        return Model(self._fit.take(chosen.values.ravel().tolist(), slices))
+
+    def __dask_tokenize__(self) -> str:
+        return self._fit.token
+
+    def __repr__(self) -> str:
+        return reprs.text("Model", reprs.of_model(self._fit))
+
+    def _repr_html_(self) -> str:
+        return reprs.html("Model", reprs.of_model(self._fit))
+
+
+def load(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Any:
+    """Open a saved `Model` or `Statistics`. Nothing in the store is ever run as code.
+
+    The slices of a batch are read when they are needed.
+
+    Parameters
+    ----------
+    store : path, URL or Zarr store
+    storage_options : dict, optional
+        For fsspec, with a URL.
+    """
+    record = formats.load(store, storage_options)
+    return Model(record) if isinstance(record, Fit) else Statistics(record)

@@ -1,0 +1,90 @@
+"""The keyword options that several calls share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from xrbk.field.splines import Spline
+from xrbk.io.maps import StoreOptions
+from xrbk.public.basis import Basis, functions_of
+from xrbk.public.parameters import Parameters, covariance_of
+from xrbk.stages.settings import Settings
+
+NO_BASIS = "basis= must be an xrbk.Basis, such as xrbk.Basis.triangular(...)."
+
+
+class DataOptions(TypedDict, total=False):
+    x: str
+    y: str
+    geometry: Literal["plane", "sphere"]
+    basis: Basis
+    max_rank: int
+    domain: Any
+    trend: Literal["constant", "linear", "median_polish"] | None
+    covariates: Sequence[str | Spline]
+    weights: str
+    error: float | str
+    transform: Literal["log", "sqrt"] | None
+
+
+class FitOptions(TypedDict, total=False):
+    prior: Literal["markov", "identity", "full"]
+    method: Literal["reml", "ml", "reduced", "em", "moments"]
+    anisotropy: bool | None
+    params: Parameters
+    per_slice: bool
+    max_iterations: int
+
+
+class PredictOptions(TypedDict, total=False):
+    se: bool
+    parts: bool
+    quantiles: ArrayLike
+    exceed: ArrayLike
+    dtype: DTypeLike
+
+
+class ModelOptions(DataOptions, FitOptions, total=False):
+    pass
+
+
+class WriteOptions(PredictOptions, StoreOptions, total=False):
+    pass
+
+
+class KrigeOptions(ModelOptions, WriteOptions, total=False):
+    pass
+
+
+class FillOptions(ModelOptions, StoreOptions, total=False):
+    pass
+
+
+def known(options: Mapping[str, Any], kind: Any) -> None:
+    for name in options.keys() - kind.__optional_keys__:
+        names = sorted(kind.__optional_keys__)
+        close = difflib.get_close_matches(name, names, 1)
+        hint = f"Did you mean {close[0]}=?" if close else f"The options are {', '.join(names)}."
+        raise TypeError(f"{name}= is not an option of this call. {hint}")
+
+
+def pick(options: Mapping[str, Any], kind: Any) -> Any:
+    return {name: value for name, value in options.items() if name in kind.__optional_keys__}
+
+
+def settings_of(options: Mapping[str, Any], progress: bool) -> Settings:
+    """The model's options, with the public handles among them opened."""
+    given = pick(options, ModelOptions)
+    if (basis := given.get("basis")) is not None:
+        given["basis"] = functions_of(basis, NO_BASIS)
+    if (params := given.get("params")) is not None:
+        if not isinstance(params, Parameters):
+            raise TypeError("params= must be an xrbk.Parameters, such as model.params.")
+        given["params"] = covariance_of(params)
+        if params.basis is not None:
+            given["params_basis"] = functions_of(params.basis, NO_BASIS)
+    return Settings(**given, progress=progress)

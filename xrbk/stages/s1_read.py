@@ -1,0 +1,163 @@
+"""Stage 1: find the variable and its coordinates, and align them. No value is read yet."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from xrbk._support import one_of, positive, require_memory, whole
+from xrbk.basis.functions import bytes_to_fit
+from xrbk.blocks.source import Source
+from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
+from xrbk.field.covariance import require_match
+from xrbk.field.splines import Spline
+from xrbk.field.terms import Noise, Terms
+from xrbk.field.transforms import TRANSFORMS
+from xrbk.io import cf, reading
+from xrbk.io.coordinates import Frame, data_frame
+from xrbk.io.reading import Slices
+from xrbk.io.records import ModelSpec
+from xrbk.io.variables import numeric
+from xrbk.stages.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The data as arrays that a pass can read."""
+
+    spec: ModelSpec
+    data: xr.Dataset
+    variables: dict[str, xr.Variable]
+    dims: tuple[Hashable, ...]  # spatial
+    slices: Slices
+    source: Source
+
+    @property
+    def terms(self) -> Terms:
+        return self.spec.terms
+
+    def with_terms(self, **changes: Any) -> Observations:
+        return replace(self, spec=replace(self.spec, terms=replace(self.terms, **changes)))
+
+    def with_fine_variance(self, fine_variance: float) -> Observations:
+        """With σδ² fixed inside V, where V depends on it."""
+        noise = self.terms.noise
+        return self.with_terms(noise=replace(noise, held=fine_variance)) if noise.mixed else self
+
+    def at_given(self, settings: Settings) -> Observations:
+        """With the σδ² of ``params=``, if there are any."""
+        params = settings.params
+        return self if params is None else self.with_fine_variance(params.fine_variance)
+
+    def reading_also(self, variables: Mapping[str, xr.Variable]) -> Source:
+        return reading.align(
+            self.variables | dict(variables), self.slices, self.dims, self.source.chunks
+        )
+
+
+def read(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
+    """Check all the options against the data, without reading any values."""
+    params, basis = settings.params, settings.basis
+    observations, estimator = _align(data, var, settings), settings.estimator
+    slices = observations.slices
+    if params is None:
+        if slices.count > 1 and observations.spec.needs_data(estimator):
+            raise ValueError(
+                f"method={estimator.method!r} with these options fits a single field. "
+                f"Select one position along {slices.dims}, or use method='reml'."
+            )
+        settings.check_slices(slices.count)
+    elif basis is not None:
+        noise = observations.with_fine_variance(params.fine_variance).terms.noise
+        require_match(params, settings.params_basis, basis, noise)
+    elif settings.params_basis is None:
+        raise ValueError("These params= name no basis for their levels. Pass basis= too.")
+    return observations
+
+
+def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
+    value = numeric(data, var, "the values to krige")
+    geometry = _geometry(settings)
+    frame = data_frame(data, var, settings.x, settings.y, geometry)
+    spherical = frame.degrees and geometry != "plane"
+    terms = _terms(settings, frame)
+    weights, error = settings.weights, settings.error or 0.0
+    variables = reading.coordinates(data, frame, spherical) | {VALUE: value}
+    named = {WEIGHTS: (weights, "weights="), ERROR: (error, "error=")}
+    for role, (name, use) in (
+        named | {name: (name, "covariates=") for name in terms.variables}
+    ).items():
+        if isinstance(name, str):
+            variables[role] = numeric(data, name, use)
+    if var in terms.variables:
+        raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
+    attrs = {key: str(value.attrs[key]) for key in cf.KEPT if key in value.attrs}
+    error = error if isinstance(error, str) else float(error)
+    spec = ModelSpec(str(var), attrs, frame, spherical, terms, weights, error)
+    for role, variable in variables.items():
+        if extra := set(variable.dims) - set(value.dims):
+            raise ValueError(
+                f"{spec.labels[role]!r} varies along {extra.pop()!r}, and {var!r} does not. "
+                "Select one position along that dim first."
+            )
+    dims = tuple(dim for dim in value.dims if dim in (*variables[X].dims, *variables[Y].dims))
+    if not dims or not value.size:
+        raise ValueError(
+            f"{var!r} has {value.size} values{'' if dims else ', all at one place'}. "
+            "Kriging needs at least 3, at different places; check the selection."
+        )
+    slices = Slices.of(data, [dim for dim in value.dims if dim not in dims])
+    if limit := settings.max_rank:
+        rank = min(limit, 2 * value.size // slices.count)
+        require_memory(bytes_to_fit(rank, 1.25), rank, f"Lower max_rank={limit}.")
+    chunks = reading.chunks_for(
+        {dim: data.sizes[dim] for dim in dims}, [value, *variables.values()]
+    )
+    source = reading.align(variables, slices, dims, chunks)
+    return Observations(spec, data, variables, dims, slices, source)
+
+
+def _geometry(settings: Settings) -> str | None:
+    geometry, basis = settings.geometry, settings.basis
+    one_of("geometry", geometry, (None, "plane", "sphere"))
+    if (limit := settings.max_rank) is not None:
+        whole("max_rank", limit, 30)
+    if basis is None:
+        fitted_on = settings.params_basis
+        return geometry or (fitted_on.geometry.name if fitted_on else None)
+    if limit is not None or settings.domain is not None:
+        raise ValueError("max_rank= and domain= steer the automatic basis. Pass those or basis=.")
+    if geometry not in (None, basis.geometry.name):
+        raise ValueError(
+            f"geometry={geometry!r}, but the basis is on the {basis.geometry.name}. Build it with "
+            "x= and y= for the plane, or with lon= and lat= for the sphere."
+        )
+    return basis.geometry.name
+
+
+def _terms(settings: Settings, frame: Frame) -> Terms:
+    trend, transform = settings.trend, settings.transform
+    one_of("trend", trend, (None, "constant", "linear", "median_polish"))
+    one_of("transform", transform, TRANSFORMS)
+    given: Any = settings.covariates
+    covariates = (
+        (given,) if isinstance(given, str | Spline) else tuple(() if given is None else given)
+    )
+    if not all(isinstance(term, str | Spline) for term in covariates):
+        raise TypeError("covariates= takes names of variables and xrbk.Spline terms, not arrays.")
+    weights, error = settings.weights, settings.error
+    if not isinstance(weights, str | None):
+        raise TypeError("weights= takes the name of a variable. Add it with ds.assign().")
+    if not isinstance(error, str | None):
+        positive("error", error, or_zero=True)
+    if error and transform:
+        raise ValueError(
+            "error= is in the data's units, so it cannot go with transform=. Use transform= with "
+            "weights=, or transform the values and their errors yourself."
+        )
+    mixed = isinstance(error, str) or bool(error and weights)
+    noise = Noise(0.0 if isinstance(error, str) else float(error or 0), mixed)
+    return Terms(trend, covariates, (frame.x, frame.y), transform, noise)

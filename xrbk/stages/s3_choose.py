@@ -1,0 +1,181 @@
+"""Stage 3: what the sample decides, which is the basis and the splines' knots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xrbk._support import Array, logger, warn
+from xrbk.basis.footprint import bounding_box, footprint
+from xrbk.basis.functions import BasisFunctions
+from xrbk.basis.geometry import Geometry
+from xrbk.basis.regions import Box, Region
+from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.polish import median_polish
+from xrbk.estimators.automatic_basis import ChosenBasis, choose_basis
+from xrbk.field.batch import X, Y
+from xrbk.field.dense import MOST_RANK
+from xrbk.field.sample import Sample
+from xrbk.field.splines import Spline, place_all
+from xrbk.field.terms import Terms
+from xrbk.io.reading import Target
+from xrbk.io.records import ModelSpec
+from xrbk.linalg.threads import use_cores
+from xrbk.stages.s1_read import Observations
+from xrbk.stages.s2_survey import (
+    OUTLINE,
+    domain_of,
+    grid_outline,
+    sizes_of,
+    survey,
+    survey_slices,
+    target_outline,
+)
+from xrbk.stages.settings import Settings
+
+
+def choose(
+    observations: Observations, settings: Settings, target: Target | None = None
+) -> tuple[Observations, ChosenBasis]:
+    """Read the data once if the basis or some spline's knots are still to be chosen."""
+    spec, label = observations.spec, settings.label("Surveying")
+    if spec.terms.trend == "median_polish":
+        polish = median_polish(observations.source, spec.terms.transform, spec.spherical)
+        observations = observations.with_terms(polish=polish)
+    unplaced = any(isinstance(t, Spline) and not t.knots for t in spec.terms.covariates)
+    if settings.basis is not None and not unplaced:
+        return observations, ChosenBasis(settings.basis, "the caller")
+
+    domain = domain_of(observations, settings.domain)
+    # Every slice has a say in the extent, and the fullest decides the rest.
+    fullest, other_slices = survey_slices(observations, label)
+    chooser = _Chooser(
+        observations.spec,
+        replace(settings, domain=None),
+        domain,
+        grid_outline(observations.source),
+        None if target is None else target_outline(target),
+        other_slices,
+    )
+    graph = Graph()
+    surveyed = survey(observations, graph, fullest)
+    if active_client() is None:
+        with use_cores():
+            terms, chosen = chooser(graph.run([surveyed], label)[0])
+    else:
+        # The sample holds observations, so it stays on the cluster.
+        terms, chosen = graph.run([graph.add("xrbk-plan", chooser, surveyed)], label)[0]
+    logger.info("Chose %r, set by %s.", chosen.basis, chosen.reason)
+    if chosen.capped and not chooser.dense:
+        warn(
+            f"The basis stopped at rank {chosen.basis.rank:,}, set by {chosen.reason}, and the "
+            f"data have finer detail than its spacing of {min(chosen.basis.spacings):.4g}. That "
+            "detail is counted as noise. Pass a larger max_rank=, or a smaller domain=, to "
+            "resolve it."
+        )
+    return observations.with_terms(covariates=terms.covariates), chosen
+
+
+@dataclass(frozen=True, eq=False)
+class _Chooser:
+    """The arrays are places that the basis should cover."""
+
+    spec: ModelSpec
+    settings: Settings
+    domain: Box | Array | None
+    grid: Array | None
+    target: Array | None
+    other_slices: Array | None
+
+    @property
+    def dense(self) -> bool:
+        return self.settings.estimator.method in MOST_RANK
+
+    def __call__(self, surveyed: Sequence[Any]) -> tuple[Terms, ChosenBasis]:
+        (summary, drawn), spec, settings = surveyed, self.spec, self.settings
+        summary.refuse_bad(spec.labels, spec.spherical, spec.terms.transform)
+        terms, sample, sizes = spec.terms, drawn.batch, None
+        if terms.noise.mixed:
+            sizes = sizes_of(terms, drawn)
+            terms = replace(terms, noise=replace(terms.noise, held=sizes.typical))
+        if settings.basis is not None:
+            terms = _with_knots(terms, settings.basis.geometry, drawn)
+            return terms, ChosenBasis(settings.basis, "the caller", error_sizes=sizes)
+        if isinstance(self.domain, Box):
+            geometry = self.domain.geometry
+            sample = sample.subset(
+                self.domain.distance(geometry.points(sample[X], sample[Y])) < 1e-9
+            )
+        count = round(summary.usable * sample.size / drawn.batch.size)
+        distinct = len(np.unique(sample[X] + 1j * sample[Y]))
+        if count < 3 or distinct < 2:
+            raise ValueError(
+                f"{spec.name!r} has {count} usable observations"
+                f"{' inside domain=' if isinstance(self.domain, Box) else ''}"
+                f"{', all at one place' if count >= 3 else ''}. Kriging needs at least 3, at "
+                "different places; check the selection and the coordinates."
+            )
+        places = self._places(drawn)
+        region = (
+            self.domain
+            if isinstance(self.domain, Box)
+            else footprint(places, distinct, spec.spherical)
+        )
+        if settings.params_basis is not None:
+            basis = self._like(settings.params_basis, region, places)
+            return (
+                _with_knots(terms, basis.geometry, drawn),
+                ChosenBasis(basis, "params=", error_sizes=sizes),
+            )
+        terms = _with_knots(terms, region.geometry, drawn)
+        limit = settings.max_rank or (int(np.clip(count // 5, 30, 600)) if self.dense else None)
+        return terms, choose_basis(region, sample, count, terms, limit)._replace(error_sizes=sizes)
+
+    def _places(self, drawn: Sample) -> Array:
+        places = np.vstack(
+            [drawn.places, *([] if self.other_slices is None else [self.other_slices])]
+        )
+        wanted = [places, self.target, None if isinstance(self.domain, Box) else self.domain]
+        if self.grid is not None:
+            # A grid's own gaps are what people predict, unless the data fill only a corner.
+            areas = [bounding_box(each, self.spec.spherical).area for each in (places, self.grid)]
+            wanted.append(self.grid if areas[1] <= 4 * areas[0] else None)
+        return np.vstack([each for each in wanted if each is not None])
+
+    def _like(self, basis: BasisFunctions, region: Region, places: Array) -> BasisFunctions:
+        """The parameters' own basis if it covers the places, or else its lattices over them."""
+        if basis.geometry.spherical != self.spec.spherical:
+            name = basis.geometry.name
+            raise ValueError(f"params= were fitted on the {name}. Pass geometry={name!r}.")
+        some = np.vstack(
+            [
+                places[:: len(places) // OUTLINE + 1],
+                places[places.argmin(0)],
+                places[places.argmax(0)],
+            ]
+        )
+        covered = basis.index.design(*some.T)[1].all()
+        if not basis.on_lattices or (covered and not isinstance(self.domain, Box)):
+            return basis
+        return BasisFunctions.over(
+            region, min(basis.spacings), len(basis.spacings), basis.bandwidth, basis.normalize
+        )
+
+
+def _with_knots(terms: Terms, geometry: Geometry, drawn: Sample) -> Terms:
+    splines = [term for term in terms.covariates if isinstance(term, Spline)]
+    if not splines:
+        return terms
+    sample = drawn.batch.subset(np.argsort(drawn.lots)[:OUTLINE])
+    plain = replace(terms, covariates=tuple(t for t in terms.covariates if isinstance(t, str)))
+    columns = plain.columns(geometry, sample, response=True)
+    variance = terms.noise.variance(sample)
+    values = [terms.covariate(geometry, sample, spline.name) for spline in splines]
+    weight = np.ones(sample.size) if variance is None else 1 / variance
+    placed = iter(place_all(splines, values, columns[:-1], columns[-1], weight))
+    return replace(
+        terms, covariates=tuple(t if isinstance(t, str) else next(placed) for t in terms.covariates)
+    )

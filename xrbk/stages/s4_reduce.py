@@ -1,0 +1,134 @@
+"""Stage 4: the pass that turns the data into sums."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+from dask.base import tokenize
+
+from xrbk._support import logger, warn
+from xrbk.basis.functions import BasisFunctions
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.per_slice import PerSlice
+from xrbk.estimators.automatic_basis import ChosenBasis
+from xrbk.field.batch import Batch
+from xrbk.field.checks import ValueSummary
+from xrbk.field.sums import Sums
+from xrbk.field.system import NotEnoughData
+from xrbk.field.terms import Terms
+from xrbk.io.reading import origins
+from xrbk.io.records import Reduction, SliceCounts
+from xrbk.stages.s1_read import Observations
+from xrbk.stages.settings import Settings
+
+
+def reduce(
+    observations: Observations, chosen: ChosenBasis, settings: Settings, checked: bool = False
+) -> Reduction:
+    """``checked`` skips the warnings about the data that an earlier pass has given."""
+    if observations.slices.count == 1:
+        return reduce_variants([observations], chosen, settings, checked)[0]
+    # A batch is counted now and summed again when needed, so that memory does not follow its size.
+    # That graph outlives this call, so it must not see later changes to the user's arrays.
+    source, terms, graph = observations.source.frozen(), observations.terms, Graph()
+    counted = [
+        graph.add("xrbk-count", partial(_count, terms), total, graph.share(chosen.basis))
+        for total in source.scan(graph, partial(_summary_and_sums, [terms]), chosen.basis)
+    ]
+    summaries, used, fittable = zip(*graph.run(counted, settings.label("Reading")), strict=True)
+    report(observations, chosen.basis, functools.reduce(add, summaries), sum(used), checked)
+    rows, usable = np.array([(summary.rows, summary.usable) for summary in summaries]).T
+    graph = Graph(tokenize(source.token, repr(terms), chosen.basis.token))
+    return Reduction(
+        observations.spec,
+        chosen,
+        observations.slices,
+        PerSlice.lazy(graph, source.scan(graph, partial(_sums, terms), chosen.basis)),
+        SliceCounts(rows, usable, np.array(used), np.array(fittable)),
+        origins(observations.data),
+    )
+
+
+def reduce_variants(
+    variants: Sequence[Observations], chosen: ChosenBasis, settings: Settings, checked: bool
+) -> list[Reduction]:
+    """One pass over one field, for several noise models."""
+    summary, *sums = variants[0].source.total(
+        partial(_summary_and_sums, [each.terms for each in variants]),
+        chosen.basis,
+        label=settings.label("Reading"),
+    )
+    # The variants drop the same rows, which needs saying once.
+    return [
+        reduction_of(variants[at], chosen, summary, each, checked or at > 0)
+        for at, each in enumerate(sums)
+    ]
+
+
+def reduction_of(
+    observations: Observations,
+    chosen: ChosenBasis,
+    summary: ValueSummary,
+    sums: Sums,
+    checked: bool = False,
+) -> Reduction:
+    report(observations, chosen.basis, summary, sums.count, checked)
+    counts = SliceCounts(*(np.array([n]) for n in (summary.rows, summary.usable, sums.count, True)))
+    return Reduction(
+        observations.spec,
+        chosen,
+        observations.slices,
+        PerSlice([sums]),
+        counts,
+        origins(observations.data),
+    )
+
+
+def _summary_and_sums(variants: Sequence[Terms], batch: Batch, basis: BasisFunctions) -> list[Any]:
+    return [ValueSummary.of(batch), *(terms.sums(basis, batch) for terms in variants)]
+
+
+def _sums(terms: Terms, batch: Batch, basis: BasisFunctions) -> Sums:
+    return terms.sums(basis, batch)
+
+
+def _count(
+    terms: Terms, total: Sequence[Any], basis: BasisFunctions
+) -> tuple[ValueSummary, int, bool]:
+    summary, sums = total
+    try:
+        terms.system(basis, sums)
+    except NotEnoughData:
+        return summary, sums.count, False
+    return summary, sums.count, True
+
+
+def report(
+    observations: Observations,
+    basis: BasisFunctions,
+    summary: ValueSummary,
+    used: int,
+    checked: bool,
+) -> None:
+    spec = observations.spec
+    summary.refuse_bad(spec.labels, spec.spherical, spec.terms.transform)
+    if not used:
+        raise ValueError(
+            f"All {summary.usable:,} observations of {spec.name!r} lie outside {basis!r}. Are "
+            f"{spec.frame.x!r} and {spec.frame.y!r} in its units? Widen it, "
+            "or leave basis= out."
+        )
+    if checked:
+        return
+    logger.info("Used %d of %d values of %r.", used, summary.rows, spec.name)
+    summary.warn_of_codes(spec.labels)
+    if used < summary.usable:
+        warn(
+            f"{summary.usable - used:,} of {summary.usable:,} observations of {spec.name!r} lie "
+            "outside the basis and were dropped. To use them, widen basis= or domain=."
+        )

@@ -1,0 +1,82 @@
+"""The choice between candidate bases."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrbk._support import Array, one_of
+from xrbk.basis.functions import BasisFunctions
+from xrbk.blocks.graph import Graph
+from xrbk.field import scoring
+from xrbk.field.batch import Batch
+from xrbk.field.outputs import Field, Request
+from xrbk.io.records import Fit
+from xrbk.stages.s1_read import Observations
+from xrbk.stages.s8_predict import fields
+from xrbk.stages.settings import Settings
+from xrbk.stages.validate import Folds, fit_with_folds, score_folds
+
+
+def select(
+    observations: Observations,
+    settings: Settings,
+    named: Mapping[Any, BasisFunctions],
+    by: str,
+    target: Any,
+    folds: Folds,
+) -> tuple[xr.Dataset, Fit]:
+    """The scores, and the winner."""
+    one_of("by", by, ("cv", "se", "likelihood"))
+    if target is not None and by != "se":
+        raise ValueError("target= is where by='se' is averaged. Pass by='se', or leave it out.")
+    where = None
+    if by == "se":
+        where = observations.spec.target(
+            observations.data if target is None else target, observations.slices
+        )
+    folds = folds if by == "cv" else Folds(1)
+    fits, sums = fit_with_folds(
+        observations, [replace(settings, basis=each) for each in named.values()], folds
+    )
+    if by != "se" and len(counts := {fit.reduction.used for fit in fits}) > 1:
+        raise ValueError(
+            f"The candidates cover from {min(counts):,} to {max(counts):,} observations, so their "
+            "scores cannot be compared. Widen the smaller ones, or drop the outlying data."
+        )
+    table: dict[str, Any] = {
+        "rank": [fit.basis.rank for fit in fits],
+        "converged": [fit.converged for fit in fits],
+        # Of the data, even for method="reduced", whose own likelihood differs with the basis.
+        "log_likelihood": [
+            each.log_likelihood for fit in fits for each in fit.posteriors.get() if each
+        ],
+    }
+    losses = np.negative(table["log_likelihood"])
+    if by == "cv":
+        table |= scoring.score_means(
+            score_folds(observations, settings, folds, fits, sums).sum(axis=1)
+        )
+        losses = table["rmse"]
+    elif where is not None:
+        graph = Graph()
+        total = where.source().scan(graph, _se_sums, *(fields(each, graph)[0] for each in fits))
+        count, *errors = graph.run(total, settings.label("Scoring"))[0]
+        if not count:
+            raise ValueError("No cell of the target is covered by every candidate. Check target=.")
+        losses = table["mean_se"] = np.divide(errors, count)
+    best = int(np.argmin(losses))
+    labels = [name if isinstance(name, int | float | str) else str(name) for name in named]
+    columns = {name: ("candidate", values) for name, values in table.items()}
+    scores = xr.Dataset(columns, {"candidate": labels}, {"by": by, "best": labels[best]})
+    return scores, fits[best]
+
+
+def _se_sums(batch: Batch, *fitted: Field) -> Array:
+    errors = np.array([Request()(field, batch)[1] for field in fitted])
+    common = np.isfinite(errors).all(axis=0)
+    return np.append(common.sum(), errors[:, common].sum(axis=1))
