@@ -54,11 +54,19 @@ class Mesh:
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
-    geometry: Geometry
+class Structure:
+    """What a prior and a solve need of some levels."""
+
     meshes: tuple[Mesh, ...]
-    cells: Cells
     pattern: Pattern
+
+    @property
+    def knots(self) -> Array:
+        return np.concatenate([mesh.level.knots for mesh in self.meshes])
+
+    @cached_property
+    def level_of(self) -> Array:
+        return np.repeat(np.arange(len(self.meshes)), [len(m.level.knots) for m in self.meshes])
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -76,14 +84,20 @@ class Index:
 
     @cached_property
     def tree(self) -> Tree:
-        cells = self.cells
-        tree = analyse(self.pattern, cells.knots, 0.8 * cells.radius[cells.level], leaf=64)
+        radius = np.array([mesh.level.radius for mesh in self.meshes])[self.level_of]
+        tree = analyse(self.pattern, self.knots, 0.8 * radius, leaf=64)
         require_memory(
             8.0 * tree.panel_start[-1],
             self.pattern.size,
             "Lower max_rank=, or give the basis a larger spacing= or a smaller bandwidth=.",
         )
         return tree
+
+
+@dataclass(frozen=True, eq=False)
+class Index(Structure):
+    geometry: Geometry
+    cells: Cells
 
     def group(self, x: Array, y: Array, usable: Array | None = None) -> passes.Points:
         place = self.geometry.embed(x, y)
@@ -128,5 +142,5 @@ def index_of(
             cells = index_cells(levels, geometry.spherical, normalize, on_lattices, 1)
             links = [mesh.matrix(np.ones(mesh.graph.nnz, bool)) for mesh in meshes]
             pattern = overlaps(cells, sp.block_diag(links, format="csr"))
-            index = _living[token] = Index(geometry, meshes, cells, pattern)
+            index = _living[token] = Index(meshes, pattern, geometry, cells)
         return index

@@ -50,18 +50,18 @@ class Graph:
         self._inputs[array.name] = array
         return TaskRef((array.name, *index))
 
-    def share(self, value: Any) -> TaskRef:
-        """A reference to a value, or to the result of a `Delayed`."""
+    def share(self, value: Any, among: int = 1) -> TaskRef:
+        """A reference to a value, or to the result of a `Delayed`. It may be ``among`` its like."""
         if isinstance(value, Delayed):
             self._inputs[id(value.dask)] = value
             return TaskRef(value.key)
         if id(value) not in self._shared:
-            self._shared[id(value)] = value, self._place(value)
+            self._shared[id(value)] = value, self._place(value, among)
         return self._shared[id(value)][1]
 
-    def _place(self, value: Any) -> TaskRef:
+    def _place(self, value: Any, among: int) -> TaskRef:
         client = active_client()
-        if client is None or sizeof(value) < _PIECE // 8:
+        if client is None or among * sizeof(value) < _PIECE // 8:
             key = self._key("xrbk-input")
             self._tasks[key] = DataNode(key, value)
             return TaskRef(key)
@@ -95,8 +95,13 @@ class Graph:
             self._tasks[name, *index] = Task((name, *index), _same, result)
         return da.Array(self._finish(name), name, tuple((1,) * size for size in shape), dtype=float)
 
-    def run(self, results: Sequence[TaskRef], label: str | None = None) -> list[Any]:
-        return compute(self.delayed(results), label)
+    def run(self, results: Sequence[TaskRef], label: str | None = None, keep: int = 0) -> list[Any]:
+        """On a cluster, ``keep`` the first so many results there, to `share` with later graphs."""
+        pending = self.delayed(results)
+        if keep and (client := active_client()) is not None:
+            pending = client.persist(pending)
+            return [*pending[:keep], *compute(pending[keep:], label)]
+        return compute(pending, label)
 
 
 def compute(values: Sequence[Any], label: str | None = None) -> list[Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array
+from xrbk._support import Array, cached
 from xrbk.blocks.graph import Graph, add
 from xrbk.field.batch import Batch, X, Y
 
@@ -44,6 +44,16 @@ class Source:
         return math.prod(map(sum, self.chunks))
 
     @property
+    def chunk_count(self) -> int:
+        """In one slice."""
+        return math.prod(map(len, self.chunks))
+
+    @property
+    def varies(self) -> bool:
+        """Whether the slices differ."""
+        return any(math.prod(a.shape[: len(self.slices)]) > 1 for a in self.arrays.values())
+
+    @cached
     def token(self) -> str:
         return tokenize(sorted(self.arrays.items()), self.slices, self.chunks, self.convert)
 
@@ -70,49 +80,114 @@ class Source:
         slices: Sequence[int] | None = None,
     ) -> list[TaskRef]:
         """For each slice, the sum of ``function(batch, *context)`` over all its batches."""
+        return [
+            graph.total(
+                [
+                    self.scan_chunk(graph, function, at, chunk, *context)
+                    for chunk in range(self.chunk_count)
+                ]
+            )
+            for at in (range(self.count) if slices is None else slices)
+        ]
+
+    def scan_with(
+        self, graph: Graph, function: Callable[..., Any], position: int, contexts: Sequence[TaskRef]
+    ) -> list[TaskRef]:
+        """`scan_chunk` on each chunk of a slice, with a context for each or one for all."""
+        return [
+            self.scan_chunk(graph, function, position, chunk, contexts[chunk % len(contexts)])
+            for chunk in range(self.chunk_count)
+        ]
+
+    def scan_chunk(
+        self, graph: Graph, function: Callable[..., Any], position: int, chunk: int, *context: Any
+    ) -> TaskRef:
+        """The same sum over one chunk of one slice. Chunks are numbered in C order."""
         run = partial(_scan_block, function, tuple(self.arrays), self.convert)
         shared = [each if isinstance(each, TaskRef) else graph.share(each) for each in context]
-        arrays = [self.chunked(a) if isinstance(a, da.Array) else a for a in self.arrays.values()]
-        edges = [np.arange(size + 1) for size in self.slices]
-        edges += [np.cumsum((0, *sizes)) for sizes in self.chunks]
-        views: dict[tuple[int, ...], TaskRef] = {}
+        return graph.add("xrbk-scan", run, *self.blocks(graph, position, chunk), *shared)
 
-        def block(array: Any, index: tuple[int, ...]) -> TaskRef:
-            index = tuple(at * (size != 1) for at, size in zip(index, array.shape, strict=True))
-            if isinstance(array, da.Array):
-                return graph.chunk(array, index)
-            if (key := (id(array), *index)) not in views:
-                cut = [slice(ends[at], ends[at + 1]) for ends, at in zip(edges, index, strict=True)]
-                views[key] = graph.share(array[_fitted(cut, array.shape)])
-            return views[key]
+    def blocks(self, graph: Graph, position: int, chunk: int) -> list[TaskRef]:
+        """Each array's part in one chunk of one slice."""
+        return [
+            graph.chunk(array, index)
+            if isinstance(array, da.Array)
+            else graph.share(self._view(array, index))
+            for array, index in self.indices(position, chunk)
+        ]
 
-        totals = []
-        for position in range(self.count) if slices is None else slices:
-            outer = tuple(map(int, np.unravel_index(position, self.slices)))
-            parts = [
-                graph.add("xrbk-scan", run, *(block(a, outer + inner) for a in arrays), *shared)
-                for inner in np.ndindex(*map(len, self.chunks))
-            ]
-            totals.append(graph.total(parts))
-        return totals
+    def indices(self, position: int, chunk: int) -> Iterator[tuple[Any, tuple[int, ...]]]:
+        """Each array, chunked if it is lazy, with the index of that block in it."""
+        index = (
+            *np.unravel_index(position, self.slices),
+            *np.unravel_index(chunk, tuple(map(len, self.chunks))),
+        )
+        for array in self._prepared:
+            yield (
+                array,
+                tuple(int(at) * (size != 1) for at, size in zip(index, array.shape, strict=True)),
+            )
+
+    @cached
+    def _prepared(self) -> list[Any]:
+        return [self.chunked(a) if isinstance(a, da.Array) else a for a in self.arrays.values()]
+
+    @cached
+    def _edges(self) -> list[Array]:
+        return [
+            *(np.arange(n + 1) for n in self.slices),
+            *(np.cumsum((0, *n)) for n in self.chunks),
+        ]
+
+    @cached
+    def _views(self) -> dict[tuple[int, ...], Array]:
+        """One object for each block, so that a graph holds it once."""
+        return {}
+
+    def _view(self, array: Array, index: tuple[int, ...]) -> Array:
+        cut = [slice(ends[at], ends[at + 1]) for ends, at in zip(self._edges, index, strict=True)]
+        return self._views.setdefault((id(array), *index), array[_fitted(cut, array.shape)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def by_chunk(
+        self, function: Callable[..., Any], slices: Sequence[int] | None
+    ) -> list[list[Any]]:
+        """One pass now, with a result for each slice and chunk. Arrays in memory need no dask."""
+        cells = [
+            (at, chunk) for at in (slices or range(self.count)) for chunk in range(self.chunk_count)
+        ]
+        if any(isinstance(array, da.Array) for array in self.arrays.values()):
+            graph = Graph()
+            done = graph.run([self.scan_chunk(graph, function, *cell) for cell in cells])
+        else:
+            run = partial(_scan_block, function, tuple(self.arrays), self.convert)
+            done = [run(*(self._view(*pair) for pair in self.indices(*cell))) for cell in cells]
+        return [done[at : at + self.chunk_count] for at in range(0, len(done), self.chunk_count)]
 
     def total(self, function: Callable[..., Any], *context: Any, label: str | None = None) -> Any:
         """One pass now, summed over the slices too."""
         graph = Graph()
         return graph.run([graph.total(self.scan(graph, function, *context))], label)[0]
 
-    def map(self, makers: da.Array, rows: tuple[int, ...], dtype: Any, token: str) -> da.Array:
+    def map(
+        self, graph: Graph, makers: Sequence[Sequence[TaskRef]], rows: tuple[int, ...], dtype: Any
+    ) -> da.Array:
         """Lazily apply ``maker(batch) -> rows``; the result is (row, *batch dims, *spatial dims).
 
-        ``makers`` has one chunk for each group of ``rows`` and slice. Where it holds a number in
-        place of a function, that many rows are NaN.
+        For each group of ``rows`` and slice, ``makers`` has one for each chunk, or one for all.
+        Where a maker is a number in place of a function, that many rows are NaN.
         """
         axes = tuple(range(1, 1 + len(self.slices) + len(self.chunks)))
+        spatial = tuple(map(len, self.chunks)) if len(makers[0]) > 1 else ()
+        shape = (len(rows), *self.slices, *spatial)
+        objects = graph.objects([maker for own in makers for maker in own], shape)
         paired = [part for array in self.arrays.values() for part in (self.chunked(array), axes)]
-        name, meta = f"xrbk-predict-{token}", np.empty((0,) * (1 + len(axes)), dtype)
+        name, meta = f"xrbk-predict-{graph.token}", np.empty((0,) * (1 + len(axes)), dtype)
         lazy = da.blockwise(
             partial(_map_block, tuple(self.arrays), self.convert, np.dtype(dtype)),
-            (0, *axes), makers, (0, *axes[: len(self.slices)]), *paired,
+            (0, *axes), objects, tuple(range(len(shape))), *paired,
             name=name, align_arrays=False, meta=meta,
         )  # fmt: skip
         chunks = (rows, *((1,) * size for size in self.slices), *self.chunks)

@@ -14,9 +14,10 @@ from xrbk._support import Array, logger, require_memory
 from xrbk.basis.footprint import bounding_box
 from xrbk.basis.functions import LEVEL_RATIO, BasisFunctions, bytes_to_fit, expected_rank
 from xrbk.basis.lattices import KNOT_AREA, lattice
-from xrbk.basis.regions import Discs, Region
+from xrbk.basis.regions import Box, Discs, Region
 from xrbk.estimators.estimate import Estimate
-from xrbk.estimators.maximum import Objective, maximize
+from xrbk.estimators.layout import Layout, spacings_between
+from xrbk.estimators.maximum import AUTOMATIC_LIMITS, Objective, maximize
 from xrbk.estimators.two_part_noise import ErrorSizes
 from xrbk.field.batch import Batch, X, Y
 from xrbk.field.sums import Sums
@@ -25,6 +26,8 @@ from xrbk.field.terms import Terms
 
 DEFAULT_MAX_RANK = 250_000
 _QUICK_RANK = 64_000  # fits in seconds
+_NEARLY_ENOUGH = 2.5  # times the spacing wanted
+_UNDER_TILES = 12_000
 _SMALL_RANK = 4_000  # not worth lowering
 _LEAST_RANK = 600
 _COARSEST_RANK = 500
@@ -42,21 +45,71 @@ class ChosenBasis(NamedTuple):
     scale: float | None = None  # σ² there
     capped: bool = False  # the data have finer detail
     error_sizes: ErrorSizes | None = None  # with two-part noise, if the data were sampled
+    automatic: bool = False  # so the model is free to improve on the textbook's
+    repeats: bool = False  # rows repeat places
+    layout: Layout | None = None  # where tiles may follow
+
+
+class Density(NamedTuple):
+    """Of the sample's distinct places."""
+
+    tree: cKDTree
+    in_sample: float  # the side of the area that a typical one has to itself
+    apart: float  # the same in all the data
+
+    @classmethod
+    def of(cls, sample: Batch, points: Array, count: int) -> Density:
+        distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)[1]
+        tree = cKDTree(points[distinct], balanced_tree=False)
+        in_sample = _data_spacing(tree)
+        return cls(tree, in_sample, in_sample * math.sqrt(sample.size / count))
+
+
+def basis_under_tiles(region: Region, finest: float, max_rank: int | None) -> BasisFunctions:
+    """A small one, whose finest level is that with which the tiles begin."""
+    limit = min(max_rank or _UNDER_TILES, _UNDER_TILES)
+    least = spacing_for(region, limit)
+    spacing = max(LEVEL_RATIO * spacings_between(least, finest)[0], least)
+    return _within(
+        limit,
+        region,
+        spacing if _rank(region, spacing) > _LEAST_RANK / 2 else least,
+        _BANDWIDTHS[1],
+    )
+
+
+def _within(limit: int, region: Region, spacing: float, bandwidth: float) -> BasisFunctions:
+    basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+    while basis.rank > limit:
+        spacing *= 1.01 * math.sqrt(basis.rank / limit)
+        basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+    return basis
 
 
 def choose_basis(
-    region: Region, sample: Batch, count: int, terms: Terms, max_rank: int | None
-) -> ChosenBasis:
-    """Choose a basis over the region from a ``sample`` of the ``count`` observations."""
+    region: Region,
+    sample: Batch,
+    density: Density,
+    count: int,
+    terms: Terms,
+    max_rank: int | None,
+    tiles: bool,
+) -> ChosenBasis | None:
+    """Choose a basis over the region from a ``sample`` of the ``count`` observations.
+
+    None if ``tiles`` are allowed, and the data have more detail than one quick solve can hold.
+    """
     points = region.geometry.points(sample[X], sample[Y])
     limit = max_rank or DEFAULT_MAX_RANK
-    spacing, reason, capped = _finest(region, sample, points, count, max_rank)
+    spacing, reason, capped = _finest(region, sample, density, count, max_rank, tiles)
     rank = _rank(region, spacing)
     require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
 
     trials = _Trials(region, sample, points, terms)
     windows = trials.windows(spacing)
     bandwidth, best = _BANDWIDTHS[0], windows.fit(spacing, _BANDWIDTHS[0], None)
+    if capped and tiles and windows.prefers(best, windows.fit(2 * spacing, bandwidth, best)):
+        return None
     for wider in _BANDWIDTHS[1:]:
         if bytes_to_fit(rank, wider) > 1.05 * bytes_to_fit(max(limit, DEFAULT_MAX_RANK), 1.5):
             break
@@ -74,28 +127,26 @@ def choose_basis(
             windows = trials.windows(spacing)
             best = windows.fit(spacing, bandwidth, coarser)
 
-    basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
-    while basis.rank > limit:
-        spacing *= 1.01 * math.sqrt(basis.rank / limit)
-        basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+    basis = _within(limit, region, spacing, bandwidth)
     if best is None or best.shape is None:
         return ChosenBasis(basis, reason, capped=capped)
     return ChosenBasis(basis, reason, _restack(best.shape, len(basis.levels)), best.scale, capped)
 
 
 def _finest(
-    region: Region, sample: Batch, points: Array, count: int, max_rank: int | None
+    region: Region, sample: Batch, density: Density, count: int, max_rank: int | None, tiles: bool
 ) -> tuple[float, str, bool]:
-    """The finest spacing to try, why it is no finer, and whether the user should hear of that."""
-    distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)[1]
-    tree = cKDTree(points[distinct], balanced_tree=False)
-    apart = _data_spacing(tree)
+    """The finest spacing to try, why it is no finer, and whether the data may want a finer one."""
     # Between one and two knots for each place, where the places are.
-    wanted = min(0.85 * apart * math.sqrt(sample.size / count), spacing_for(region, _LEAST_RANK))
-    limit = max_rank or DEFAULT_MAX_RANK
-    quick = spacing_for(region, budget := max(_QUICK_RANK, count // 4))
-    dear = max_rank is None and budget < limit and wanted < quick
-    if dear and _has_wide_gaps(region, sample, tree, apart, quick):
+    wanted = min(0.85 * density.apart, spacing_for(region, _LEAST_RANK))
+    limit = max_rank or (_QUICK_RANK if tiles else DEFAULT_MAX_RANK)
+    budget = _QUICK_RANK if tiles else max(_QUICK_RANK, count // 4)
+    quick = spacing_for(region, budget)
+    dear = max_rank is None and budget < DEFAULT_MAX_RANK and wanted < quick
+    # With tiles at hand, only nearly enough will do, and a wider target must not be the cause.
+    box = bounding_box(np.column_stack([sample[X], sample[Y]]), region.geometry.spherical)
+    enough = not tiles or (quick < _NEARLY_ENOUGH * wanted and region.area < 1.5 * box.area)
+    if dear and enough and _has_wide_gaps(region, box, density, quick):
         return quick, "wide gaps between the data", quick > 4 * wanted
     if wanted < spacing_for(region, limit):
         return spacing_for(region, limit), f"max_rank={limit}", True
@@ -128,15 +179,12 @@ def _data_spacing(tree: cKDTree) -> float:
     return float(np.sqrt(np.median(areas)))
 
 
-def _has_wide_gaps(
-    region: Region, sample: Batch, tree: cKDTree, apart: float, spacing: float
-) -> bool:
+def _has_wide_gaps(region: Region, box: Box, density: Density, spacing: float) -> bool:
     """Whether the gaps' error comes mostly from distance to the data, not from missing detail."""
     probes = lattice(region, spacing * 1.37, 0.1)[0]
-    box = bounding_box(np.column_stack([sample[X], sample[Y]]), region.geometry.spherical)
     inside = box.distance(box.geometry.points(*region.geometry.coordinates(probes))) == 0
-    distance = tree.query(probes[inside], distance_upper_bound=20 * spacing)[0]
-    distance = distance[(distance > 0.7 * apart) & np.isfinite(distance)]
+    distance = density.tree.query(probes[inside], distance_upper_bound=20 * spacing)[0]
+    distance = distance[(distance > 0.7 * density.in_sample) & np.isfinite(distance)]
     return bool(distance.sum() > 2 * np.minimum(distance, spacing).sum())
 
 
@@ -193,7 +241,7 @@ class _Windows:
             if system.exact:
                 return None
             estimate = maximize(
-                Objective(index, [system]),
+                Objective(index, [system], limits=AUTOMATIC_LIMITS),
                 None if near is None or near.shape is None else _restack(near.shape, levels),
                 tolerance=self._margin / 8,
                 max_iterations=15,

@@ -39,7 +39,7 @@ def fit_em(
     report: Callable[[float], None],
 ) -> EmFit:
     """σ² is ``bounds.low`` plus σδ², unless the bounds fix it."""
-    gram, level = index.pattern.matrix(system.gram).toarray(), index.cells.level
+    gram, level = index.pattern.matrix(system.gram).toarray(), index.level_of
     # Nine tenths of the variance to the basis, and a tenth to δ.
     fine = 0.1 * system.residual_variance if bounds.low < bounds.high else 0.0
     start = 0.9 * system.residual_variance * system.count / np.trace(gram)

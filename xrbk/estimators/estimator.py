@@ -11,13 +11,14 @@ from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.estimators.em import fit_em
 from xrbk.estimators.estimate import Estimate
-from xrbk.estimators.maximum import Objective, maximize
+from xrbk.estimators.maximum import Limits, Objective, maximize
 from xrbk.estimators.reduced import fit_reduced
-from xrbk.field.covariance import Covariance, floats, solve_at
+from xrbk.field.cell_means import Pooling
+from xrbk.field.covariance import Covariance, floats
 from xrbk.field.likelihood import Scale
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
-from xrbk.field.system import NotEnoughData, System
+from xrbk.field.system import System
 from xrbk.field.terms import Terms
 
 METHODS = {
@@ -33,6 +34,7 @@ class Estimator:
     method: str
     anisotropy: bool | None = None
     max_iterations: int | None = None
+    limits: Limits = Limits()
     report: Callable[[float], None] = field(default=lambda deviance: None, compare=False)
 
     @property
@@ -47,15 +49,17 @@ class Estimator:
         start: Array | None = None,
         bounds: Scale | None = None,
         noise_sums: tuple[Sums, Sums] | None = None,
+        pooling: Pooling | None = None,
     ) -> Estimate:
         """Estimate from one field or, with REML and ML, one shape from several."""
-        systems = [terms.system(basis, each) for each in sums]
+        systems = [terms.system(basis, each, pooling) for each in sums]
         bounds = terms.noise.scale if bounds is None else bounds
         if self.method == "em":
             return self._em(basis, terms, systems[0], bounds)
         if self.method == "reduced":
             return self._reduced(basis, terms, systems[0], noise_sums)
-        return self._maximum(basis, terms, systems, start, bounds)
+        found = self._maximum(basis, terms, systems, start, bounds)
+        return found._replace(covariance=replace(found.covariance, pooling=pooling))
 
     def _maximum(
         self,
@@ -67,7 +71,13 @@ class Estimator:
     ) -> Estimate:
         varying = [system for system in systems if not system.exact]
         objective = Objective(
-            basis.index, varying or systems[:1], self.prior, self.restricted, bounds, self.report
+            basis.index,
+            varying or systems[:1],
+            self.prior,
+            self.restricted,
+            bounds,
+            self.report,
+            self.limits,
         )
         found = maximize(
             objective,
@@ -109,32 +119,6 @@ class Estimator:
             prior="identity", fine_variance=found.fine_variance, variances=floats(found.variances)
         )
         return Estimate(parameters, found.converged, -2 * found.log_likelihood, found.fine_variance)
-
-
-def posterior_at(
-    basis: BasisFunctions, terms: Terms, sums: Sums, parameters: Covariance, restricted: bool
-) -> Posterior | None:
-    """None where the observations are too few, as in an empty slice of a batch."""
-    try:
-        system = terms.system(basis, sums)
-    except NotEnoughData:
-        return None
-    solution, factor = solve_at(basis, system, parameters, terms.noise, restricted)
-    return Posterior.of(solution, terms.noise.fine_variance(solution.scale), factor)
-
-
-def as_used(parameters: Covariance, posterior: Posterior) -> Covariance:
-    """The parameters of one field, with any rescaling applied."""
-    if not parameters.rescale:
-        return parameters
-    matrix = parameters.matrix
-    return replace(
-        parameters,
-        fine_variance=posterior.fine_variance,
-        variances=floats(np.multiply(parameters.variances, posterior.rescaled)),
-        matrix=None if matrix is None else matrix * posterior.rescaled,
-        rescale=False,
-    )
 
 
 def lacks_structure(system: System, posterior: Posterior, restricted: bool, bounds: Scale) -> bool:

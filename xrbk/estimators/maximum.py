@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrbk._support import Array, logger
-from xrbk.basis.index import Index
+from xrbk.basis.index import Structure
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.optimize import minimize, newton_step
 from xrbk.field.covariance import from_shape
@@ -18,33 +18,40 @@ from xrbk.field.priors import RANGE, STRETCH, VARIANCE, precision
 from xrbk.field.system import System
 from xrbk.linalg.buffers import recycling
 
-# Beyond these, B or M is singular to rounding.
-_LOG_VARIANCE = (np.log(1e-8), np.log(1e8))
-_LOG_RANGE = (np.log(0.3), np.log(300.0))
-_MOST_STRETCH = 5.0
+
+class Limits(NamedTuple):
+    """On a shape. Beyond the usual ones, B or M is singular to rounding."""
+
+    least_range: float = 0.3  # in spacings
+    most_range: float | tuple[float, ...] = 300.0  # for all levels, or for each
+    most_stretch: float = 5.0
+    most_variance: float = 1e8  # over the noise's
+
+
+# A level with a shorter range and a huge variance can mimic noise, and then swings in the gaps.
+AUTOMATIC_LIMITS = Limits(least_range=1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    index: Index
+    index: Structure
     systems: Sequence[System]
     prior: str = "markov"
     restricted: bool = True
     scale: Scale = Scale()
     report: Callable[[float], None] = lambda deviance: None
+    limits: Limits = Limits()
 
     @property
     def mean_weight(self) -> float:
         return float(np.mean([system.mean_weight for system in self.systems]))
 
     def bounds(self) -> tuple[Array, Array]:
-        offset = np.log(self.mean_weight)
-        limits = [
-            np.array(_LOG_VARIANCE) - offset,
-            _LOG_RANGE,
-            *[(-_MOST_STRETCH, _MOST_STRETCH)] * 2,
-        ]
-        low, high = np.tile(np.array(limits).T[:, None], (1, len(self.index.meshes), 1))
+        limits, (low, high) = self.limits, np.empty((2, len(self.index.meshes), 4))
+        low[:, VARIANCE] = np.log(1e-8 / self.mean_weight)
+        high[:, VARIANCE] = np.log(limits.most_variance / self.mean_weight)
+        low[:, RANGE], high[:, RANGE] = np.log(limits.least_range), np.log(limits.most_range)
+        low[:, STRETCH:], high[:, STRETCH:] = -limits.most_stretch, limits.most_stretch
         return low, high
 
     def first_guess(self) -> Array:

@@ -43,6 +43,11 @@ class ValueSummary:
     rows: int
     usable: int
     extremes: Mapping[str, Extremes]
+    zeros: int  # among the values
+
+    @property
+    def values(self) -> Extremes:
+        return self.extremes[VALUE]
 
     @classmethod
     def of(cls, batch: Batch) -> ValueSummary:
@@ -58,11 +63,16 @@ class ValueSummary:
             if name in (WEIGHTS, ERROR):
                 negatives = np.count_nonzero((batch[name] < 0) & batch.usable)
                 extremes[name] += Extremes(negatives=int(negatives))
-        return cls(batch.size, int(np.count_nonzero(batch.usable)), extremes)
+        zeros = (
+            np.count_nonzero((batch[VALUE] == 0) & batch.usable) if extremes[VALUE].low <= 0 else 0
+        )
+        return cls(batch.size, int(np.count_nonzero(batch.usable)), extremes, int(zeros))
 
     def __add__(self, other: ValueSummary) -> ValueSummary:
         extremes = {name: own + other.extremes[name] for name, own in self.extremes.items()}
-        return ValueSummary(self.rows + other.rows, self.usable + other.usable, extremes)
+        return ValueSummary(
+            self.rows + other.rows, self.usable + other.usable, extremes, self.zeros + other.zeros
+        )
 
     def refuse_bad(self, labels: Mapping[str, str], spherical: bool, transform: str | None) -> None:
         if not self.usable:

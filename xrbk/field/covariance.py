@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dask.base import tokenize
-from scipy.optimize import minimize_scalar
 
 from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
-from xrbk.basis.index import Index
-from xrbk.field import dense
-from xrbk.field.likelihood import Scale, Solution
-from xrbk.field.priors import RANGE, SHEAR, STRETCH, VARIANCE, precision
-from xrbk.field.system import System
+from xrbk.basis.index import Structure
+from xrbk.field.cell_means import Pooling
+from xrbk.field.local_variance import Locality
+from xrbk.field.priors import RANGE, SHEAR, STRETCH, VARIANCE
 from xrbk.field.terms import Noise
 
 PRIORS = ("markov", "identity", "full")
+
+
+class Stage(NamedTuple):
+    """The parameters of one stage of tiles, which has a coarse and a fine level."""
+
+    spacing: float  # of the fine level
+    shape: tuple[tuple[float, ...], ...]  # see `priors`
+    scale: float  # σ²
+    pooling: Pooling
+    fine_variance: float  # σδ², if no finer stage follows
+    held: float  # with two-part noise, the σδ² inside V
+    locality: Locality | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -33,6 +44,21 @@ class Covariance:
     angles: tuple[float, ...] = ()
     matrix: Array | None = None  # K, for the full prior
     rescale: bool = False
+    # What an automatic model adds to the textbook's:
+    pooling: Pooling | None = None
+    locality: Locality | None = None
+    stages: tuple[Stage, ...] = ()
+
+    @property
+    def local(self) -> bool:
+        return any(each.locality for each in self.stages) or bool(self.locality)
+
+    def stages_times(self, factor: float) -> tuple[Stage, ...]:
+        """With their variances multiplied."""
+        return tuple(
+            each._replace(scale=each.scale * factor, fine_variance=each.fine_variance * factor)
+            for each in self.stages
+        )
 
     def __dask_tokenize__(self) -> str:
         return tokenize(vars(self))
@@ -51,7 +77,7 @@ def floats(values: Array) -> tuple[float, ...]:
     return tuple(np.asarray(values, float).tolist())
 
 
-def from_shape(index: Index, prior: str, shape: Array, scale: float) -> Covariance:
+def from_shape(index: Structure, prior: str, shape: Array, scale: float) -> Covariance:
     """With all of σ², the ``scale``, as the fine variance."""
     variances = floats(scale * np.exp(shape[:, VARIANCE]))
     if prior == "identity":
@@ -104,28 +130,3 @@ def require_match(
         raise ValueError(
             "params= has no fine_variance and there is no error=. One must be above 0."
         )
-
-
-def solve_at(
-    basis: BasisFunctions, system: System, parameters: Covariance, noise: Noise, restricted: bool
-) -> tuple[Solution, float]:
-    """The solution at fixed parameters, and the factor by which ``rescale`` changed K."""
-    index = basis.index
-    scale = 1.0 if noise.mixed else parameters.fine_variance + noise.error**2
-    bounds = noise.scale if parameters.rescale else Scale(scale, scale)
-
-    def at(log_factor: float) -> Solution:
-        divisor = scale / math.exp(log_factor)
-        if parameters.matrix is not None:
-            return dense.solve(index, system, parameters.matrix / divisor, restricted, bounds)
-        prior = precision(index, parameters.prior, to_shape(basis, parameters, divisor))
-        return Solution.sparse(index, system, prior, restricted, bounds)
-
-    log_factor = 0.0
-    if parameters.rescale and noise.mixed:
-        # Known errors cannot scale with the field, so K does so alone.
-        log_factor = minimize_scalar(
-            lambda trial: at(trial).deviance, bounds=(-7, 7), options={"xatol": 0.02}
-        ).x
-    solution = at(log_factor)
-    return solution, math.exp(log_factor) * solution.scale / scale

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from xrbk._support import Array, cached
-from xrbk.basis.index import Index
+from xrbk.basis.index import Structure
 from xrbk.field.priors import Precision
 from xrbk.field.system import System
 from xrbk.linalg.cholesky import Cholesky
@@ -44,7 +44,7 @@ class Solution:
     where ML has d = n, and REML has d = n - p and adds log|Cxx|.
     """
 
-    index: Index
+    index: Structure
     system: System
     root: Root
     restricted: bool
@@ -58,7 +58,7 @@ class Solution:
     @classmethod
     def of(
         cls,
-        index: Index,
+        index: Structure,
         system: System,
         root: Root,
         log_ratio: float,
@@ -89,7 +89,7 @@ class Solution:
 
     @classmethod
     def sparse(
-        cls, index: Index, system: System, prior: Precision, restricted: bool, bounds: Scale
+        cls, index: Structure, system: System, prior: Precision, restricted: bool, bounds: Scale
     ) -> Solution:
         values = system.gram.copy()
         prior.add_to(values)

@@ -1,51 +1,163 @@
-"""What is computed from a posterior at a batch of targets."""
+"""What is computed from a fitted field at a batch of targets."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from xrbk._support import Array
+from xrbk.basis.charts import Atlas, Charted
 from xrbk.basis.functions import BasisFunctions
-from xrbk.basis.kernels.passes import Points
-from xrbk.field import transforms
-from xrbk.field.batch import AREA, POSITION, REGION, Batch, X, Y
+from xrbk.field.batch import POSITION, Batch, Y
+from xrbk.field.cascade import Cascade, Patches, summed_fields
 from xrbk.field.checks import require_degrees
-from xrbk.field.grouped import Grouped
+from xrbk.field.covariance import Stage
 from xrbk.field.likelihood import Solution
 from xrbk.field.posterior import Posterior
 from xrbk.field.sample import lottery
 from xrbk.field.terms import Terms, place
+from xrbk.field.transforms import Predictive
 
-_REGIONS_PER_SOLVE = 64
+
+class Normal(NamedTuple):
+    """The prediction on the model's scale. NaN where there is none."""
+
+    mean: Array
+    smooth: Array  # the variance without δ
+    fine: Array | float  # that of δ
+    factor: Array | float  # the local factor on the finest levels' standard error
+    levels: Array  # each level's share of the mean, if asked for
+    leverage: Array  # the variance of the finest solve alone, over its σ²
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.smooth + self.fine)
+
+
+class Loading(NamedTuple):
+    """How one stage's error, over its σ, enters the map at the points of one chart."""
+
+    stage: int
+    points: Charted
+    weight: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One fitted field."""
+    """One fitted field. With tiles, it holds only the patches that some targets need."""
 
     basis: BasisFunctions
     terms: Terms
-    posterior: Posterior
+    posterior: Posterior  # with tiles, of the levels that they do not solve again
+    predictive: Predictive = Predictive()
+    stages: tuple[Stage, ...] = ()
+    atlas: Atlas | None = None
+    patches: Sequence[Patches] = ()
 
     def __sizeof__(self) -> int:
-        return self.posterior.__sizeof__()
+        return self.posterior.__sizeof__() + self.cascade.__sizeof__()
+
+    @property
+    def cascade(self) -> Cascade:
+        return Cascade(self.stages[: len(self.patches)], self.patches)
+
+    @property
+    def fine_variance(self) -> float:
+        return self.stages[-1].fine_variance if self.stages else self.posterior.fine_variance
 
     def evaluate(
         self, batch: Batch, weights: Array, variance: bool, chosen: Array | None = None
     ) -> Array:
+        """The global levels and the trend alone."""
         index = self.basis.index
-        points = _locate(self.basis, batch, batch.usable if chosen is None else chosen)
+        if index.geometry.spherical:
+            require_degrees("the target's latitude", Y, batch.arrays[Y])
+        points = index.group(
+            *place(batch, index.geometry), batch.usable if chosen is None else chosen
+        )
         columns = self.terms.columns(index.geometry, batch)
         return self.posterior.evaluate(index, points, columns, weights, variance)
 
+    def charted(self, batch: Batch, chosen: Array) -> Iterator[Charted]:
+        """The chosen points on each chart, indexed as in the batch."""
+        return (
+            self.atlas.locate(*place(batch, self.basis.geometry), chosen)
+            if self.atlas
+            else iter(())
+        )
 
-def _locate(basis: BasisFunctions, batch: Batch, chosen: Array) -> Points:
-    if basis.geometry.spherical:
-        require_degrees("the target's latitude", Y, batch.arrays[Y])
-    return basis.index.group(*place(batch, basis), chosen)
+    def mean(self, batch: Batch) -> Array:
+        mean = self.evaluate(batch, self.posterior.mean[None], False)[0] + self.terms.offset(batch)
+        for points in self.charted(batch, np.isfinite(mean)):
+            mean[points.chosen] += points.share * self.cascade.mean(points)
+        return mean
+
+    def normal(self, batch: Batch, parts: bool = False) -> Normal:
+        return self.chain(batch, parts)[0]
+
+    def chain(
+        self, batch: Batch, parts: bool = False
+    ) -> tuple[Normal, Array | float, list[Loading]]:
+        """The prediction, and its error as weights: on the global levels', and on each stage's."""
+        posterior, spans = self.posterior, self.basis.index.spans
+        spans = spans[: kept_levels(len(spans), bool(self.stages))] * parts
+        weights = np.zeros((1 + len(spans) + 2 * bool(len(posterior.local)), len(posterior.mean)))
+        weights[0] = posterior.mean
+        for level, span in enumerate(spans):
+            weights[1 + level, span] = posterior.mean[span]
+        if len(posterior.local):
+            finest = self.basis.index.spans[int(np.argmin(self.basis.spacings))]
+            weights[-2, finest], weights[-1, finest] = posterior.local, 1.0
+        out = self.evaluate(batch, weights, True)
+        mean, variance, levels = out[0] + self.terms.offset(batch), out[-1], out[1 : 1 + len(spans)]
+        factor: Array | float = 1.0
+        if len(posterior.local):
+            # Towards the rim of a basis that is not normalised, the factor fades to one.
+            factor = (out[-3] + 1e-9) / (out[-2] + 1e-9)
+        normal = Normal(
+            mean, variance * factor**2, posterior.fine_variance * factor**2, factor, levels,
+            variance / posterior.scale,
+        )  # fmt: skip
+        return self._refined(batch, normal, parts) if self.stages else (normal, factor, [])
+
+    def _refined(
+        self, batch: Batch, coarse: Normal, parts: bool
+    ) -> tuple[Normal, Array, list[Loading]]:
+        """Each stage's error is its own, plus the share of the coarser ones' that it passes on."""
+        blank, factor = coarse.mean * 0.0, coarse.factor + np.zeros(batch.size)
+        smooth, spread, leverage, on_global = (blank.copy() for _ in range(4))
+        levels = np.tile(blank, ((len(self.stages) + 1) * parts, 1))
+        mean, loadings = coarse.mean, []
+        for points in self.charted(batch, np.isfinite(mean)):
+            at, share = points.chosen, points.share
+            steps = list(self.cascade.steps(points, factor[at]))
+            for level, values in enumerate(each for step in steps for each in step.means):
+                mean[at] += share * values
+                if parts:
+                    levels[level, at] += share * values
+            left, variance = np.ones(len(points.u)), np.zeros(len(points.u))
+            for number, step in reversed(list(enumerate(steps))):
+                weight = left * step.spread
+                variance += weight**2 * step.variance
+                loadings.append(Loading(number, points, np.sqrt(share) * weight))
+                left = left * step.passed
+            smooth[at] += share * (variance + left**2 * coarse.smooth[at])
+            spread[at] += share * steps[-1].spread
+            leverage[at] += share * steps[-1].variance
+            on_global[at] += share * left * factor[at]
+        factor = spread / np.sqrt(self.stages[-1].scale)
+        levels = np.vstack([coarse.levels, levels])
+        normal = Normal(mean, smooth, self.fine_variance * factor**2, factor, levels, leverage)
+        return normal, on_global, loadings
+
+
+def kept_levels(levels: int, tiled: bool) -> int:
+    """Of the global ones. The finest only soaks up the misfit, and the tiles solve it again."""
+    return levels - (tiled and levels > 1)
 
 
 @dataclass(frozen=True)
@@ -57,46 +169,44 @@ class Request:
     quantiles: tuple[float, ...] = ()
     thresholds: tuple[float, ...] = ()
 
-    def layout(self, levels: int) -> dict[str, int | None]:
+    def layout(self, levels: int, local: bool) -> dict[str, int | None]:
         """Each output's suffix, with its number of rows if it has a dim of its own."""
         layout: dict[str, int | None] = {"": None}
         if self.se:
             layout["_se"] = None
         if self.parts:
             layout |= {"_trend": None, "_spatial": None, "_level": levels, "_smooth_se": None}
+            layout |= {"_variance_factor": None} if local else {}
         sizes = {"_quantile": len(self.quantiles), "_exceedance": len(self.thresholds)}
         return layout | {suffix: size for suffix, size in sizes.items() if size}
 
-    def __call__(self, field: Field, batch: Batch) -> list[Array]:
-        """The rows, in the order of `layout`."""
-        posterior, transform = field.posterior, field.terms.transform
-        uncertain = bool(self.se or self.parts or self.quantiles or self.thresholds or transform)
-        weights = posterior.mean[None]
+    def uncertain(self, predictive: Predictive) -> bool:
+        """Whether the variance is needed."""
+        return self != Request(se=False) or not predictive.normal
+
+    def rows(self, local: bool, field: Field, batch: Batch) -> list[Array]:
+        """In the order of `layout`."""
+        predictive = field.predictive
+        if not self.uncertain(predictive):
+            return [field.mean(batch)]
+        normal = field.normal(batch, self.parts)
+        mean, se = normal.mean, normal.se
+        rows = list(predictive.moments(mean, se)[: 1 + self.se])
         if self.parts:
-            spans = field.basis.index.spans
-            weights = np.vstack([weights, np.zeros((len(spans), weights.size))])
-            for level, span in enumerate(spans):
-                weights[1 + level, span] = posterior.mean[span]
-        out = field.evaluate(batch, weights, uncertain)
-        mean = out[0] + field.terms.offset(batch) if field.terms.polish else out[0]
-        if not uncertain:
-            return [mean]
-        se = np.sqrt(out[-1] + posterior.fine_variance)
-        rows = list(transforms.moments(transform, mean, se)[: 1 + self.se])
-        if self.parts:
-            spatial = out[1:-1].sum(axis=0)
-            rows += [mean - spatial, spatial, *out[1:-1], np.sqrt(out[-1])]
-        rows += [transforms.quantile(transform, mean, se, level) for level in self.quantiles]
-        return rows + [transforms.exceedance(transform, mean, se, t) for t in self.thresholds]
+            spatial = normal.levels.sum(axis=0)
+            rows += [mean - spatial, spatial, *normal.levels, np.sqrt(normal.smooth)]
+            rows += [normal.factor**2 + 0 * mean] * local
+        rows += [predictive.quantile(mean, se, level) for level in self.quantiles]
+        return rows + [predictive.exceedance(mean, se, value) for value in self.thresholds]
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Some conditional simulations of one field's weights."""
+    """Some conditional simulations of one field's error."""
 
-    field: Field
-    weights: Array
-    seeds: list[int]  # of each draw's δ
+    weights: Array  # of the global levels and the trend
+    seeds: list[int]  # of each draw's δ, and of its tiles
+    patches: Sequence[Patches] = ()
 
     @classmethod
     def of(cls, field: Field, solution: Solution, seed: int, position: int, draws: range) -> Draws:
@@ -104,55 +214,27 @@ class Draws:
         loadings, rank = field.posterior.loadings, field.basis.rank
         streams = [np.random.default_rng([seed, position, draw]) for draw in draws]
         noise = np.array([stream.standard_normal(rank + loadings.shape[1]) for stream in streams])
-        weights = field.posterior.mean + noise[:, rank:] @ loadings.T
-        weights[:, :rank] += np.sqrt(solution.scale) * solution.root.colour(noise[:, :rank].T).T
-        return cls(field, weights, [int(stream.integers(2**63)) for stream in streams])
+        weights = noise[:, rank:] @ loadings.T
+        coloured = np.sqrt(solution.scale) * solution.root.colour(noise[:, :rank].T).T
+        spans = field.basis.index.spans
+        kept = spans[kept_levels(len(spans), bool(field.stages)) - 1].stop
+        weights[:, :kept] += coloured[:, :kept]
+        return cls(weights, [int(stream.integers(2**63)) for stream in streams])
 
     def __sizeof__(self) -> int:
         return self.weights.nbytes
 
-    def __call__(self, batch: Batch) -> list[Array]:
-        terms, spread = self.field.terms, np.sqrt(self.field.posterior.fine_variance)
-        smooth = self.field.evaluate(batch, self.weights, False) + terms.offset(batch)
+    def with_patches(self, patches: Sequence[Patches]) -> Draws:
+        return replace(self, patches=patches)
+
+    def rows(self, field: Field, batch: Batch) -> list[Array]:
+        normal, on_global, loadings = field.chain(batch)
+        smooth = normal.mean + on_global * field.evaluate(batch, self.weights, False)
+        for stage, points, weight in loadings:
+            errors = summed_fields(field.stages[stage], self.patches[stage], points, len(smooth))
+            smooth[:, points.chosen] += weight * errors
         cells = [batch[name] for name in batch.arrays if name.startswith(POSITION)]
         return [
-            transforms.backward(terms.transform, row + spread * ndtri(lottery(*cells, seed=seed)))
+            field.predictive.value(row + np.sqrt(normal.fine) * ndtri(lottery(*cells, seed=seed)))
             for row, seed in zip(smooth, self.seeds, strict=True)
         ]
-
-
-def sum_regions(terms: Terms, batch: Batch, basis: BasisFunctions) -> Grouped:
-    """By region, with area a: Σ aS and Σ [a, aX, a offset, a²] where predicted, and Σ a overall."""
-    if (batch[AREA] < 0).any():
-        raise ValueError("area= has negative values. Give sizes, or NaN to leave a cell out.")
-    batch = batch.subset(np.isfinite(batch[REGION]) & (batch[AREA] > 0))
-    design, covered = basis.index.design(batch[X], batch[Y], batch.usable)
-    area, offset = batch[AREA], terms.offset(batch) + np.zeros(batch.size)
-    rows = np.vstack([np.ones(batch.size), terms.columns(basis.geometry, batch), offset, area])
-    extra = np.vstack([np.where(covered, rows, 0.0) * area, area])
-    return Grouped.of(batch[REGION], design, extra.T, area)
-
-
-def regional_means(
-    field: Field, solution: Solution, sums: Grouped, joint: bool
-) -> tuple[Array, Array]:
-    """Each region's mean, and its variance or, if ``joint``, the covariance of all of them."""
-    posterior, rank = field.posterior, field.basis.rank
-    with np.errstate(divide="ignore"):
-        inverse = np.where(sums.extra[:, 0] > 0, 1 / sums.extra[:, 0], np.nan)
-    trend = sums.extra[:, :-3] - np.outer(sums.extra[:, 0], np.append(0.0, posterior.shift))
-    mean = sums.design @ posterior.mean[:rank] + trend @ posterior.mean[rank:] + sums.extra[:, -3]
-    loadings = posterior.loadings
-    from_trend = sums.design @ loadings[:rank] + trend @ loadings[rank:]
-    fine = posterior.fine_variance * sums.extra[:, -2]
-    spread = (
-        np.diag(fine) + from_trend @ from_trend.T if joint else fine + (from_trend**2).sum(axis=1)
-    )
-    for start in range(0, len(mean), _REGIONS_PER_SOLVE):
-        some = slice(start, start + _REGIONS_PER_SOLVE)
-        whitened = solution.root.whiten(sums.design[some].toarray().T)
-        if joint:
-            spread[:, some] += solution.scale * (sums.design @ solution.root.colour(whitened))
-        else:
-            spread[some] += solution.scale * np.einsum("kr,kr->r", whitened, whitened)
-    return mean * inverse, spread * (np.outer(inverse, inverse) if joint else inverse**2)

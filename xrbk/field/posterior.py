@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Posterior:
     fine_variance: float  # σδ²
     log_likelihood: float
     rescaled: float  # this field's K over that of the parameters it was given
+    local: Array  # the factor on the standard error at the finest knots; empty if there is none
 
     @classmethod
     def of(cls, solution: Solution, fine_variance: float, rescaled: float = 1.0) -> Posterior:
@@ -43,6 +44,7 @@ class Posterior:
             fine_variance,
             -solution.deviance / 2,
             rescaled,
+            np.empty(0),
         )
 
     def __sizeof__(self) -> int:
@@ -55,6 +57,18 @@ class Posterior:
         spread = (_plain(self.covariance), _plain(self.loadings)) if variance else None
         return passes.predict(
             index.pattern, points, columns, _plain(self.shift), _plain(weights), spread
+        )
+
+    def without(self, index: Index, span: slice) -> Posterior:
+        """With one level's weights at zero."""
+        kept = np.ones(len(self.mean), bool)
+        kept[span] = False
+        pairs = kept[index.pattern.rows()] & kept[index.pattern.indices]
+        return replace(
+            self,
+            mean=self.mean * kept,
+            covariance=self.covariance * pairs,
+            loadings=self.loadings * kept[:, None],
         )
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrbk._support import Array, kernel
-from xrbk.basis.index import Index, Mesh
+from xrbk.basis.index import Mesh, Structure
 from xrbk.linalg.cholesky import Cholesky
 from xrbk.linalg.pattern import Pattern
 
@@ -43,16 +43,16 @@ def stencil(shape: Array) -> tuple[Array, Array]:
 class IdentityPrecision:
     """K = ρI on each level."""
 
-    index: Index
+    index: Structure
     shape: Array
 
     @property
     def log_determinant(self) -> float:
-        return -float(self.shape[self.index.cells.level, VARIANCE].sum())
+        return -float(self.shape[self.index.level_of, VARIANCE].sum())
 
     @property
     def _diagonal(self) -> Array:
-        return np.exp(-self.shape[self.index.cells.level, VARIANCE])
+        return np.exp(-self.shape[self.index.level_of, VARIANCE])
 
     def add_to(self, values: Array) -> None:
         values[self.index.diagonal] += self._diagonal
@@ -61,7 +61,7 @@ class IdentityPrecision:
         """tr(W ∂Q) - tr(Q⁻¹∂Q) for each parameter, with W given on the pattern."""
         gradient = np.zeros_like(self.shape)
         excess = 1 - second_moment[self.index.diagonal] * self._diagonal
-        gradient[:, VARIANCE] = np.bincount(self.index.cells.level, excess)
+        gradient[:, VARIANCE] = np.bincount(self.index.level_of, excess)
         return gradient
 
     def directions(self, level: int, coefficients: Array) -> tuple[Array, Array]:
@@ -99,11 +99,11 @@ class _Root:
 class MarkovPrecision:
     """B = aI + cL on each level. The methods are those of `IdentityPrecision`."""
 
-    index: Index
+    index: Structure
     roots: list[_Root]
 
     @classmethod
-    def of(cls, index: Index, shape: Array) -> MarkovPrecision:
+    def of(cls, index: Structure, shape: Array) -> MarkovPrecision:
         return cls(index, list(map(_Root.of, index.meshes, shape)))
 
     @property
@@ -135,7 +135,7 @@ class MarkovPrecision:
 Precision = IdentityPrecision | MarkovPrecision
 
 
-def precision(index: Index, prior: str, shape: Array) -> Precision:
+def precision(index: Structure, prior: str, shape: Array) -> Precision:
     return (
         MarkovPrecision.of(index, shape) if prior == "markov" else IdentityPrecision(index, shape)
     )

@@ -9,6 +9,7 @@ import numpy as np
 from xrbk._support import Array, kernel
 from xrbk.basis.index import Index
 from xrbk.basis.kernels import passes
+from xrbk.field.cell_means import CellMeans, Pooling
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Sums:
     shift: Array
     count: int
     log_variance: float  # Σ log v
+    cells: CellMeans | None = None  # which the first format did not save
 
     @classmethod
     def of(
@@ -37,13 +39,37 @@ class Sums:
             with np.errstate(divide="ignore", invalid="ignore"):
                 root_weight = 1 / np.sqrt(variance)
         shift = _centre(columns, points.order, root_weight)
-        rows, lengths, gram, cross, inner, count, log_weight = passes.accumulate(
-            index.pattern, points, root_weight, columns, shift
-        )
-        return cls(rows, lengths, gram, cross, inner, np.append(0.0, shift), count, -log_weight)
+        found = passes.accumulate(index.pattern, points, root_weight, columns, shift)
+        cells = CellMeans.of(index, found.quarters, shift)
+        return cls(*found[:5], np.append(0.0, shift), found.used, -found.log_weight, cells)
+
+    def pooled(self, index: Index, pooling: Pooling) -> Sums:
+        """The sums with each cell's mean as one observation."""
+        if self.cells is None:
+            raise ValueError(
+                "These params= pool neighbouring observations, and these statistics were saved "
+                "without the cells' means that this needs. Reduce the data again."
+            )
+        cells, columns = self.cells, self.cells.columns
+        pooled = Sums.of(index, cells.points(index), columns, pooling.variance(cells.weight))
+        freedom = self.count - len(cells.weight)
+        if len(columns) == 1 or freedom <= 0:
+            return pooled
+        # Covariates also vary within cells. That tells of their slopes, as a few rows would.
+        centred = columns - self.shift[1:, None]
+        size = np.sqrt(np.maximum(np.diag(self.inner)[1:], 1e-300))
+        within = (self.inner[1:, 1:] - (centred * cells.weight) @ centred.T) / np.outer(size, size)
+        values, vectors = np.linalg.eigh(within[:-1, :-1])
+        slopes = within[:, :-1] @ vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
+        worth = min(1, 4 * len(cells.weight) / freedom)
+        worth /= pooling.shared * self.inner[0, 0] / self.count + pooling.own
+        inner = pooled.inner.copy()
+        inner[1:, 1:] += worth * np.outer(size, size) * (slopes @ slopes.T)
+        return replace(pooled, inner=inner)
 
     def __sizeof__(self) -> int:
-        return sum(part.nbytes for part in (self.rows, self.lengths, self.gram, self.cross))
+        cells = self.cells.totals.nbytes if self.cells else 0
+        return cells + sum(part.nbytes for part in (self.rows, self.lengths, self.gram, self.cross))
 
     def shifted(self, shift: Array) -> Sums:
         change = np.eye(len(shift))
@@ -62,7 +88,8 @@ class Sums:
         for part in parts:
             length_of[part.rows] = part.lengths
         rows = np.flatnonzero(length_of)
-        return _collect(rows, length_of[rows], *parts)
+        cells = self.cells + other.cells if self.cells and other.cells else None
+        return replace(_collect(rows, length_of[rows], *parts), cells=cells)
 
     def complete(self, index: Index) -> Sums:
         """The same sums with a row for every knot."""
@@ -90,7 +117,7 @@ def _collect(rows: Array, lengths: Array, *parts: Sums) -> Sums:
         cross[places] += part.cross
     return Sums(
         rows, lengths, gram, cross, np.sum([part.inner for part in parts], axis=0), parts[0].shift,
-        sum(part.count for part in parts), sum(part.log_variance for part in parts),
+        sum(part.count for part in parts), sum(part.log_variance for part in parts), parts[0].cells,
     )  # fmt: skip
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -36,8 +37,10 @@ class System:
     least_variance: float  # what rounding alone leaves of σ²
 
     @classmethod
-    def of(cls, index: Index, sums: Sums, intercept: bool, names: Sequence[str]) -> System:
-        """``names`` are those of the columns of X, without the intercept."""
+    def of(
+        cls, index: Index, sums: Sums, intercept: bool, names: Sequence[str], lenient: bool = False
+    ) -> System:
+        """``names`` are those of the columns of X. If ``lenient``, constant ones are left out."""
         terms = len(names) + intercept
         if sums.count < terms + 2:
             raise NotEnoughData(
@@ -58,7 +61,12 @@ class System:
         inner = change.T @ sums.inner @ change
         rounding = weight * (4e-16 * sums.shift) ** 2 + 1e-14 * np.diag(sums.inner)
         labels = ["the constant"] * intercept + [repr(name) for name in names]
-        root = _trend_root(inner[:-1, :-1], rounding[-terms - 1 : -1], labels)
+        rounding = rounding[-terms - 1 :]
+        if lenient:
+            kept = np.append(np.diag(inner)[:-1] > rounding[:-1], True)
+            change, inner, rounding = change[:, kept], inner[np.ix_(kept, kept)], rounding[kept]
+            labels, terms = list(compress(labels, kept)), len(inner) - 1
+        root = _trend_root(inner[:-1, :-1], rounding[:-1], labels)
         step = np.eye(terms + 1)
         if terms:
             step[:-1, :-1] = solve_triangular(root, np.eye(terms), lower=True).T

@@ -11,6 +11,7 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.geometry import Geometry
 from xrbk.field import transforms
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch, X, Y
+from xrbk.field.cell_means import Pooling
 from xrbk.field.likelihood import Scale
 from xrbk.field.splines import Spline, spline_columns
 from xrbk.field.sums import Sums
@@ -83,6 +84,7 @@ class Terms:
     transform: str | None = None
     noise: Noise = Noise()
     polish: Polish | None = None
+    lenient: bool = False  # a covariate that is constant over a field is left out of that field
 
     @property
     def variables(self) -> list[str]:
@@ -132,17 +134,23 @@ class Terms:
 
     def sums(self, basis: BasisFunctions, batch: Batch, chosen: Array | None = None) -> Sums:
         index = basis.index
-        points = index.group(*place(batch, basis), batch.usable if chosen is None else chosen)
+        points = index.group(
+            *place(batch, index.geometry), batch.usable if chosen is None else chosen
+        )
         columns = self.columns(index.geometry, batch, response=True)
         return Sums.of(index, points, columns, self.noise.variance(batch))
 
-    def system(self, basis: BasisFunctions, sums: Sums) -> System:
-        return System.of(basis.index, sums, self.trend is not None, self.names(basis.geometry))
+    def system(self, basis: BasisFunctions, sums: Sums, pooling: Pooling | None = None) -> System:
+        sums, names = (
+            sums.pooled(basis.index, pooling) if pooling else sums,
+            self.names(basis.geometry),
+        )
+        return System.of(basis.index, sums, self.trend is not None, names, self.lenient)
 
 
-def place(batch: Batch, basis: BasisFunctions) -> tuple[Array, Array]:
+def place(batch: Batch, geometry: Geometry) -> tuple[Array, Array]:
     """The coordinates; on the sphere still as a grid's axes, which saves the trigonometry."""
     x, y = batch.arrays[X], batch.arrays[Y]
-    if basis.geometry.spherical and np.broadcast_shapes(x.shape, y.shape) == batch.shape:
+    if geometry.spherical and np.broadcast_shapes(x.shape, y.shape) == batch.shape:
         return x, y
     return batch[X], batch[Y]

@@ -21,10 +21,13 @@ _TITLES = {
     "_spatial": "spatial part of {}",
     "_level": "spatial part of {} by level",
     "_smooth_se": "standard error of {} without fine-scale variation",
+    "_variance_factor": "local factor on the error variance of {}",
+    "_residual": "leave-one-out residual of {}",
+    "_z": "leave-one-out z-score of {}",
     "_quantile": "quantile of {}",
     "_exceedance": "probability that {} exceeds the threshold",
 }
-_PARTS = ("_trend", "_spatial", "_level", "_smooth_se")
+_PARTS = ("_trend", "_spatial", "_level", "_smooth_se", "_residual")
 
 
 def variable_attrs(
@@ -34,7 +37,7 @@ def variable_attrs(
         return dict(attrs) | ({"ancillary_variables": f"{name}_se"} if with_se else {})
     title, transformed = attrs.get("long_name", name), transform and suffix in _PARTS
     out = {"long_name": _TITLES[suffix].format(f"{transform} of {title}" if transformed else title)}
-    if suffix == "_exceedance":
+    if suffix in ("_exceedance", "_variance_factor", "_z"):
         out["units"] = "1"
     elif "units" in attrs and not transformed:
         out["units"] = attrs["units"]

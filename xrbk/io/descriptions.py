@@ -10,7 +10,9 @@ from typing import Any
 
 from xrbk._support import Array
 from xrbk.basis.geometry import Geometry
-from xrbk.field.covariance import Covariance
+from xrbk.field.cell_means import Pooling
+from xrbk.field.covariance import Covariance, Stage
+from xrbk.field.local_variance import Locality
 from xrbk.field.splines import Spline
 from xrbk.field.terms import Noise, Polish, Terms
 from xrbk.io.coordinates import Frame
@@ -69,6 +71,7 @@ def _terms_to_json(terms: Terms) -> Json:
         "trend": terms.trend,
         "covariates": [covariate_to_json(term) for term in terms.covariates],
         "coordinates": terms.coordinates,
+        "lenient": terms.lenient,
         "transform": terms.transform,
         "noise": {"error": noise.error, "mixed": noise.mixed, "held": noise.held},
         "polish": polish
@@ -94,6 +97,7 @@ def _terms_from_json(stored: Json) -> Terms:
         stored["transform"],
         Noise(noise["error"], noise["mixed"], noise["held"]),
         polish,
+        stored.get("lenient", False),
     )
 
 
@@ -119,6 +123,9 @@ def covariance_to_json(covariance: Covariance) -> Json:
         "anisotropy": covariance.anisotropy,
         "angles": covariance.angles,
         "rescale": covariance.rescale,
+        "pooling": covariance.pooling and _pooling_to_json(covariance.pooling),
+        "locality": _locality_to_json(covariance.locality),
+        "stages": [_stage_to_json(stage) for stage in covariance.stages],
     }
 
 
@@ -132,4 +139,47 @@ def covariance_from_json(stored: Json, matrix: Array | None) -> Covariance:
         angles=tuple(stored["angles"]),
         matrix=matrix,
         rescale=stored["rescale"],
+        pooling=_pooling_from_json(stored["pooling"]) if stored.get("pooling") else None,
+        locality=_locality_from_json(stored.get("locality")),
+        stages=tuple(map(_stage_from_json, stored.get("stages", ()))),
     )
+
+
+def _stage_to_json(stage: Stage) -> Json:
+    return {
+        "spacing": stage.spacing,
+        "shape": stage.shape,
+        "scale": stage.scale,
+        "pooling": _pooling_to_json(stage.pooling),
+        "fine_variance": stage.fine_variance,
+        "held": stage.held,
+        "locality": _locality_to_json(stage.locality),
+    }
+
+
+def _stage_from_json(stored: Json) -> Stage:
+    return Stage(
+        stored["spacing"],
+        tuple(map(tuple, stored["shape"])),
+        stored["scale"],
+        _pooling_from_json(stored["pooling"]),
+        stored["fine_variance"],
+        stored["held"],
+        _locality_from_json(stored["locality"]),
+    )
+
+
+def _pooling_to_json(pooling: Pooling) -> Json:
+    return {"shared": pooling.shared, "own": pooling.own}
+
+
+def _pooling_from_json(stored: Json) -> Pooling:
+    return Pooling(stored["shared"], stored["own"])
+
+
+def _locality_to_json(locality: Locality | None) -> Json | None:
+    return locality and {"shrinkage": locality.shrinkage, "factor": locality.factor}
+
+
+def _locality_from_json(stored: Json | None) -> Locality | None:
+    return Locality(stored["shrinkage"], stored["factor"]) if stored else None

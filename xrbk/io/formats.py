@@ -16,12 +16,15 @@ from xrbk.basis.levels import Level
 from xrbk.blocks.graph import compute
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.estimators.automatic_basis import ChosenBasis
+from xrbk.field.cell_means import CellMeans
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
+from xrbk.field.transforms import checked_bounds
 from xrbk.io import container, descriptions, stores
 from xrbk.io.container import Reader, Writer
 from xrbk.io.reading import Slices
 from xrbk.io.records import Estimation, Fit, Reduction, SliceCounts
+from xrbk.io.saved_detail import get_detail, put_detail
 from xrbk.linalg.pattern import Pattern, add_outer
 
 T = TypeVar("T")
@@ -37,6 +40,10 @@ def save(saved: Fit | Reduction, store: Any, overwrite: bool, storage_options: A
         _put_description(writer, reduction)
         if isinstance(saved, Fit):
             _put_estimation(writer, saved.estimation)
+            if saved.detail:
+                put_detail(writer, saved.detail)
+            for at, keys in enumerate(saved.rejected):
+                writer.put(f"rejected_{at}", keys)
         step = max(int(_BYTES_AT_ONCE / (16 * len(index.pattern.indices))), 1)
         for start in range(0, count, step):
             some = range(start, min(start + step, count))
@@ -58,10 +65,17 @@ def load(store: Any, storage_options: Any) -> Fit | Reduction:
         rows = [(at, reader, basis) for at in range(slices.count)]
         return PerSlice.call("xrbk-load", lambda: getter.__name__ + reader.token, getter, rows)
 
+    how = content["basis"]
     start = reader.get("start") if "start" in reader else None
     reduction = Reduction(
         descriptions.spec_from_json(content["subject"]),
-        ChosenBasis(basis, content["basis"]["reason"], start),
+        ChosenBasis(
+            basis,
+            how["reason"],
+            start,
+            automatic=how.get("automatic", False),
+            repeats=how.get("repeats", False),
+        ),
         slices,
         each_slice(_get_sums),
         SliceCounts(*map(reader.get, _COUNTS)),
@@ -69,7 +83,15 @@ def load(store: Any, storage_options: Any) -> Fit | Reduction:
     )
     if "fit" not in content:
         return reduction
-    return Fit(reduction, _get_estimation(reader), each_slice(_get_posterior))
+    return Fit(
+        reduction,
+        _get_estimation(reader),
+        each_slice(_get_posterior),
+        get_detail(reader, basis.geometry) if "detail" in content else None,
+        tuple(
+            reader.get(f"rejected_{at}") for at in range(slices.count * ("rejected_0" in reader))
+        ),
+    )
 
 
 def _put_description(writer: Writer, reduction: Reduction) -> None:
@@ -85,6 +107,8 @@ def _put_description(writer: Writer, reduction: Reduction) -> None:
             "normalize": basis.normalize,
             "on_lattices": basis.on_lattices,
             "reason": reduction.chosen.reason,
+            "automatic": reduction.chosen.automatic,
+            "repeats": reduction.chosen.repeats,
         },
     }
     for at, level in enumerate(basis.levels):
@@ -122,6 +146,7 @@ def _put_estimation(writer: Writer, estimation: Estimation) -> None:
         "parameters": [descriptions.covariance_to_json(each) for each in estimation.covariances],
         "converged": estimation.converged,
         "log_likelihood": estimation.log_likelihood,
+        "bounds": estimation.bounds,
     }
 
 
@@ -136,6 +161,7 @@ def _get_estimation(reader: Reader) -> Estimation:
         covariances,
         stored["converged"],
         stored["log_likelihood"],
+        checked_bounds(stored.get("bounds")),
     )
 
 
@@ -145,7 +171,12 @@ def _put_slice(writer: Writer, at: int, sums: Sums, posterior: Posterior | None)
     writer.put(f"sums_{at}/cross", sums.cross)
     writer.put(f"sums_{at}/inner", sums.inner)
     writer.put(f"sums_{at}/shift", sums.shift)
+    if sums.cells:
+        writer.put(f"sums_{at}/cells", sums.cells.totals)
+        writer.put(f"sums_{at}/cells_shift", sums.cells.shift)
     if posterior is not None:
+        if len(posterior.local):
+            writer.put(f"posterior_{at}/local", posterior.local)
         writer.put(f"posterior_{at}/mean", posterior.mean)
         writer.put(f"posterior_{at}/covariance", posterior.covariance)
         writer.put(f"posterior_{at}/loadings", posterior.loadings)
@@ -164,9 +195,14 @@ def _get_sums(at: int, reader: Reader, basis: BasisFunctions) -> Sums:
         reader.get(f"sums_{at}/{name}") for name in ("gram", "cross", "inner", "shift")
     )
     numbers, lengths = reader.content["numbers"][at], np.diff(basis.index.pattern.indptr)
+    cells = None
+    if f"sums_{at}/cells" in reader:
+        cells = CellMeans.of(
+            basis.index, reader.get(f"sums_{at}/cells"), reader.get(f"sums_{at}/cells_shift")
+        )
     return Sums(
         np.arange(basis.rank), lengths, _on_pattern(reader, basis, gram), cross, inner, shift,
-        numbers["count"], numbers["log_variance"],
+        numbers["count"], numbers["log_variance"], cells,
     )  # fmt: skip
 
 
@@ -183,6 +219,7 @@ def _get_posterior(at: int, reader: Reader, basis: BasisFunctions) -> Posterior 
     return Posterior(
         reader.get(f"{folder}/mean"), covariance, loadings, reader.get(f"{folder}/shift"),
         numbers["scale"], numbers["fine_variance"], numbers["log_likelihood"], numbers["rescaled"],
+        reader.get(f"{folder}/local") if f"{folder}/local" in reader else np.empty(0),
     )  # fmt: skip
 
 

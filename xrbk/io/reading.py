@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +71,14 @@ def as_dataset(data: Any, what: str) -> xr.Dataset:
             "Make a grid with xrbk.grid(), or convert a table with df.to_xarray()."
         )
     return data
+
+
+def only_variable(data: xr.Dataset, var: Hashable, needed: Collection[Hashable]) -> xr.Dataset:
+    """As a target, so that this variable's CRS, chunks and order of dims decide the result's."""
+    kept = data.drop_vars(
+        [n for n, v in data.data_vars.items() if v.ndim and n not in (var, *needed)]
+    )
+    return kept[[var, *(name for name in kept.data_vars if name != var)]]
 
 
 def coordinates(data: xr.Dataset, frame: Frame, spherical: bool) -> dict[str, xr.Variable]:

@@ -11,16 +11,23 @@ import numpy as np
 from dask.base import tokenize
 
 from xrbk._support import Array
+from xrbk.basis.charts import Atlas
 from xrbk.basis.functions import BasisFunctions
+from xrbk.basis.kernels.square import RATIO
 from xrbk.blocks.graph import add
 from xrbk.blocks.per_slice import PerSlice
+from xrbk.blocks.source import Source
 from xrbk.estimators.automatic_basis import ChosenBasis
-from xrbk.estimators.estimator import Estimator, as_used
+from xrbk.estimators.estimator import Estimator
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
+from xrbk.field.cascade import Patches
 from xrbk.field.covariance import Covariance
+from xrbk.field.outputs import kept_levels
 from xrbk.field.posterior import Posterior
+from xrbk.field.solving import as_used
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
+from xrbk.field.transforms import UNBOUNDED, Bounds, Predictive
 from xrbk.io import crs
 from xrbk.io.container import digest
 from xrbk.io.coordinates import Frame
@@ -78,6 +85,8 @@ class Reduction:
     sums: PerSlice[Sums]
     counts: SliceCounts
     origins: tuple[str, ...]  # the files and stores that must not be overwritten
+    suspects: tuple[int, ...] = ()  # the slices of a batch that are likeliest to hold outliers
+    has_codes: bool = False  # some values look like codes for missing data
 
     @property
     def basis(self) -> BasisFunctions:
@@ -104,6 +113,7 @@ class Reduction:
         pairs = zip(self.sums.items, other.sums.items, strict=True)
         return replace(
             self,
+            chosen=self.chosen if self.chosen.automatic else other.chosen,
             sums=PerSlice.call("xrbk-add", lambda: tokenize(self.token, other.token), add, pairs),
             counts=SliceCounts(*(a + b for a, b in zip(self.counts, other.counts, strict=True))),
             origins=self.origins + other.origins,
@@ -111,7 +121,9 @@ class Reduction:
 
     def take(self, positions: Sequence[int], slices: Slices) -> Reduction:
         counts = SliceCounts(*(part[list(positions)] for part in self.counts))
-        return replace(self, slices=slices, sums=self.sums.take(positions), counts=counts)
+        return replace(
+            self, slices=slices, sums=self.sums.take(positions), counts=counts, suspects=()
+        )
 
 
 class Estimation(NamedTuple):
@@ -122,6 +134,7 @@ class Estimation(NamedTuple):
     covariances: Sequence[Covariance]  # one for all slices, or one for each
     converged: Sequence[bool]  # likewise
     log_likelihood: float | None  # where it is not the posterior's own
+    bounds: Bounds = UNBOUNDED
 
     @property
     def restricted(self) -> bool:
@@ -132,12 +145,37 @@ class Estimation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Detail:
+    """What the tiles need besides their stages' parameters, which are in the covariance."""
+
+    atlas: Atlas
+    source: Source  # the observations
+    positions: tuple[int, ...]  # of the fit's slices among the source's
+    links: Sequence[Array]  # for each slice, rows of (chunk, stage, a tile that it has data for)
+    solved: Sequence[Patches]  # the first stages of a single field
+
+    def tiles(self, stage: int) -> int:
+        """How many have data, over all slices."""
+        return sum(len(np.unique(links[links[:, 1] == stage, 2])) for links in self.links)
+
+    def take(self, positions: Sequence[int]) -> Detail:
+        return replace(
+            self,
+            positions=tuple(self.positions[at] for at in positions),
+            links=[self.links[at] for at in positions],
+            solved=self.solved if len(positions) == 1 else (),
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """The record behind `xrbk.Model`."""
 
     reduction: Reduction
     estimation: Estimation
     posteriors: PerSlice[Posterior | None]  # None where a slice has too few observations
+    detail: Detail | None = None
+    rejected: tuple[Array, ...] = ()  # with robust=True, the keys of each slice's outliers
 
     @property
     def spec(self) -> ModelSpec:
@@ -152,6 +190,19 @@ class Fit:
         return self.reduction.slices
 
     @property
+    def predictive(self) -> Predictive:
+        return Predictive(self.spec.terms.transform, self.estimation.bounds)
+
+    @property
+    def spacings(self) -> tuple[float, ...]:
+        """Of the levels that make up the map."""
+        stages, spacings = self.estimation.covariances[0].stages, self.basis.spacings
+        tiled = [RATIO * stage.spacing for stage in stages] + [
+            stage.spacing for stage in stages[-1:]
+        ]
+        return (*spacings[: kept_levels(len(spacings), bool(stages))], *tiled)
+
+    @property
     def converged(self) -> bool:
         return all(self.estimation.converged)
 
@@ -163,11 +214,14 @@ class Fit:
 
     @cached_property
     def token(self) -> str:
+        stages = [each.stages for each in self.estimation.covariances]
+        rest = repr((stages, self.estimation.bounds, self.detail and self.detail.atlas))
         if self.posteriors.token:
-            return self.posteriors.token
+            return tokenize(self.posteriors.token, rest)
         parts = {} if self.posteriors.first is None else vars(self.posteriors.first)
         content = digest(*(np.asarray(part, float) for part in parts.values()))
-        return tokenize(content, self.basis.token, repr(self.spec.terms))
+        chunks = self.detail and self.detail.source.chunks
+        return tokenize(content, self.basis.token, repr(self.spec.terms), rest, chunks)
 
     def take(self, positions: Sequence[int], slices: Slices) -> Fit:
         estimation, posteriors = self.estimation, self.posteriors.take(positions)
@@ -179,7 +233,13 @@ class Fit:
         if len(positions) == 1 and (posterior := posteriors.first) is not None:
             used = as_used(estimation.covariances[0], posterior)
             estimation = estimation._replace(covariances=[used])
-        return Fit(self.reduction.take(positions, slices), estimation, posteriors)
+        return Fit(
+            self.reduction.take(positions, slices),
+            estimation,
+            posteriors,
+            self.detail and self.detail.take(positions),
+            tuple(self.rejected[at] for at in positions) if self.rejected else (),
+        )
 
 
 def _log_likelihood(posterior: Posterior | None) -> float:

@@ -55,9 +55,9 @@ class Cholesky:
         result[self.tree.order] = rows
         return result
 
-    def selected_inverse(self) -> Array:
+    def selected_inverse(self, out: Array | None = None) -> Array:
         """M⁻¹ on the pattern of M."""
-        out = np.empty(len(self.tree.entry_source))
+        out = np.empty(len(self.tree.entry_source)) if out is None else out
         waves, work, slots = _schedule(self.tree)
         _run(waves, fronts.invert, self.tree, self.panels, out, work, slots)
         return out

@@ -33,13 +33,14 @@ class Tree(NamedTuple):
         return float(np.sum(pivots**3 / 3 + pivots**2 * border + pivots * border**2))
 
 
-def analyse(pattern: Pattern, points: Array, half_width: Array, leaf: int) -> Tree:
+def analyse(pattern: Pattern, points: Array, half_width: Array, leaf: int, step: float = 0) -> Tree:
     """Order the unknowns at ``points`` and lay out the factor.
 
     ``half_width`` is half the distance over which an unknown is linked to others of its kind.
     It only centres the separators: they come from the pattern, so any value is correct.
+    Where they can, cuts fall on multiples of ``step``.
     """
-    order, pivots, children = _dissect(pattern, points, half_width, leaf)
+    order, pivots, children = _dissect(pattern, points, half_width, leaf, float(step))
     return Tree(order, pivots, children, *_lay_out(pattern, order, pivots, children))
 
 
@@ -72,7 +73,9 @@ def _sort(values: Array, count: int) -> None:
 
 
 @hot
-def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, side: Array) -> None:
+def _cut(
+    pattern: Pattern, points: Array, half_width: Array, step: float, members: Array, side: Array
+) -> None:
     """Halve ``members`` across their longest axis, and move an end of each cut link aside."""
     widest, axis = -1.0, 0
     for candidate in range(3):
@@ -84,6 +87,8 @@ def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, sid
         if squares - total * total / len(members) > widest:
             widest, axis = squares - total * total / len(members), candidate
     middle = _median(points, members, np.int64(axis))
+    if 0 < step**2 < 3 * widest / len(members):
+        middle = np.floor(middle / step + 0.5) * step
     for member in members:
         side[member] = _LEFT if points[member, axis] - half_width[member] < middle else _RIGHT
     # Links within a level go first: the band that they remove also cuts many links between levels.
@@ -99,13 +104,13 @@ def _cut(pattern: Pattern, points: Array, half_width: Array, members: Array, sid
 
 
 def _dissect(
-    pattern: Pattern, points: Array, half_width: Array, leaf: int
+    pattern: Pattern, points: Array, half_width: Array, leaf: int, step: float
 ) -> tuple[Array, Array, Array]:
     size = len(points)
     order, side = np.arange(size, dtype=np.int32), np.full(size, _ELSEWHERE, np.int8)
     first_pivot, children = np.empty(2 * size + 1, np.int64), np.full((2 * size + 1, 2), -1)
     spare = side, np.empty_like(order), np.empty((size + 1, 3), np.int64)
-    count = _split(pattern, points, half_width, leaf, spare, (order, first_pivot, children))
+    count = _split(pattern, points, half_width, leaf, step, spare, (order, first_pivot, children))
     children = children[count - 1 :: -1]
     pivots = np.append(first_pivot[count - 1 :: -1], size)
     return order, pivots, np.where(children >= 0, count - 1 - children, -1)
@@ -117,6 +122,7 @@ def _split(
     points: Array,
     half_width: Array,
     leaf: int,
+    step: float,
     spare: tuple[Array, Array, Array],
     out: tuple[Array, Array, Array],
 ) -> int:
@@ -136,7 +142,7 @@ def _split(
             children[link >> 1, link & 1] = count
         first_pivot[count] = start
         if stop - start > leaf:
-            _cut(pattern, points, half_width, order[start:stop], side)
+            _cut(pattern, points, half_width, step, order[start:stop], side)
             for place in range(start, stop):
                 members[place] = order[place]
             end, before = start, depth

@@ -63,6 +63,17 @@ def cores() -> int:
     return getattr(_granted, "cores", 1)
 
 
+def _cores_by_environment() -> int:
+    """For a BLAS that threadpoolctl cannot see, such as Apple's Accelerate."""
+    stated = (
+        os.environ.get(name, "").split(",")[0]
+        for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+    )
+    return min(
+        [os.cpu_count() or 1, *(int(text) for text in stated if text.isdigit() and int(text))]
+    )
+
+
 @contextmanager
 def use_cores() -> Iterator[None]:
     """Take over the threads that BLAS was allowed, to spend them on independent work."""
@@ -70,7 +81,7 @@ def use_cores() -> Iterator[None]:
         yield
         return
     allowed = [library["num_threads"] for library in _blas().info()]
-    _granted.cores = min(allowed, default=os.cpu_count() or 1)
+    _granted.cores = min(allowed) if allowed else _cores_by_environment()
     try:
         with _serial_blas:
             yield

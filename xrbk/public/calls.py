@@ -30,6 +30,7 @@ from xrbk.stages import fill as filling
 from xrbk.stages import select as selecting
 from xrbk.stages import validate
 from xrbk.stages.fit import fit_data, reduce_data
+from xrbk.stages.folds import Folds
 from xrbk.stages.s1_read import read
 from xrbk.stages.s8_predict import request_for
 
@@ -210,7 +211,7 @@ def cross_validate(
     settings = settings_of(options, progress)
     observations = read(data, var, settings)
     return validate.cross_validate(
-        observations, settings, validate.Folds.of(observations, folds, block, seed), refit
+        observations, settings, Folds.of(observations, folds, block, seed), refit
     )
 
 
@@ -258,7 +259,7 @@ def select(
     )
     if any(other.spec != observations.spec for other in others):
         raise ValueError("The candidates mix the plane and the sphere. Compare one kind at a time.")
-    parts = validate.Folds.of(observations, folds, block, seed)
+    parts = Folds.of(observations, folds, block, seed)
     scores, best = selecting.select(observations, settings, candidates, by, target, parts)
     return Selection(scores, Model(best))
 

@@ -23,6 +23,7 @@ from xrbk.public.parameters import Parameters, parameters_of
 from xrbk.public.plots import plot_model
 from xrbk.stages.average import average
 from xrbk.stages.fit import fit_reduction
+from xrbk.stages.residuals import residuals
 from xrbk.stages.s8_predict import predict, request_for
 from xrbk.stages.simulate import simulate
 
@@ -267,6 +268,15 @@ class Model:
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
         return simulate(self._fit, target, draws, seed, dtype)
+
+    def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        """Each observation against its prediction from all the others, lazily.
+
+        ``data`` must be those that the model was fitted to. The results are ``var_residual``, on
+        the transformed scale if there is one, and ``var_z``, the same over its standard error.
+        They equal refitting without that observation, unless the model pools or has tiles.
+        """
+        return residuals(self._fit, data)
 
     def isel(self, **positions: Any) -> Model:
         """The model of some slices, chosen by position as in xarray."""

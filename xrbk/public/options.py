@@ -38,6 +38,8 @@ class FitOptions(TypedDict, total=False):
     params: Parameters
     per_slice: bool
     max_iterations: int
+    variance: Literal["local", "constant"] | None
+    bounds: tuple[float | None, float | None] | None
 
 
 class PredictOptions(TypedDict, total=False):
@@ -49,7 +51,8 @@ class PredictOptions(TypedDict, total=False):
 
 
 class ModelOptions(DataOptions, FitOptions, total=False):
-    pass
+    detail: bool | float | None
+    robust: bool
 
 
 class WriteOptions(PredictOptions, StoreOptions, total=False):

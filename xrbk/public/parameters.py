@@ -10,8 +10,12 @@ from numpy.typing import ArrayLike
 
 from xrbk._support import Array, one_of, positive
 from xrbk.field import dense
-from xrbk.field.covariance import PRIORS, Covariance
+from xrbk.field.cell_means import Pooling
+from xrbk.field.covariance import PRIORS, Covariance, Stage
+from xrbk.field.local_variance import Locality
 from xrbk.public.basis import Basis, functions_of
+
+_Learnt = tuple[Pooling | None, Locality | None, tuple[Stage, ...]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -19,7 +23,8 @@ class Parameters:
     """The covariance of a model: read it from ``model.params``, or build one for ``params=``.
 
     Variances are in the variable's squared units, after any transform. The sequences have one
-    entry for each level of the basis.
+    entry for each level of the basis. Those of an automatic model also carry, out of sight, how it
+    pools neighbouring observations, its local variance, and its stages of tiles.
 
     Parameters
     ----------
@@ -56,6 +61,7 @@ class Parameters:
     covariance: Array | None = None
     rescale: bool = False
     basis: Basis | None = None
+    _learnt: _Learnt = (None, None, ())
 
     def __post_init__(self) -> None:
         one_of("prior", self.prior, PRIORS)
@@ -114,7 +120,7 @@ class Parameters:
         return isinstance(other, Parameters) and all(
             np.array_equal(getattr(self, each.name), getattr(other, each.name))
             for each in fields(self)
-            if each.name != "basis"
+            if each.name not in ("basis", "_learnt")
         )
 
     def __hash__(self) -> int:
@@ -125,6 +131,7 @@ class Parameters:
 
 
 def covariance_of(params: Parameters) -> Covariance:
+    pooling, locality, stages = params._learnt  # noqa: SLF001
     return Covariance(
         prior=params.prior,
         fine_variance=params.fine_variance,
@@ -134,6 +141,9 @@ def covariance_of(params: Parameters) -> Covariance:
         angles=tuple(params.angles),
         matrix=params.covariance,
         rescale=params.rescale,
+        pooling=pooling,
+        locality=locality,
+        stages=stages,
     )
 
 
@@ -148,4 +158,5 @@ def parameters_of(covariance: Covariance, basis: Basis) -> Parameters:
         covariance=covariance.matrix,
         rescale=covariance.rescale,
         basis=basis,
+        _learnt=(covariance.pooling, covariance.locality, covariance.stages),
     )

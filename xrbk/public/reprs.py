@@ -7,6 +7,7 @@ from html import escape
 
 import numpy as np
 
+from xrbk.basis.kernels.square import RATIO
 from xrbk.io.records import Fit, Reduction
 
 Rows = list[tuple[str, str]]
@@ -80,4 +81,19 @@ def of_model(fit: Fit) -> Rows:
                 line += "; longer than the domain, so it acts as a trend"
         rows.append((f"level {level}", line))
     note = "; each slice rescales all variances" * parameters.rescale
-    return [*rows, ("fine scale", f"variance {parameters.fine_variance:.4g}{squared}{note}")]
+    fine_variance = parameters.fine_variance
+    if parameters.pooling:
+        rows.append(("pooling", "neighbouring observations are correlated, and count as fewer"))
+    for number, stage in enumerate(parameters.stages):
+        assert fit.detail
+        state = "solved" if number < len(fit.detail.solved) else "solved where a target needs them"
+        line = f"spacing {RATIO * stage.spacing:.4g}/{stage.spacing:.4g}{length}"
+        rows.append((f"stage {number + 1}", f"{line}, {fit.detail.tiles(number):,} tiles, {state}"))
+        fine_variance = stage.fine_variance
+    if parameters.local:
+        rows.append(("variance", "local"))
+    if any(bound is not None for bound in estimation.bounds):
+        rows.append(("bounds", str(estimation.bounds)))
+    if fit.rejected:
+        rows.append(("outliers", f"{sum(map(len, fit.rejected)):,} left out"))
+    return [*rows, ("fine scale", f"variance {fine_variance:.4g}{squared}{note}")]

@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.task_spec import TaskRef
 
 from xrbk._support import Array, warn
+from xrbk.basis import tiling
+from xrbk.basis.tiling import Tiling
 from xrbk.blocks.graph import Graph
-from xrbk.field.batch import AREA, REGION, X, Y
+from xrbk.blocks.shuffle import Dealt, Delivery, deliver, pieces_of
+from xrbk.blocks.source import Source
+from xrbk.field.batch import AREA, REGION, Batch, X, Y
 from xrbk.field.grouped import Grouped
 from xrbk.field.likelihood import Solution
-from xrbk.field.outputs import Field, regional_means, sum_regions
+from xrbk.field.outputs import Field
+from xrbk.field.regions import (
+    RegionalMeans,
+    regional_means,
+    sum_fitted,
+    sum_linear,
+    sum_unfitted,
+    unfitted_means,
+)
+from xrbk.field.tile import Tile
 from xrbk.io import cf
 from xrbk.io.reading import Target
 from xrbk.io.records import Fit
 from xrbk.io.variables import numeric
-from xrbk.stages.s8_predict import fields, provenance, solutions
+from xrbk.stages.fields import SliceTasks, global_field, needed_tiles, solution
+from xrbk.stages.s8_predict import provenance
 
 _MOST_JOINT_REGIONS = 10_000
 
@@ -41,15 +58,12 @@ def average(
     labels = xr.Variable((), 0) if regions is None else _on_cells(regions, "regions", target)
     areas = _cell_areas(target, spec.spherical) if area is None else _on_cells(area, "area", target)
     source, graph = target.source({REGION: labels, AREA: areas}), Graph()
-    varying = any(set(variable.dims) & set(slices.dims) for variable in target.variables.values())
-    sums = source.scan(
-        graph, partial(sum_regions, spec.terms), fit.basis, slices=None if varying else [0]
+    linear = fit.predictive.normal and not (fit.detail or fit.estimation.covariances[0].local)
+    tasks = (
+        _linear_tasks(fit, graph, source, joint)
+        if linear
+        else _fitted_tasks(fit, graph, source, joint)
     )
-    pairs = zip(fields(fit, graph), solutions(fit, graph), strict=True)
-    tasks = [
-        graph.add("xrbk-average", partial(_means, joint), *pair, sums[at * varying])
-        for at, pair in enumerate(pairs)
-    ]
     names, covered, mean, spread = map(
         np.array, zip(*graph.run(tasks, "Averaging" if progress else None), strict=True)
     )
@@ -82,9 +96,80 @@ def average(
     return out
 
 
+def _linear_tasks(fit: Fit, graph: Graph, source: Source, joint: bool) -> list[TaskRef]:
+    """The sums over the target need no fit, so all slices can share them."""
+    task = partial(sum_linear, fit.spec.terms)
+    sums = source.scan(graph, task, fit.basis, slices=None if source.varies else [0])
+    means = partial(_means, joint, True)
+    return [
+        graph.add(
+            "xrbk-average",
+            means,
+            global_field(fit, graph, at),
+            solution(fit, graph, at),
+            sums[at * source.varies],
+        )
+        for at in range(fit.slices.count)
+    ]
+
+
+def _fitted_tasks(fit: Fit, graph: Graph, source: Source, joint: bool) -> list[TaskRef]:
+    results = []
+    for at, needed in enumerate(needed_tiles(fit, source)):
+        tasks, shares = SliceTasks(fit, graph, at, needed), []
+        parts = source.scan_with(graph, partial(_sums, len(tasks.all_needed)), at, tasks.by_chunk)
+        sums = graph.total([graph.add("xrbk-pick", itemgetter(0), part) for part in parts])
+        for stage, tiles in enumerate(tasks.all_needed):
+            assert tasks.tiles
+            dealt = [graph.add("xrbk-pick", itemgetter(1 + stage), part) for part in parts]
+            # A tile needs the weights in its halo too, which may lie in a neighbour's chunks.
+            near = [sorted(tiling.with_neighbours(own[stage]) & set(tiles)) for own in needed]
+            weights = deliver(
+                graph, list(zip(dealt, near, strict=True)), source.rows // source.chunk_count
+            )
+            shares += [
+                graph.add(
+                    "xrbk-tile-share", partial(_share, joint, make, tile), data, weights[tile]
+                )
+                for tile, (make, data) in tasks.tiles.factorised(stage, tiles).items()
+            ]
+        inputs = tasks.field, solution(fit, graph, at), sums, *shares
+        results.append(graph.add("xrbk-average", partial(_means, joint, False), *inputs))
+    return results
+
+
+def _sums(stages: int, batch: Batch, field: Field | None) -> list[Any]:
+    """A region's sums, then each stage's weights by tile."""
+    if field is None:
+        return [sum_unfitted(batch), *[Dealt({})] * stages]
+    sums, loadings = sum_fitted(field, batch)
+    dealt = [Dealt({}) for _ in field.stages]
+    for (stage, points, weight), regions in loadings:
+        u, v = Tiling(field.stages[stage].spacing).place(points.u, points.v)
+        every = np.arange(len(u))
+        for tile, at in tiling.by_tile(points.chart, u, v, tiling.HALO):
+            dealt[stage].pieces[tile] = [tiling.rows_at(u, v, at, every, weight, regions)]
+    return [sums, *dealt]
+
+
+def _share(
+    joint: bool, make: Callable[[Delivery], Tile], tile: int, data: Delivery, weights: Delivery
+) -> tuple[Array, Array]:
+    rows = np.vstack([np.empty((0, 4)), *pieces_of(weights, tile)])
+    if not len(rows):
+        return np.empty(0), np.empty((0,) * (1 + joint))
+    labels, matrix = make(data).covariances(rows)
+    return labels, matrix if joint else np.diag(matrix).copy()
+
+
 def _means(
-    joint: bool, field: Field | None, solution: Solution, sums: Grouped
-) -> tuple[Array, ...]:
+    joint: bool,
+    linear: bool,
+    field: Field | None,
+    factor: Solution,
+    sums: Grouped,
+    *shares: tuple[Array, Array],
+) -> RegionalMeans:
     count = len(sums.labels)
     if not count:
         raise ValueError("No cell has both a label in regions= and an area. Check the mask.")
@@ -93,10 +178,9 @@ def _means(
             f"covariance=True takes at most {_MOST_JOINT_REGIONS:,} regions, not {count:,}. "
             "Use fewer."
         )
-    covered = sums.extra[:, 0] / sums.extra[:, -1]
     if field is None:
-        return sums.labels, covered, np.full(count, np.nan), np.full((count,) * (1 + joint), np.nan)
-    return sums.labels, covered, *regional_means(field, solution, sums, joint)
+        return unfitted_means(sums, joint)
+    return regional_means(field, factor, sums, joint, linear, list(shares))
 
 
 def _on_cells(values: xr.DataArray, option: str, target: Target) -> xr.Variable:

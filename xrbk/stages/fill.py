@@ -9,6 +9,7 @@ import xarray as xr
 
 from xrbk.field.batch import ERROR, VALUE
 from xrbk.field.outputs import Request
+from xrbk.io.reading import only_variable
 from xrbk.stages.fit import fit_data
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.s8_predict import predict
@@ -17,12 +18,10 @@ from xrbk.stages.settings import Settings
 
 def fill(observations: Observations, var: Hashable, settings: Settings) -> xr.Dataset:
     data, spec, observed = observations.data, observations.spec, observations.variables[VALUE]
-    # Only this variable, so that its CRS, chunks and order of dims decide the result's.
-    others = [n for n, v in data.data_vars.items() if v.ndim and n not in spec.labels.values()]
-    template = data.drop_vars(others)
-    template = template[[var, *(name for name in template.data_vars if name != var)]]
+    template = only_variable(data, var, spec.labels.values())
     fit = fit_data(observations, settings, spec.target(template, observations.slices))
-    out = predict(fit, template, Request(), "float64")
+    wanted = xr.where(np.isfinite(observed), np.float32("nan"), np.float32(1))
+    out = predict(fit, template, Request(), "float64", wanted)
     chunks = dict(out[spec.name].chunksizes)
     observed = observed.chunk(chunks)
     error = observations.variables.get(ERROR, spec.error)

@@ -12,7 +12,7 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array
-from xrbk.basis.regions import Box
+from xrbk.basis.regions import KM_PER_DEGREE, Box
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.estimators.two_part_noise import ErrorSizes
@@ -90,6 +90,18 @@ def grid_outline(source: Source) -> Array | None:
         [part.ravel() for part in (source.convert(*mesh) if source.convert else mesh)]
     )
     return places[np.isfinite(places).all(axis=1)]
+
+
+def grid_pixel(source: Source, spherical: bool) -> float | None:
+    """The side of a square as large as a typical cell of a grid with 1-D coordinates."""
+    x, y = source.arrays[X], source.arrays[Y]
+    if x.size * y.size != source.rows or min(x.size, y.size) < 2:
+        return None
+    x, y = (np.asarray(axis, float).ravel() for axis in (x, y))
+    area = np.nanmedian(abs(np.diff(x))) * np.nanmedian(abs(np.diff(y)))
+    if spherical:
+        area *= KM_PER_DEGREE**2 * np.nanmean(np.cos(np.radians(y)))
+    return float(np.sqrt(area)) or None
 
 
 def target_outline(target: Target) -> Array:

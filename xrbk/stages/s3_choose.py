@@ -15,8 +15,10 @@ from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import Box, Region
 from xrbk.blocks.graph import Graph, active_client
 from xrbk.blocks.polish import median_polish
-from xrbk.estimators.automatic_basis import ChosenBasis, choose_basis
-from xrbk.field.batch import X, Y
+from xrbk.estimators.automatic_basis import ChosenBasis, Density, basis_under_tiles, choose_basis
+from xrbk.estimators.layout import finest_spacing, lay_out, spacings_between
+from xrbk.estimators.sites import merged_sites
+from xrbk.field.batch import Batch, X, Y
 from xrbk.field.dense import MOST_RANK
 from xrbk.field.sample import Sample
 from xrbk.field.splines import Spline, place_all
@@ -29,6 +31,7 @@ from xrbk.stages.s2_survey import (
     OUTLINE,
     domain_of,
     grid_outline,
+    grid_pixel,
     sizes_of,
     survey,
     survey_slices,
@@ -46,7 +49,7 @@ def choose(
         polish = median_polish(observations.source, spec.terms.transform, spec.spherical)
         observations = observations.with_terms(polish=polish)
     unplaced = any(isinstance(t, Spline) and not t.knots for t in spec.terms.covariates)
-    if settings.basis is not None and not unplaced:
+    if settings.basis is not None and not unplaced and not settings.detail:
         return observations, ChosenBasis(settings.basis, "the caller")
 
     domain = domain_of(observations, settings.domain)
@@ -59,6 +62,7 @@ def choose(
         grid_outline(observations.source),
         None if target is None else target_outline(target),
         other_slices,
+        grid_pixel(observations.source, spec.spherical),
     )
     graph = Graph()
     surveyed = survey(observations, graph, fullest)
@@ -69,12 +73,12 @@ def choose(
         # The sample holds observations, so it stays on the cluster.
         terms, chosen = graph.run([graph.add("xrbk-plan", chooser, surveyed)], label)[0]
     logger.info("Chose %r, set by %s.", chosen.basis, chosen.reason)
-    if chosen.capped and not chooser.dense:
+    if chosen.capped and not chooser.dense and not chosen.layout:
         warn(
             f"The basis stopped at rank {chosen.basis.rank:,}, set by {chosen.reason}, and the "
             f"data have finer detail than its spacing of {min(chosen.basis.spacings):.4g}. That "
-            "detail is counted as noise. Pass a larger max_rank=, or a smaller domain=, to "
-            "resolve it."
+            "detail is counted as noise. To resolve it, pass a larger max_rank= or a smaller "
+            "domain=, or fit the data with detail=True."
         )
     return observations.with_terms(covariates=terms.covariates), chosen
 
@@ -89,6 +93,7 @@ class _Chooser:
     grid: Array | None
     target: Array | None
     other_slices: Array | None
+    pixel: float | None  # its side, if the data are a grid
 
     @property
     def dense(self) -> bool:
@@ -102,14 +107,22 @@ class _Chooser:
             sizes = sizes_of(terms, drawn)
             terms = replace(terms, noise=replace(terms.noise, held=sizes.typical))
         if settings.basis is not None:
-            terms = _with_knots(terms, settings.basis.geometry, drawn)
-            return terms, ChosenBasis(settings.basis, "the caller", error_sizes=sizes)
+            geometry, chosen = settings.basis.geometry, ChosenBasis(settings.basis, "the caller")
+            if settings.detail:
+                chosen = self._with_layout(chosen, sample, summary.usable)
+        else:
+            chosen = self._automatic(terms, summary.usable, drawn)
+            geometry = chosen.basis.geometry
+        return _with_knots(terms, geometry, drawn), chosen._replace(error_sizes=sizes)
+
+    def _automatic(self, terms: Terms, usable: int, drawn: Sample) -> ChosenBasis:
+        spec, settings, sample = self.spec, self.settings, drawn.batch
         if isinstance(self.domain, Box):
             geometry = self.domain.geometry
             sample = sample.subset(
                 self.domain.distance(geometry.points(sample[X], sample[Y])) < 1e-9
             )
-        count = round(summary.usable * sample.size / drawn.batch.size)
+        count = round(usable * sample.size / drawn.batch.size)
         distinct = len(np.unique(sample[X] + 1j * sample[Y]))
         if count < 3 or distinct < 2:
             raise ValueError(
@@ -118,21 +131,62 @@ class _Chooser:
                 f"{', all at one place' if count >= 3 else ''}. Kriging needs at least 3, at "
                 "different places; check the selection and the coordinates."
             )
+        if sites := merged_sites(sample, spec.spherical):
+            sample, count, distinct = sites, count * sites.size // sample.size, sites.size
         places = self._places(drawn)
         region = (
             self.domain
             if isinstance(self.domain, Box)
             else footprint(places, distinct, spec.spherical)
         )
-        if settings.params_basis is not None:
+        if settings.params and settings.params_basis:
             basis = self._like(settings.params_basis, region, places)
-            return (
-                _with_knots(terms, basis.geometry, drawn),
-                ChosenBasis(basis, "params=", error_sizes=sizes),
+            chosen = ChosenBasis(basis, "params=", automatic=True)
+            tiles = settings.detail or (settings.params.stages and settings.detail is None)
+            return self._with_layout(chosen, sample, count) if tiles else chosen
+
+        estimator, limit = settings.estimator, settings.max_rank
+        if self.dense:
+            limit = limit or int(np.clip(count // 5, 30, 600))
+        tiles = settings.detail is not False and estimator.prior == "markov"
+        points = region.geometry.points(sample[X], sample[Y])
+        density, found = Density.of(sample, points, count), None
+        if not settings.detail:
+            terms = _with_knots(terms, region.geometry, drawn)
+            found = choose_basis(region, sample, density, count, terms, limit, tiles)
+        if found is None:
+            basis = basis_under_tiles(
+                region, self._finest(region.geometry, points, count, density), limit
             )
-        terms = _with_knots(terms, region.geometry, drawn)
-        limit = settings.max_rank or (int(np.clip(count // 5, 30, 600)) if self.dense else None)
-        return terms, choose_basis(region, sample, count, terms, limit)._replace(error_sizes=sizes)
+            found = ChosenBasis(basis, "the tiles, which hold the detail", capped=True)
+        found = found._replace(automatic=True, repeats=sites is not None)
+        # The sample may have missed detail that the fit's residuals will show.
+        room = min(found.basis.spacings) > 2.5 * density.apart
+        if settings.detail or (tiles and (found.capped or room)):
+            return self._with_layout(found, sample, count, density)
+        return found
+
+    def _finest(self, geometry: Geometry, points: Array, count: int, density: Density) -> float:
+        if isinstance(self.settings.detail, float):
+            return self.settings.detail
+        mostly_full = self.pixel is not None and density.apart < 1.6 * self.pixel
+        return finest_spacing(
+            geometry, points, count, self.pixel if self.pixel and mostly_full else density.apart
+        )
+
+    def _with_layout(
+        self, chosen: ChosenBasis, sample: Batch, count: int, density: Density | None = None
+    ) -> ChosenBasis:
+        geometry, params = chosen.basis.geometry, self.settings.params
+        points = geometry.points(sample[X], sample[Y])
+        if params and params.stages and not isinstance(self.settings.detail, float):
+            spacings = tuple(stage.spacing for stage in params.stages)
+        else:
+            finest = self._finest(
+                geometry, points, count, density or Density.of(sample, points, count)
+            )
+            spacings = spacings_between(min(chosen.basis.spacings), finest)
+        return chosen._replace(layout=lay_out(geometry, points, count, spacings))
 
     def _places(self, drawn: Sample) -> Array:
         places = np.vstack(

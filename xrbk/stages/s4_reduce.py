@@ -23,8 +23,11 @@ from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
 from xrbk.io.reading import origins
 from xrbk.io.records import Reduction, SliceCounts
+from xrbk.stages.diagnose import warn_of_bounds
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.settings import Settings
+
+_MOST_SUSPECTS = 3
 
 
 def reduce(
@@ -35,14 +38,25 @@ def reduce(
         return reduce_variants([observations], chosen, settings, checked)[0]
     # A batch is counted now and summed again when needed, so that memory does not follow its size.
     # That graph outlives this call, so it must not see later changes to the user's arrays.
+    observations = observations.with_terms(lenient=bool(observations.terms.covariates))
     source, terms, graph = observations.source.frozen(), observations.terms, Graph()
     counted = [
         graph.add("xrbk-count", partial(_count, terms), total, graph.share(chosen.basis))
         for total in source.scan(graph, partial(_summary_and_sums, [terms]), chosen.basis)
     ]
-    summaries, used, fittable = zip(*graph.run(counted, settings.label("Reading")), strict=True)
-    report(observations, chosen.basis, functools.reduce(add, summaries), sum(used), checked)
-    rows, usable = np.array([(summary.rows, summary.usable) for summary in summaries]).T
+    summaries, used, fittable, varied, extremity = zip(
+        *graph.run(counted, settings.label("Reading")), strict=True
+    )
+    summary = functools.reduce(add, summaries)
+    report(observations, chosen.basis, summary, sum(used), settings, checked)
+    if any(fittable) and not any(varied):
+        # A covariate may be constant in some slices. In all of them, the fit should name it.
+        observations = observations.with_terms(lenient=False)
+        terms = observations.terms
+    suspects = [
+        at for at in np.argsort(extremity)[::-1][:_MOST_SUSPECTS].tolist() if extremity[at] > 3
+    ]
+    rows, usable = np.array([(each.rows, each.usable) for each in summaries]).T
     graph = Graph(tokenize(source.token, repr(terms), chosen.basis.token))
     return Reduction(
         observations.spec,
@@ -51,6 +65,8 @@ def reduce(
         PerSlice.lazy(graph, source.scan(graph, partial(_sums, terms), chosen.basis)),
         SliceCounts(rows, usable, np.array(used), np.array(fittable)),
         origins(observations.data),
+        tuple(suspects),
+        bool(summary.values.code),
     )
 
 
@@ -65,7 +81,7 @@ def reduce_variants(
     )
     # The variants drop the same rows, which needs saying once.
     return [
-        reduction_of(variants[at], chosen, summary, each, checked or at > 0)
+        reduction_of(variants[at], chosen, summary, each, settings, checked or at > 0)
         for at, each in enumerate(sums)
     ]
 
@@ -75,9 +91,10 @@ def reduction_of(
     chosen: ChosenBasis,
     summary: ValueSummary,
     sums: Sums,
+    settings: Settings,
     checked: bool = False,
 ) -> Reduction:
-    report(observations, chosen.basis, summary, sums.count, checked)
+    report(observations, chosen.basis, summary, sums.count, settings, checked)
     counts = SliceCounts(*(np.array([n]) for n in (summary.rows, summary.usable, sums.count, True)))
     return Reduction(
         observations.spec,
@@ -86,6 +103,7 @@ def reduction_of(
         PerSlice([sums]),
         counts,
         origins(observations.data),
+        has_codes=bool(summary.values.code),
     )
 
 
@@ -99,13 +117,17 @@ def _sums(terms: Terms, batch: Batch, basis: BasisFunctions) -> Sums:
 
 def _count(
     terms: Terms, total: Sequence[Any], basis: BasisFunctions
-) -> tuple[ValueSummary, int, bool]:
+) -> tuple[ValueSummary, int, bool, bool, float]:
+    """Also whether the slice can be fitted, whether with all its terms, and how extreme it is."""
     summary, sums = total
     try:
-        terms.system(basis, sums)
+        system = terms.system(basis, sums)
     except NotEnoughData:
-        return summary, sums.count, False
-    return summary, sums.count, True
+        return summary, sums.count, False, False, 0.0
+    values = sums.cells.columns[-1]
+    bulk = np.ptp(np.quantile(values, [0.05, 0.95]))
+    varied = system.terms == len(terms.names(basis.geometry)) + (terms.trend is not None)
+    return summary, sums.count, True, varied, float(np.ptp(values) / bulk) if bulk else 0.0
 
 
 def report(
@@ -113,6 +135,7 @@ def report(
     basis: BasisFunctions,
     summary: ValueSummary,
     used: int,
+    settings: Settings,
     checked: bool,
 ) -> None:
     spec = observations.spec
@@ -127,6 +150,7 @@ def report(
         return
     logger.info("Used %d of %d values of %r.", used, summary.rows, spec.name)
     summary.warn_of_codes(spec.labels)
+    warn_of_bounds(summary, spec, settings)
     if used < summary.usable:
         warn(
             f"{summary.usable - used:,} of {summary.usable:,} observations of {spec.name!r} lie "

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from xrbk._support import warn
 from xrbk.blocks.progress import optimising
+from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator
+from xrbk.estimators.maximum import AUTOMATIC_LIMITS, Limits
+from xrbk.estimators.pooling import CORRELATED, estimate_pooled
 from xrbk.field.covariance import require_match
+from xrbk.field.posterior import Posterior
+from xrbk.field.residuals import CellResiduals, crowded
+from xrbk.field.solving import solve_at
+from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
 from xrbk.io.records import Reduction
 from xrbk.linalg.threads import use_cores
@@ -24,7 +32,14 @@ def estimate(reduction: Reduction, settings: Settings) -> Estimate:
     estimator, terms = settings.estimator, reduction.spec.terms
     if settings.params is not None:
         require_match(settings.params, settings.params_basis, reduction.basis, terms.noise)
-        return Estimate(settings.params, True, np.nan, np.nan)
+        # Tiles are for a later stage to add, and a given basis asks for one variance everywhere.
+        local = settings.variance != "constant" and (
+            reduction.chosen.automatic or settings.variance
+        )
+        given = replace(
+            settings.params, stages=(), locality=settings.params.locality if local else None
+        )
+        return Estimate(given, True, np.nan, np.nan)
     if reduction.spec.needs_data(estimator):
         raise ValueError(
             f"method={estimator.method!r} needs sums that these statistics do not hold"
@@ -34,12 +49,58 @@ def estimate(reduction: Reduction, settings: Settings) -> Estimate:
     settings.check_slices(reduction.slices.count)
     with use_cores(), optimising(settings.progress) as report:
         sums = reduction.sums.get(example_slices(reduction, estimator))
-        found = replace(estimator, report=report).run(
-            reduction.basis, terms, sums, reduction.chosen.start
-        )
+        estimator = estimator_on(reduction.chosen, settings, report)
+        if _must_pool(reduction, settings, sums):
+            return estimate_pooled(estimator, reduction.basis, terms, sums)
+        found = estimator.run(reduction.basis, terms, sums, reduction.chosen.start)
     if terms.noise.mixed and found.solution:
         _warn_if_too_little_noise(found, terms)
-    return found
+    return pooled_if_correlated(reduction, found, settings, sums)
+
+
+def estimator_on(
+    chosen: ChosenBasis, settings: Settings, report: Callable[[float], None]
+) -> Estimator:
+    limits = AUTOMATIC_LIMITS if chosen.automatic else Limits()
+    return replace(settings.estimator, report=report, limits=limits)
+
+
+def _can_pool(reduction: Reduction, settings: Settings, sums: Sequence[Sums]) -> bool:
+    free = reduction.chosen.automatic or bool(settings.detail)
+    return free and settings.estimator.method in ("reml", "ml") and all(each.cells for each in sums)
+
+
+def _must_pool(reduction: Reduction, settings: Settings, sums: Sequence[Sums]) -> bool:
+    chosen = reduction.chosen
+    known = chosen.repeats or (chosen.layout and (chosen.capped or settings.detail))
+    return bool(known) and _can_pool(reduction, settings, sums)
+
+
+def pooled_if_correlated(
+    reduction: Reduction, found: Estimate, settings: Settings, sums: Sequence[Sums]
+) -> Estimate:
+    """Estimate again from the cells' means, if the textbook fit's residuals go together there."""
+    if not _can_pool(reduction, settings, sums):
+        return found
+    basis, terms, fullest = (
+        reduction.basis,
+        reduction.spec.terms,
+        max(sums, key=lambda each: each.count),
+    )
+    with use_cores(), optimising(settings.progress) as report:
+        estimator = estimator_on(reduction.chosen, settings, report)
+        if not _must_pool(reduction, settings, sums):
+            if not crowded(fullest) or terms.system(basis, fullest).exact:
+                return found
+            covariance = replace(found.covariance, rescale=True)
+            solved = (
+                found.solution
+                or solve_at(basis, terms, fullest, covariance, estimator.restricted)[0]
+            )
+            residuals = CellResiduals.of(basis.index, fullest, Posterior.of(solved, 0.0), None)
+            if residuals is None or residuals.design_effect < CORRELATED:
+                return found
+        return estimate_pooled(estimator, basis, terms, sums)
 
 
 def example_slices(reduction: Reduction, estimator: Estimator) -> list[int]:

@@ -30,7 +30,7 @@ from xrbk.linalg.threads import use_cores
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.s2_survey import error_sizes
 from xrbk.stages.s4_reduce import reduce, reduce_variants, report
-from xrbk.stages.s5_estimate import example_slices
+from xrbk.stages.s5_estimate import estimator_on, example_slices, pooled_if_correlated
 from xrbk.stages.settings import Settings
 
 
@@ -57,7 +57,7 @@ def _unweighted(
         basis,
         label=settings.label("Reading"),
     )
-    report(observations, basis, summary, plain.count, checked=False)
+    report(observations, basis, summary, plain.count, settings, checked=False)
     if estimator.method == "reduced":
         with use_cores():
             found = estimator.run(basis, terms, [plain], noise_sums=(noise_sums[0], noise_sums[1]))
@@ -94,9 +94,7 @@ def _two_part(
     """
     sizes = chosen.error_sizes or error_sizes(observations)
     with use_cores(), optimising(settings.progress) as report:
-        profile = _Profile(
-            observations, chosen, settings, replace(settings.estimator, report=report)
-        )
+        profile = _Profile(observations, chosen, settings, estimator_on(chosen, settings, report))
         free_scale = profile.begin(sizes.typical)
         value, reduction, converged = two_part_noise.search(
             sizes, free_scale, profile.reduce, profile.deviance
@@ -104,7 +102,9 @@ def _two_part(
     if profile.examples:
         reduction = reduce(observations.with_fine_variance(value), chosen, settings, checked=True)
     found = profile.fits[value]
-    return reduction, found._replace(converged=converged and found.converged)
+    found = found._replace(converged=converged and found.converged)
+    sums = reduction.sums.get(profile.examples or [0])
+    return reduction, pooled_if_correlated(reduction, found, settings, sums)
 
 
 @dataclass

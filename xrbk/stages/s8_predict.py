@@ -3,29 +3,24 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.task_spec import TaskRef
 
 from xrbk._support import one_of
 from xrbk._version import __version__
-from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
-from xrbk.field.covariance import Covariance, solve_at
-from xrbk.field.likelihood import Solution
+from xrbk.field.batch import WANTED
 from xrbk.field.outputs import Field, Request
-from xrbk.field.posterior import Posterior
-from xrbk.field.sums import Sums
-from xrbk.field.terms import Terms
 from xrbk.io import cf
 from xrbk.io.descriptions import covariate_to_json
 from xrbk.io.reading import Target
 from xrbk.io.records import Fit
+from xrbk.stages.fields import SliceTasks, needed_tiles
 
 _DIMS = {"_level": "level", "_quantile": "quantile", "_exceedance": "threshold"}
 
@@ -49,17 +44,25 @@ def request_for(
     return Request(bool(se), bool(parts), levels, thresholds)
 
 
-def predict(fit: Fit, where: Any, request: Request, dtype: Any) -> xr.Dataset:
+def predict(
+    fit: Fit, where: Any, request: Request, dtype: Any, wanted: xr.Variable | None = None
+) -> xr.Dataset:
+    """``wanted`` is NaN at any cells to skip."""
     spec, slices = fit.spec, fit.slices
-    target, layout = spec.target(where, slices), request.layout(len(fit.basis.spacings))
+    local = any(each.local for each in fit.estimation.covariances)
+    target, layout = spec.target(where, slices), request.layout(len(fit.spacings), local)
     rows = sum(size or 1 for size in layout.values())
-    graph = Graph(tokenize(fit.token, repr(request)))
+    source = target.source(None if wanted is None else {WANTED: wanted})
+    graph = Graph(tokenize(fit.token, repr(request), source.token, np.dtype(dtype).name))
+    make, variance = partial(_maker, request, local, rows), request.uncertain(fit.predictive)
     makers = [
-        graph.add("xrbk-maker", partial(_maker, request, rows), each) for each in fields(fit, graph)
+        [
+            graph.add("xrbk-maker", make, field)
+            for field in SliceTasks(fit, graph, at, needed, variance).by_chunk
+        ]
+        for at, needed in enumerate(needed_tiles(fit, source))
     ]
-    source = target.source()
-    token = tokenize(graph.token, source.token, np.dtype(dtype).name)
-    stack = source.map(graph.objects(makers, (1, *slices.shape)), (rows,), dtype, token)
+    stack = source.map(graph, makers, (rows,), dtype)
 
     variables, row, dims = {}, 0, (*slices.dims, *target.dims)
     for suffix, size in layout.items():
@@ -84,49 +87,8 @@ def output_variable(dims: tuple[Any, ...], data: Any, attrs: Mapping[str, Any]) 
     return xr.Variable(dims, data, dict(attrs))
 
 
-def fields(fit: Fit, graph: Graph) -> list[TaskRef]:
-    terms = fit.spec.terms
-    return [
-        graph.add(
-            "xrbk-field",
-            _field,
-            graph.share(fit.basis),
-            graph.share(terms),
-            graph.share(posterior),
-        )
-        for posterior in fit.posteriors.items
-    ]
-
-
-def solutions(fit: Fit, graph: Graph) -> Iterator[TaskRef]:
-    """Each slice factorised again: a model keeps the selected inverse, but not the large factor."""
-    task = partial(_solution, fit.estimation.restricted)
-    for at, (sums, posterior) in enumerate(
-        zip(fit.reduction.sums.items, fit.posteriors.items, strict=True)
-    ):
-        inputs = fit.basis, fit.spec.terms, sums, fit.estimation.covariance(at), posterior
-        yield graph.add("xrbk-factor", task, *map(graph.share, inputs))
-
-
-def _field(basis: BasisFunctions, terms: Terms, posterior: Posterior | None) -> Field | None:
-    return None if posterior is None else Field(basis, terms, posterior)
-
-
-def _solution(
-    restricted: bool,
-    basis: BasisFunctions,
-    terms: Terms,
-    sums: Sums,
-    parameters: Covariance,
-    posterior: Posterior | None,
-) -> Solution | None:
-    if posterior is None:
-        return None
-    return solve_at(basis, terms.system(basis, sums), parameters, terms.noise, restricted)[0]
-
-
-def _maker(request: Request, rows: int, field: Field | None) -> Any:
-    return rows if field is None else partial(request, field)
+def _maker(request: Request, local: bool, rows: int, field: Field | None) -> Any:
+    return rows if field is None else partial(request.rows, local, field)
 
 
 def labelled(fit: Fit, variables: Mapping[str, xr.Variable], target: Target) -> xr.Dataset:
@@ -142,6 +104,9 @@ def provenance(fit: Fit) -> dict[str, str]:
         "geometry": fit.basis.geometry.name,
         "rank": fit.basis.rank,
         "spacings": fit.basis.spacings,
+        "tile_spacings": [stage.spacing for stage in estimation.covariances[0].stages],
+        "variance": "local" if estimation.covariances[0].local else "constant",
+        "bounds": estimation.bounds,
         "bandwidth": fit.basis.bandwidth,
         "trend": spec.terms.trend,
         "covariates": [covariate_to_json(term) for term in spec.terms.covariates],

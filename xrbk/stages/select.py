@@ -16,10 +16,11 @@ from xrbk.field import scoring
 from xrbk.field.batch import Batch
 from xrbk.field.outputs import Field, Request
 from xrbk.io.records import Fit
+from xrbk.stages.fields import global_field
+from xrbk.stages.folds import Folds
 from xrbk.stages.s1_read import Observations
-from xrbk.stages.s8_predict import fields
 from xrbk.stages.settings import Settings
-from xrbk.stages.validate import Folds, fit_with_folds, score_folds
+from xrbk.stages.validate import fit_with_folds, score_folds
 
 
 def select(
@@ -32,6 +33,8 @@ def select(
 ) -> tuple[xr.Dataset, Fit]:
     """The scores, and the winner."""
     one_of("by", by, ("cv", "se", "likelihood"))
+    if settings.robust or settings.detail:
+        raise ValueError("select compares the bases as they are. Leave robust= and detail= out.")
     if target is not None and by != "se":
         raise ValueError("target= is where by='se' is averaged. Pass by='se', or leave it out.")
     where = None
@@ -40,7 +43,7 @@ def select(
             observations.data if target is None else target, observations.slices
         )
     folds = folds if by == "cv" else Folds(1)
-    fits, sums = fit_with_folds(
+    fits, sums, sample = fit_with_folds(
         observations, [replace(settings, basis=each) for each in named.values()], folds
     )
     if by != "se" and len(counts := {fit.reduction.used for fit in fits}) > 1:
@@ -59,12 +62,14 @@ def select(
     losses = np.negative(table["log_likelihood"])
     if by == "cv":
         table |= scoring.score_means(
-            score_folds(observations, settings, folds, fits, sums).sum(axis=1)
+            score_folds(observations, settings, folds, fits, sums, sample)[0].sum(axis=1)
         )
         losses = table["rmse"]
     elif where is not None:
         graph = Graph()
-        total = where.source().scan(graph, _se_sums, *(fields(each, graph)[0] for each in fits))
+        total = where.source().scan(
+            graph, _se_sums, *(global_field(each, graph, 0) for each in fits)
+        )
         count, *errors = graph.run(total, settings.label("Scoring"))[0]
         if not count:
             raise ValueError("No cell of the target is covered by every candidate. Check target=.")
@@ -77,6 +82,6 @@ def select(
 
 
 def _se_sums(batch: Batch, *fitted: Field) -> Array:
-    errors = np.array([Request()(field, batch)[1] for field in fitted])
+    errors = np.array([Request().rows(False, field, batch)[1] for field in fitted])
     common = np.isfinite(errors).all(axis=0)
     return np.append(common.sum(), errors[:, common].sum(axis=1))

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from xrbk._support import one_of, whole
+import numpy as np
+
+from xrbk._support import one_of, positive, whole
 from xrbk.basis.functions import BasisFunctions
 from xrbk.estimators.estimator import METHODS, Estimator
 from xrbk.field.covariance import PRIORS, Covariance
 from xrbk.field.dense import MOST_RANK
+from xrbk.field.transforms import UNBOUNDED, Bounds, checked_bounds
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +37,22 @@ class Settings:
     params_basis: BasisFunctions | None = None  # the one that their levels refer to
     per_slice: bool = False
     max_iterations: int | None = None
+    detail: bool | float | None = None
+    variance: str | None = None
+    robust: bool = False
+    bounds: Bounds = UNBOUNDED
+    warn_of_outliers: bool = True
     progress: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("variance", self.variance, (None, "local", "constant"))
+        one_of("robust", self.robust, (True, False))
+        detail: Any = bool(self.detail) if isinstance(self.detail, np.bool_) else self.detail
+        if not isinstance(detail, bool | None):
+            positive("detail", detail)
+            detail = float(detail)
+        object.__setattr__(self, "detail", detail)
+        object.__setattr__(self, "bounds", checked_bounds(self.bounds))
 
     @property
     def estimator(self) -> Estimator:
@@ -59,6 +77,8 @@ class Settings:
             )
             raise ValueError(f"prior={prior!r} cannot be fitted by method={method!r}. Use {pairs}.")
         if chosen != "markov":
+            if self.detail:
+                raise ValueError(f"detail= needs prior='markov', not prior={chosen!r}.")
             if self.anisotropy:
                 raise ValueError(f"anisotropy=True needs prior='markov', not prior={chosen!r}.")
             estimator = replace(estimator, anisotropy=False)

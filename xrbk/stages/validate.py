@@ -3,94 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrbk._support import Array, positive, whole
+from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
-from xrbk.basis.regions import GLOBE
 from xrbk.blocks.graph import Graph
+from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator
 from xrbk.field import scoring, transforms
-from xrbk.field.batch import FOLD, VALUE, Batch, X, Y
+from xrbk.field.batch import VALUE, WANTED, Batch, X, Y
 from xrbk.field.checks import ValueSummary
-from xrbk.field.covariance import Covariance, solve_at
+from xrbk.field.covariance import Covariance
 from xrbk.field.outputs import Field
 from xrbk.field.posterior import Posterior
-from xrbk.field.sample import lottery
+from xrbk.field.sample import Sample
+from xrbk.field.solving import posterior_at
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
 from xrbk.io.records import Fit
-from xrbk.io.variables import numeric
+from xrbk.stages.fields import SliceTasks, global_field, needed_tiles
 from xrbk.stages.fit import fit_data, fit_reduction
+from xrbk.stages.folds import Folds
+from xrbk.stages.residuals import without
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.s3_choose import choose
 from xrbk.stages.s4_reduce import reduction_of
 from xrbk.stages.s5_estimate_by_passes import needs_passes
 from xrbk.stages.s6_solve import solve
+from xrbk.stages.s7_refine import with_stages
 from xrbk.stages.settings import Settings
+from xrbk.stages.surroundings import COVERED, THIRDS, Nearest, coverage_by_thirds
 
-_MOST_FOLDS = 100
-
-
-@dataclass(frozen=True)
-class Folds:
-    """Gives each observation a fold, whatever the chunks and the row order."""
-
-    count: int
-    spherical: bool = False
-    block: float | None = None
-    seed: int = 0
-    variable: str | None = None
-    labels: tuple[float, ...] = ()
-
-    @classmethod
-    def of(
-        cls, observations: Observations, folds: int | str, block: float | None, seed: int
-    ) -> Folds:
-        if observations.slices.count > 1:
-            raise ValueError(
-                f"Validation takes one field, and {observations.spec.name!r} has slices along "
-                f"{observations.slices.dims}. Select one, or stack them to pool."
-            )
-        whole("seed", seed, 0)
-        if block is not None:
-            positive("block", block)
-        if not isinstance(folds, str):
-            whole("folds", folds, 2, _MOST_FOLDS)
-            return cls(folds, observations.spec.spherical, block, seed)
-        if block is not None:
-            raise ValueError("block= makes its own folds. Give folds= as a number with it.")
-        labels = np.asarray(np.unique(numeric(observations.data, folds, "folds=").data), float)
-        labels = labels[np.isfinite(labels)]
-        whole(f"The number of labels in {folds!r}, given as folds", len(labels), 2, _MOST_FOLDS)
-        return cls(len(labels), variable=folds, labels=tuple(labels))
-
-    def source(self, observations: Observations) -> Source:
-        if self.variable is None:
-            return observations.source
-        return observations.reading_also(
-            {FOLD: numeric(observations.data, self.variable, "folds=")}
-        )
-
-    def split(self, batch: Batch) -> list[Batch]:
-        if self.labels:
-            fold = np.searchsorted(self.labels, batch[FOLD])
-        else:
-            # Repeats at one place share a fold, or each would give the others away.
-            place: Any = batch[X], batch[Y]
-            place = GLOBE.geometry.embed(*place) if self.spherical else place
-            if self.block:
-                place = [np.floor(axis / self.block) for axis in place]
-            fold = (lottery(*place, seed=self.seed) * self.count).astype(int)
-        return [batch.subset(batch.usable & (fold == each)) for each in range(self.count)]
+_HELD_OUT_SAMPLE = 20_000
 
 
 def cross_validate(
@@ -102,45 +54,72 @@ def cross_validate(
             "refit=True needs an estimator that works from the statistics, and no params=. "
             "Use method='reml'."
         )
-    fits, sums = fit_with_folds(observations, [settings], folds)
-    scores = score_folds(observations, settings, folds, fits, sums, refit)[0]
+    fits, sums, sample = fit_with_folds(observations, [settings], folds)
+    (scores,), scored, nearest = score_folds(
+        observations, settings, folds, fits, sums, sample, refit
+    )
+    thirds = coverage_by_thirds(sample, nearest, scored, observations.terms.transform)
     by_fold = {f"fold_{name}": ("fold", own) for name, own in scoring.score_means(scores).items()}
     total = scores.sum(axis=0)
     calibration = "nominal", total[-len(scoring.NOMINAL) :] / total[0]
-    coords = {"fold": list(folds.labels or range(folds.count)), "nominal": scoring.NOMINAL}
-    return xr.Dataset(scoring.score_means(total) | by_fold | {"calibration": calibration}, coords)
+    coords = {
+        "fold": list(folds.labels or range(folds.count)),
+        "nominal": scoring.NOMINAL,
+        "third": THIRDS,
+    }
+    return xr.Dataset(
+        scoring.score_means(total) | by_fold | thirds | {"calibration": calibration}, coords
+    )
 
 
 def fit_with_folds(
     observations: Observations, variants: Sequence[Settings], folds: Folds
-) -> tuple[list[Fit], list[list[Sums]]]:
-    """For settings that differ in their basis: a fit of all the data, and each fold's sums."""
+) -> tuple[list[Fit], list[list[Sums]], Sample]:
+    """For settings that differ in their basis: a fit of all the data, and each fold's sums.
+
+    With them comes a sample of the data.
+    """
     settings = variants[0]
 
-    def read(terms: Sequence[Terms], bases: Sequence[BasisFunctions]) -> list[Any]:
-        task, label = partial(_fold_sums, folds, terms), settings.label("Reading")
-        return folds.source(observations).total(task, *bases, label=label)
+    def read(
+        terms: Sequence[Terms], bases: Sequence[BasisFunctions], rejected: tuple[Array, ...] = ()
+    ) -> tuple[ValueSummary, list[list[Sums]], Sample]:
+        graph, source = Graph(), without(folds.source(observations), rejected)
+        tasks = source.scan(graph, partial(_fold_sums, folds, terms), *bases)
+        tasks += source.scan(graph, partial(Sample.of, limit=_HELD_OUT_SAMPLE, rows=source.rows))
+        (summary, *sums), sample = graph.run(tasks, settings.label("Reading"))
+        return summary, sums, sample
 
-    if needs_passes(observations, settings):
+    if (
+        settings.basis is None
+        or settings.detail
+        or settings.robust
+        or needs_passes(observations, settings)
+    ):
         fits = [fit_data(observations, variant) for variant in variants]
-        return fits, read([fit.spec.terms for fit in fits], [fit.basis for fit in fits])[1:]
+        _, sums, sample = read(
+            [fit.spec.terms for fit in fits], [fit.basis for fit in fits], fits[0].rejected
+        )
+        return fits, sums, sample
 
     observations, chosen = choose(observations, settings)
     observations = observations.at_given(settings)
     choices = [chosen._replace(basis=variant.basis or chosen.basis) for variant in variants]
-    summary, *sums = read([observations.terms] * len(choices), [each.basis for each in choices])
+    summary, sums, sample = read(
+        [observations.terms] * len(choices), [each.basis for each in choices]
+    )
     reductions = [
-        reduction_of(observations, choice, summary, sum(parts[1:], parts[0]))
+        reduction_of(observations, choice, summary, sum(parts[1:], parts[0]), settings)
         for choice, parts in zip(choices, sums, strict=True)
     ]
     if settings.params is not None or len(variants) == 1:
-        return list(map(fit_reduction, reductions, variants)), sums
+        return list(map(fit_reduction, reductions, variants)), sums, sample
     graph, tasks = Graph(), []
     for variant, each in zip(variants, reductions, strict=True):
         inputs = variant.estimator, observations.terms, each.basis, each.sums.first
         tasks.append(graph.add("xrbk-estimate", _estimate, *map(graph.share, inputs)))
     found = graph.run(tasks, settings.label("Optimising"))
-    return list(map(solve, reductions, found, variants)), sums
+    return list(map(solve, reductions, found, variants)), sums, sample
 
 
 def _estimate(estimator: Estimator, terms: Terms, basis: BasisFunctions, sums: Sums) -> Estimate:
@@ -153,21 +132,65 @@ def score_folds(
     folds: Folds,
     fits: Sequence[Fit],
     sums: Sequence[Sequence[Sums]],
+    sample: Sample,
     refit: bool = False,
-) -> Array:
-    """Score sums by fit and fold, in one more pass."""
-    graph, fitted = Graph(), []
+) -> tuple[Array, Sample, Nearest]:
+    """Score sums by fit and fold, some of the first fit's outcomes, and the sample's neighbours."""
+    graph, source, posteriors = Graph(), folds.source(observations), []
     for fit, own in zip(fits, sums, strict=True):
         if sum(bool(each.count) for each in own) < 2:
             raise ValueError("All the observations fall in one fold. Use a smaller block=.")
         inputs = settings.estimator if refit else None, fit.spec.terms, fit.estimation.covariance(0)
         shared = [*map(graph.share, (*inputs, fit.basis, *own))]
-        fitted += [
+        posteriors += [
             graph.add("xrbk-fold", partial(_without_fold, fold, fit.estimation.restricted), *shared)
             for fold in range(folds.count)
         ]
-    total = folds.source(observations).scan(graph, partial(_fold_scores, folds), *fitted)
-    return graph.run(total, settings.label("Scoring"))[0].reshape(len(fits), folds.count, -1)
+    fitted = [
+        replace(fits[at // folds.count], posteriors=PerSlice([each]))
+        for at, each in enumerate(graph.delayed(posteriors))
+    ]
+    graph, label = Graph(), settings.label("Scoring")
+    tasks = source.scan(graph, partial(Nearest.of, folds, fits[0].basis.geometry), sample)
+    if fits[0].detail:
+        (nearest,) = graph.run(tasks, settings.label("Finding neighbours"))
+        parts = [
+            _score_tiled(each, source, folds, fold, settings) for fold, each in enumerate(fitted)
+        ]
+    else:
+        fields = [global_field(each, graph, 0) for each in fitted]
+        tasks += source.scan(graph, partial(_score_all, folds, source.rows), *fields)
+        nearest, parts = graph.run(tasks, label)
+    scores, samples = zip(*parts, strict=True)
+    scored = sum(samples[1 : folds.count], samples[0])
+    return np.reshape(scores, (len(fits), folds.count, -1)), scored, nearest
+
+
+def _score_tiled(
+    fit: Fit, source: Source, folds: Folds, fold: int, settings: Settings
+) -> list[Any]:
+    """Tiles work on observations, not on sums, so they are solved again without the fold."""
+    assert fit.detail
+    graph = Graph()
+    kept, wanted = without(source, fit.rejected).map(
+        graph, [[graph.share(partial(_hide, folds, fold))]], (2,), "float64"
+    )
+    training = replace(source, arrays={**source.arrays, VALUE: kept})
+    fit = replace(fit, posteriors=PerSlice(fit.posteriors.get()))
+    assert fit.detail
+    stages = fit.estimation.covariance(0).stages
+    fit = with_stages(fit, replace(fit.detail, source=training), stages, settings)
+    graph = Graph()
+    (needed,) = needed_tiles(fit, replace(source, arrays={**source.arrays, WANTED: wanted}))
+    fields = SliceTasks(fit, graph, 0, needed).by_chunk
+    parts = source.scan_with(graph, partial(_score_one, folds, source.rows, fold), 0, fields)
+    return graph.run([graph.total(parts)], settings.label(f"Scoring fold {fold}"))[0]
+
+
+def _hide(folds: Folds, fold: int, batch: Batch) -> list[Array]:
+    """The values without a fold, and NaN but for that fold."""
+    hidden = folds.of_rows(batch) == fold
+    return [np.where(hidden, np.nan, batch[VALUE]), np.where(hidden, 1.0, np.nan)]
 
 
 def _fold_sums(
@@ -188,28 +211,38 @@ def _without_fold(
     parameters: Covariance,
     basis: BasisFunctions,
     *sums: Sums,
-) -> Field:
+) -> Posterior | None:
     others = [each for at, each in enumerate(sums) if at != fold]
     training = sum(others[1:], others[0])
     try:
-        if estimator:
-            parameters = estimator.run(basis, terms, [training]).covariance
-        solution, _ = solve_at(
-            basis, terms.system(basis, training), parameters, terms.noise, restricted
-        )
+        terms.system(basis, training, parameters.pooling)
     except NotEnoughData as error:
         raise ValueError(f"Without fold {fold}: {error}") from error
-    return Field(basis, terms, Posterior.of(solution, terms.noise.fine_variance(solution.scale)))
+    if estimator:
+        found = estimator.run(basis, terms, [training], pooling=parameters.pooling).covariance
+        parameters = replace(found, locality=parameters.locality)
+    return posterior_at(basis, terms, training, parameters, restricted)
 
 
-def _fold_scores(folds: Folds, batch: Batch, *fitted: Field) -> Array:
+def _score_all(folds: Folds, rows: int, batch: Batch, *fields: Field) -> list[Any]:
+    parts = folds.split(batch)
+    return [_score(parts[at % folds.count], rows, field) for at, field in enumerate(fields)]
+
+
+def _score_one(folds: Folds, rows: int, fold: int, batch: Batch, field: Field) -> list[Any]:
+    return _score(batch.subset(batch.usable & (folds.of_rows(batch) == fold)), rows, field)
+
+
+def _score(part: Batch, rows: int, field: Field) -> list[Any]:
     """Held-out values are noisy, so their own δ and ε count. Scores are on the model's scale."""
-    parts, rows = folds.split(batch), []
-    for at, field in enumerate(fitted):
-        part, terms = parts[at % folds.count], field.terms
-        mean, variance = field.evaluate(part, field.posterior.mean[None], True)
-        fine, measured = terms.noise.parts(part)
-        error = transforms.forward(terms.transform, part[VALUE]) - terms.offset(part) - mean
-        se = np.sqrt(variance + field.posterior.fine_variance * fine + measured)
-        rows.append(scoring.score_sums(error[np.isfinite(mean)], se[np.isfinite(mean)]))
-    return np.array(rows)
+    terms, normal = field.terms, field.normal(part)
+    fine, measured = terms.noise.parts(part)
+    error = transforms.forward(terms.transform, part[VALUE]) - np.clip(
+        normal.mean, *field.predictive.limits
+    )
+    se, made = np.sqrt(normal.smooth + normal.fine * fine + measured), np.isfinite(normal.mean)
+    outcome = {
+        COVERED: np.where(made, abs(error) <= 1.96 * se, np.nan),
+    }
+    held = Batch({role: part[role] for role in (X, Y, VALUE)} | outcome)
+    return [scoring.score_sums(error[made], se[made]), Sample.of(held, _HELD_OUT_SAMPLE, rows)]

@@ -42,6 +42,7 @@ class Cells(NamedTuple):
     normalize: bool
     needs_all_levels: bool  # for a point to count as covered; otherwise one is enough
     longest: int
+    quartered: bool  # each of these is a quarter of a usual cell
 
 
 def index_cells(
@@ -68,7 +69,7 @@ def index_cells(
     _list_knots(grid, knots, extent, order, start.copy(), members)
     return Cells(
         grid, start, members, knots, of_knot.astype(np.int32), radius, reach,
-        normalize, needs_all_levels, int(np.diff(start).max()),
+        normalize, needs_all_levels, int(np.diff(start).max()), split > 1,
     )  # fmt: skip
 
 
@@ -96,6 +97,40 @@ def _project(face: int, x: float, y: float, z: float) -> tuple[float, float, flo
     """Coordinates across a face, and the height towards it."""
     u, v, height = (x, y, z) if face < 2 else (z, x, y) if face < 4 else (y, z, x)
     return u, v, -height if face & 1 else height
+
+
+@hot
+def face_of(x: float, y: float, z: float) -> int:
+    if abs(z) >= max(abs(x), abs(y)):
+        return 0 + (z < 0)
+    return 2 + (y < 0) if abs(y) >= abs(x) else 4 + (x < 0)
+
+
+@hot
+def middle_of(grid: Grid, x: float, y: float, z: float) -> tuple[int, float, float]:
+    """The face of a point's cell, and that cell's middle across the face."""
+    face = face_of(x, y, z) if grid.spherical else 0
+    u, v, _ = _project(face, x, y, z)
+    left, bottom = grid.origin[face, 0], grid.origin[face, 1]
+    u = left + (np.floor((u - left) / grid.width) + 0.5) * grid.width
+    return face, u, bottom + (np.floor((v - bottom) / grid.width) + 0.5) * grid.width
+
+
+def locate_quarter(cells: Cells, x: Array, y: Array, z: Array) -> Array:
+    """A number for each point's quarter of a cell."""
+    x, y, z = (np.ascontiguousarray(axis) for axis in (x, y, z))
+    found = 4 * locate(cells, x, y, z, np.ones(len(x), bool)).astype(np.int64)
+    _add_quarter(cells.grid, x, y, z, found)
+    return found
+
+
+@kernel
+def _add_quarter(grid: Grid, x: Array, y: Array, z: Array, found: Array) -> None:
+    """Add to ``found`` which quarter of its cell each point (x, y, z) lies in, from 0 to 3."""
+    for point in range(len(x)):
+        face, across, up = middle_of(grid, x[point], y[point], z[point])
+        u, v, _ = _project(face, x[point], y[point], z[point])
+        found[point] += (u > across) + 2 * (v > up)
 
 
 def locate(cells: Cells, x: Array, y: Array, z: Array, usable: Array) -> Array:
@@ -128,12 +163,8 @@ def _locate(
             found[point] = cell if usable[point] else nowhere
         return
     for point in range(len(x)):
-        u, v, w = x[point], y[point], z[point]
-        if abs(w) >= max(abs(u), abs(v)):
-            face = 0 + (w < 0)
-        else:
-            face = 2 + (v < 0) if abs(v) >= abs(u) else 4 + (u < 0)
-        u, v, _ = _project(face, u, v, w)
+        face = face_of(x[point], y[point], z[point])
+        u, v, _ = _project(face, x[point], y[point], z[point])
         found[point] = _cell_at(grid, face, u, v, scale, nowhere) if usable[point] else nowhere
 
 

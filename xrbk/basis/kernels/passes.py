@@ -14,6 +14,7 @@ from xrbk.basis.kernels.table import (
     STRIDE,
     Scratch,
     add_products,
+    add_to_quarters,
     combine,
     enter_cell,
     evaluate,
@@ -124,13 +125,21 @@ def _touch(points: Points, touched: Array) -> None:
             touched[points.cells.members[place]] = True
 
 
+class Accumulated(NamedTuple):
+    rows: Array  # the knots touched
+    lengths: Array  # of their rows in the pattern
+    gram: Array  # S'WS on those rows
+    cross: Array  # S'WZ on those rows
+    inner: Array  # Z'WZ
+    quarters: Array  # Σw × (1, x, y, z, columns - shift), with a column for each quarter of a cell
+    used: int
+    log_weight: float  # Σ log w
+
+
 def accumulate(
     pattern: Pattern, points: Points, root_weight: Array, columns: Array, shift: Array
-) -> tuple[Array, Array, Array, Array, Array, int, float]:
-    """The knots touched and their rows' lengths; on those rows S'WS and S'WZ; Z'WZ, n and Σ log w.
-
-    Z is [1, columns - shift].
-    """
+) -> Accumulated:
+    """Z is [1, columns - shift]."""
     extra, touched = len(columns) + 1, np.zeros(pattern.size, bool)
     _touch(points, touched)
     rows = np.flatnonzero(touched)
@@ -138,11 +147,13 @@ def accumulate(
     slot = np.empty(pattern.size, np.uint32)
     slot[rows] = np.arange(len(rows))
     out = np.zeros(lengths.sum()), np.zeros((len(rows), extra)), np.zeros((extra, extra))
+    quarters = np.zeros((len(points.occupied), 3 + extra, 4))
     scratch, offset = make_scratch(points.cells, extra), np.cumsum(lengths) - lengths
     used, log_weight = _accumulate(
-        pattern, points, root_weight, columns, shift, scratch, slot, offset, out
+        pattern, points, root_weight, columns, shift, scratch, slot, offset, (*out, quarters)
     )
-    return rows, lengths, *out, used, log_weight
+    quarters = quarters[..., : 1 if points.cells.quartered else 4].transpose(1, 0, 2)
+    return Accumulated(rows, lengths, *out, quarters.reshape(3 + extra, -1), used, log_weight)
 
 
 @kernel
@@ -155,15 +166,15 @@ def _accumulate(
     scratch: Scratch,
     slot: Array,
     offset: Array,
-    out: tuple[Array, Array, Array],
+    out: tuple[Array, Array, Array, Array],
 ) -> tuple[int, float]:
-    """Add to ``out``, which is S'WS, S'WZ and Z'WZ, and give n and Σ log w.
+    """Add to ``out``, which is S'WS, S'WZ, Z'WZ and each cell's quarters, and give n and Σ log w.
 
     ``slot`` is each touched knot's row of S'WZ, and ``offset`` is where that row starts in S'WS.
     The other arrays are those of `_fill_table`.
     """
     cells, square, row_of, extra = points.cells, scratch.square, scratch.row_of, len(columns) + 1
-    (indptr, indices), (gram, cross, inner) = pattern, out
+    (indptr, indices), (gram, cross, inner, quarters) = pattern, out
     used, log_weight = 0, 0.0
     for index, cell in enumerate(points.occupied):
         members = cells.members[cells.start[cell] : cells.start[cell + 1]]
@@ -174,6 +185,7 @@ def _accumulate(
             chosen = points.order[start : min(start + BATCH, stop)]
             _fill_table(points, chosen, root_weight, columns, shift, knots, scratch)
             add_products(scratch, knots + extra, len(chosen), start == first)
+            add_to_quarters(cells, scratch, knots, extra, len(chosen), quarters[index])
             for lane in range(len(chosen)):
                 used += scratch.place[3, lane] > 0
             if len(root_weight):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrbk._support import Array, hot
-from xrbk.basis.kernels.cells import Cells
+from xrbk.basis.kernels.cells import Cells, middle_of
 from xrbk.basis.kernels.simd import (
     LANES,
     constant,
@@ -212,3 +212,33 @@ def quadratic_forms(scratch: Scratch, rows: int, count: int, out: Array) -> None
                 at += STRIDE
         store(out, lane, first)
         store(out, lane + LANES, second)
+
+
+@hot
+def add_to_quarters(
+    cells: Cells, scratch: Scratch, first: int, extra: int, count: int, out: Array
+) -> None:
+    """Add Σw × (1, x, y, z, the columns) to ``out``, with a column for each quarter cell.
+
+    The table's ``extra`` rows from ``first`` on are the constant and the columns.
+    """
+    place, table = scratch.place, scratch.table
+    face, across, up = middle_of(cells.grid, place[0, 0], place[1, 0], place[2, 0])
+    if cells.quartered:
+        across = up = np.inf
+    along_u, along_v = (3 - face // 2) % 3 * STRIDE, (4 - face // 2) % 3 * STRIDE
+    for row in range(3 + extra):
+        if row == 3 and not cells.grid.spherical:
+            continue
+        placed = 0 < row < 4
+        source = place if placed else table
+        start = (row - 1 if placed else first + max(row - 3, 0)) * STRIDE
+        a = b = c = d = constant(0.0)
+        for lane in range(0, count, LANES):
+            root = load(place, 3 * STRIDE + lane)
+            value = load(source, start + lane) * (root * root if placed else root)
+            east = value * exceeds(load(place, along_u + lane), constant(across))
+            west, north = value - east, exceeds(load(place, along_v + lane), constant(up))
+            a, b = a + (west - west * north), b + (east - east * north)
+            c, d = fma(west, north, c), fma(east, north, d)
+        store(out, row * LANES, load(out, row * LANES) + totals(a, b, c, d))

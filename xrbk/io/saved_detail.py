@@ -1,0 +1,119 @@
+"""The tiles' part of a saved model: a copy of the observations, and the stages solved so far."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from xrbk._support import Array
+from xrbk.basis import tiling
+from xrbk.basis.charts import Atlas
+from xrbk.basis.geometry import Geometry
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.source import Source
+from xrbk.field.tile import Patch
+from xrbk.io.container import Reader, Writer
+from xrbk.io.records import Detail
+
+_CELLS_AT_ONCE = 2e7
+_TILE = [tiling.CORE, tiling.HALO, tiling.BLEND]
+
+
+def put_detail(writer: Writer, detail: Detail) -> None:
+    source, count = detail.source, len(detail.positions)
+    arrays = []
+    for number, (name, array) in enumerate(source.arrays.items()):
+        # Saved arrays have one leading axis for the slices, of length one if those share it.
+        varies = np.prod(array.shape[: len(source.slices)]) > 1
+        shape = [count if varies else 1, *array.shape[len(source.slices) :]]
+        arrays.append({"role": name, "shape": shape, "dtype": array.dtype.str})
+        _put_blocks(
+            writer, f"observations_{number}", source.only(name), detail.positions[: shape[0]]
+        )
+    writer.content["detail"] = {
+        "charts": detail.atlas.charts,
+        "origin": detail.atlas.origin,
+        "tile": _TILE,
+        "chunks": source.chunks,
+        "observations": arrays,
+        "solved": len(detail.solved),
+    }
+    for at, links in enumerate(detail.links):
+        writer.put(f"links_{at}", links)
+    for stage, patches in enumerate(detail.solved):
+        writer.put(f"stage_{stage}/tiles", np.array(list(patches), np.int64))
+        writer.put(f"stage_{stage}/fields", np.array([patch.coarse for patch in patches.values()]))
+
+
+def _put_blocks(writer: Writer, folder: str, source: Source, positions: tuple[int, ...]) -> None:
+    blocks: dict[str, tuple[int, int]] = {}
+    for at, position in enumerate(positions):
+        for chunk in range(source.chunk_count):
+            ((_, index),) = source.indices(position, chunk)
+            blocks.setdefault(
+                _block_name(folder, (at, *index[len(source.slices) :])), (position, chunk)
+            )
+    names, step = list(blocks), max(int(_CELLS_AT_ONCE * source.chunk_count / source.rows), 1)
+    for start in range(0, len(names), step):
+        graph, some = Graph(), names[start : start + step]
+        tasks = [
+            graph.add("xrbk-save", np.ravel, *source.blocks(graph, *blocks[name])) for name in some
+        ]
+        for name, block in zip(some, graph.run(tasks), strict=True):
+            writer.put(name, block)
+
+
+def _block_name(folder: str, index: tuple[int, ...]) -> str:
+    return f"{folder}/{'_'.join(map(str, index))}"
+
+
+def get_detail(reader: Reader, geometry: Geometry) -> Detail:
+    stored, count = reader.content["detail"], len(reader.content["numbers"])
+    chunks = tuple(map(tuple, stored["chunks"]))
+    arrays = {}
+    for number, each in enumerate(stored["observations"]):
+        own = tuple(
+            sizes if n > 1 else (1,)
+            for sizes, n in zip(((1,) * count, *chunks), each["shape"], strict=True)
+        )
+        graph = Graph(f"observations-{number}-{reader.token}")
+        tasks = [
+            graph.add(
+                "xrbk-load",
+                partial(
+                    _get_block,
+                    _block_name(f"observations_{number}", index),
+                    [s[at] for s, at in zip(own, index, strict=True)],
+                ),
+                graph.share(reader),
+            )
+            for index in np.ndindex(*map(len, own))
+        ]
+        blocks = graph.objects(tasks, tuple(map(len, own)))
+        arrays[each["role"]] = da.Array(
+            blocks.dask, blocks.name, own, dtype=np.dtype(each["dtype"])
+        )
+    solved = [
+        {
+            tile: Patch(tile, fields)
+            for tile, fields in zip(
+                reader.get(f"stage_{stage}/tiles").tolist(),
+                reader.get(f"stage_{stage}/fields"),
+                strict=True,
+            )
+        }
+        for stage in range(stored["solved"])
+    ]
+    return Detail(
+        Atlas(geometry, stored["charts"], tuple(stored["origin"])),
+        Source(arrays, (count,), chunks),
+        tuple(range(count)),
+        [reader.get(f"links_{at}") for at in range(count)],
+        solved,
+    )
+
+
+def _get_block(name: str, shape: list[int], reader: Reader) -> Array:
+    return reader.get(name).reshape(shape)

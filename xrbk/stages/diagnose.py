@@ -1,0 +1,68 @@
+"""Warnings about data that would harm a map without it showing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrbk._support import warn
+from xrbk.estimators.pooling import CORRELATED
+from xrbk.field.checks import ValueSummary
+from xrbk.field.residuals import CellResiduals
+from xrbk.field.transforms import Predictive
+from xrbk.io.records import ModelSpec, Reduction
+from xrbk.stages.settings import Settings
+
+_PILED_UP = 0.05  # the share of the values
+
+
+def warn_of_harm(
+    residuals: CellResiduals | None,
+    reduction: Reduction,
+    settings: Settings,
+    position: int | None = None,
+) -> bool:
+    """Of outliers, and of a textbook fit that swings. Gives whether there were outliers."""
+    if residuals is None:
+        return False
+    spec, slices = reduction.spec, reduction.slices
+    # A model given whole, or a median polish, is the caller's own answer to outliers.
+    heeded = (
+        (settings.params and not reduction.chosen.automatic)
+        or spec.terms.polish
+        or reduction.has_codes
+    )
+    if settings.warn_of_outliers and not heeded and (found := residuals.outliers()):
+        value = Predictive(spec.terms.transform).value(np.array(found.value))
+        where = f"{spec.frame.x}={found.place[0]:.6g}, {spec.frame.y}={found.place[1]:.6g}"
+        if position is not None:
+            at = map(int, np.unravel_index(position, slices.shape))
+            where += f", in the slice at {dict(zip(slices.dims, at, strict=True))}"
+        warn(
+            f"{found.number:,} of the values of {spec.name!r} lie far from what their neighbours "
+            f"imply, enough to harm the map. The worst is {value:.6g} at {where}. Find them with "
+            "model.residuals(data) and mask them, or pass robust=True."
+        )
+        return True
+    if not residuals.pooling and residuals.design_effect > 2 * CORRELATED and residuals.swings():
+        warn(
+            f"Neighbouring residuals of {spec.name!r} are correlated, which this model takes for "
+            "independent noise, and the map swings far beyond the data's range in the gaps. Pass "
+            "detail=True to ds.rbk.fit(), or leave basis= out, or use a finer basis."
+        )
+    return False
+
+
+def warn_of_bounds(summary: ValueSummary, spec: ModelSpec, settings: Settings) -> None:
+    (low, high), seen = settings.bounds, summary.values
+    if (low is not None and seen.low < low) or (high is not None and seen.high > high):
+        warn(
+            f"{spec.name!r} runs from {seen.low:g} to {seen.high:g}, beyond "
+            f"bounds={settings.bounds}. Are the bounds in its units? The map stays within them."
+        )
+    piled = summary.zeros > _PILED_UP * summary.usable and seen.low == 0 < seen.high
+    if piled and low is None and not spec.terms.transform and settings.basis is None:
+        warn(
+            f"{summary.zeros / summary.usable:.0%} of the values of {spec.name!r} are zero and "
+            "none is less, but the map can be negative. Pass bounds=(0, None), or "
+            "transform='sqrt' for amounts such as rain. If zero marks missing data, mask it first."
+        )
