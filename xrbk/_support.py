@@ -28,12 +28,17 @@ class XrbkWarning(UserWarning):
     """The result exists, but something about the data or the fit needs a look."""
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
     try:
-        return numba.njit(nogil=True, cache=True, **_COMMON)(function)
+        return numba.njit(nogil=True, cache=True, **_COMMON, **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, **_COMMON)(function)
+        return numba.njit(nogil=True, **_COMMON, **options)(function)
+
+
+def reordering_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` whose sums may be reordered, which lets the compiler vectorise them."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def hot(function: Callable[..., Any]) -> Any:

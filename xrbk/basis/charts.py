@@ -41,13 +41,15 @@ class Atlas:
         u, v = _stereographic(*points.T) if geometry.spherical else points.T[:2]
         return cls(geometry, 1, (float(u.min()), float(v.min())))
 
-    def locate(self, x: Array, y: Array, chosen: Array, data: bool = False) -> Iterator[Charted]:
-        """The same from coordinates that broadcast, for those ``chosen`` by a flat mask."""
+    def locate(
+        self, place: tuple[Array, Array, Array], chosen: Array, data: bool = False
+    ) -> Iterator[Charted]:
+        """`project` for the places ``chosen`` by a mask."""
         at = np.flatnonzero(chosen)
         if len(at):
-            first, second, third = (a[at] if len(a) else a for a in self.geometry.embed(x, y))
+            first, second, third = (a[at] if len(a) else a for a in place)
             for points in self.project((first, second, third), data):
-                yield points._replace(chosen=at[points.chosen])
+                yield points._replace(chosen=at if self.charts == 1 else at[points.chosen])
 
     def project(self, place: tuple[Array, Array, Array], data: bool = False) -> Iterator[Charted]:
         """From `Geometry.embed`. Charts take ``data`` from further out than they predict."""
@@ -58,7 +60,7 @@ class Atlas:
             return
         size = np.abs(place)
         # How far each axis is from being the largest, which decides the face.
-        fade = smoothstep((size / size.max(axis=0) - 1 / _BLEND) / (1 - 1 / _BLEND))
+        fade = _smoothstep((size / size.max(axis=0) - 1 / _BLEND) / (1 - 1 / _BLEND))
         for chart in range(6):
             axis, sign = 2 - chart // 2, 1 - 2 * (chart % 2)
             height = sign * place[axis]
@@ -74,6 +76,6 @@ def _stereographic(across: Array, up: Array, height: Array) -> tuple[Array, Arra
     return across * stretch, up * stretch
 
 
-def smoothstep(values: Array) -> Array:
+def _smoothstep(values: Array) -> Array:
     values = np.clip(values, 0, 1)
     return values * values * (3 - 2 * values)

@@ -100,7 +100,11 @@ class Index(Structure):
     cells: Cells
 
     def group(self, x: Array, y: Array, usable: Array | None = None) -> passes.Points:
-        place = self.geometry.embed(x, y)
+        return self.group_embedded(self.geometry.embed(x, y), usable)
+
+    def group_embedded(
+        self, place: tuple[Array, Array, Array], usable: Array | None
+    ) -> passes.Points:
         usable = np.ones(len(place[0]), bool) if usable is None else usable
         crowded = self._neighbours_in_cell(place, usable) > _CROWDED
         return passes.group(self._small_cells if crowded else self.cells, place, usable)

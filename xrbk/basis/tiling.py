@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrbk._support import Array, kernel
-from xrbk.basis.charts import Charted, smoothstep
+from xrbk.basis.charts import Charted
 
 CORE = 104
 HALO = 12  # a tile takes data from this far outside its core
@@ -76,8 +76,18 @@ def corner(tile: int, core: int = CORE, halo: int = HALO) -> tuple[float, float]
 
 def blend(u: Array, v: Array) -> Array:
     """A tile's share of the map at places in its window."""
-    across, up = (smoothstep((CORE / 2 + BLEND - abs(t - SIDE / 2)) / (2 * BLEND)) for t in (u, v))
-    return across * up
+    share = np.empty(len(u))
+    _blend(u, v, share)
+    return share
+
+
+@kernel
+def _blend(u: Array, v: Array, share: Array) -> None:
+    """Fill ``share`` with the product of a smooth step along u and one along v."""
+    for point in range(len(u)):
+        a = min(max((CORE / 2 + BLEND - abs(u[point] - SIDE / 2)) / (2 * BLEND), 0.0), 1.0)
+        b = min(max((CORE / 2 + BLEND - abs(v[point] - SIDE / 2)) / (2 * BLEND), 0.0), 1.0)
+        share[point] = a * a * (3 - 2 * a) * b * b * (3 - 2 * b)
 
 
 def by_tile(
@@ -118,7 +128,14 @@ def _visit(
     ``names`` is a hash table of tiles, -1 where free. Points too far out to name are left out.
     """
     mask, reach = np.uint64(len(names) - 1), margin * per_core
+    # The middle of the last tile visited, well inside which the next point is likely to be.
+    middle_u, middle_v, clear, alone = np.inf, np.inf, 0.499999 / per_core - margin, np.uint64(0)
     for point in range(len(u)):
+        if (abs(u[point] - middle_u) < clear) & (abs(v[point] - middle_v) < clear):
+            if len(order):
+                order[np.uint64(ends[alone])] = point
+            ends[alone] += 1
+            continue
         x, y = u[point] * per_core + _ZERO, v[point] * per_core + _ZERO
         if not ((x > 1) & (y > 1) & (x < 2 * _ZERO - 1) & (y < 2 * _ZERO - 1)):
             continue
@@ -128,10 +145,12 @@ def _visit(
                 slot = (np.uint64(name) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & mask
                 while names[slot] != name and names[slot] >= 0:
                     slot = (slot + np.uint64(1)) & mask
-                names[slot] = name
+                names[slot], alone = name, slot
                 if len(order):
                     order[ends[slot]] = point
                 ends[slot] += 1
+        middle_u = (np.floor(x + reach) - _ZERO + 0.5) / per_core
+        middle_v = (np.floor(y + reach) - _ZERO + 0.5) / per_core
 
 
 @kernel

@@ -19,7 +19,7 @@ from xrbk.basis.levels import Level
 from xrbk.linalg.dissection import Tree, analyse
 from xrbk.linalg.pattern import Pattern
 
-_LEAF = 28
+_LEAF = 40
 _building = threading.Lock()
 
 

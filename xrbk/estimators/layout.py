@@ -15,8 +15,8 @@ from xrbk.basis.tiling import Tiling
 from xrbk.estimators.stage import SIDE
 
 _WINDOWS, _MOST_WINDOWS, _CELLS_WANTED = 10, 24, 8000
-# Up to this many places each gets a knot. Beyond, knots thin out to a spacing of 1.6 places.
-_EACH_A_KNOT, _MOST_THINNING = 1.5e6, 1.6
+# Up to this many places each gets a knot. Beyond, knots thin out to a spacing of 1.7 places.
+_EACH_A_KNOT, _MOST_THINNING = 1.5e6, 1.7
 _SPARE_KNOTS, _KNOTS_FOR_EACH = 400_000, 8
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from xrbk._support import Array, cached
-from xrbk.basis.geometry import flat
+from xrbk.basis.geometry import Geometry, flat
 
 # Roles are kept apart from covariates' names by a character that no variable's name has.
 X, Y, VALUE, WEIGHTS, ERROR = "/x", "/y", "/value", "/weights", "/error"
@@ -22,6 +22,7 @@ class Batch:
 
     arrays: Mapping[str, Array]
     _flat: dict[str, Array] = field(default_factory=dict)
+    _places: dict[Geometry, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @cached
     def shape(self) -> tuple[int, ...]:
@@ -48,6 +49,15 @@ class Batch:
             if name == WEIGHTS:
                 usable &= array != 0
         return usable.reshape(-1)
+
+    def embedded(self, geometry: Geometry) -> tuple[Array, Array, Array]:
+        """The places in space."""
+        if geometry not in self._places:
+            x, y = self.arrays[X], self.arrays[Y]
+            # On the sphere, a grid's axes save most of the trigonometry.
+            axes = geometry.spherical and np.broadcast_shapes(x.shape, y.shape) == self.shape
+            self._places[geometry] = geometry.embed(*((x, y) if axes else (self[X], self[Y])))
+        return self._places[geometry]
 
     def subset(self, chosen: Array) -> Batch:
         return Batch({name: self[name][chosen] for name in self.arrays})

@@ -16,7 +16,7 @@ from xrbk.basis.tiling import BLEND, Tiling
 from xrbk.basis.window import gather
 from xrbk.field import local_variance
 from xrbk.field.covariance import Stage
-from xrbk.field.tile import COUNT, MEAN, PASSED, TOTAL, VARIANCE, Patch, prior_of
+from xrbk.field.tile import COUNT, MEAN, TAKEN, TOTAL, VARIANCE, Patch, prior_of
 
 Patches = Mapping[int, Patch]  # a tile that is not among them has no data
 
@@ -26,8 +26,9 @@ class Step(NamedTuple):
 
     means: list[Array]  # of the levels that it keeps
     variance: Array  # of its own error, over ``spread`` squared
-    passed: Array  # the share of the coarser levels' error that is left
     spread: Array  # σ, times any local factor
+    own: Array  # the weight on its own error
+    passed: Array  # and on that of the coarser levels
 
 
 def _visits(
@@ -87,8 +88,19 @@ class Cascade:
             else:
                 expected = np.full(len(points.u), local_variance.NORMAL)
             means = [coarse[MEAN], fine[MEAN]] if last else [coarse[MEAN]]
-            passed = 1 - coarse[PASSED] - (fine[PASSED] if last else 0)
-            yield Step(means, np.maximum(coarse[VARIANCE], 0), passed, spread)
+            left = np.minimum(abs(1 - coarse[TAKEN] - (fine[TAKEN] if last else 0)), 1)
+            yield Step(means, np.maximum(coarse[VARIANCE], 0), spread, *_weights(left))
+
+
+def _weights(left: Array) -> tuple[Array, Array]:
+    """On a stage's own error and on the coarser levels', from the share of a constant ``left``.
+
+    If the coarser error were constant across a gap, they would be 1 and ``left``. It is not, so
+    more of it stays. And a stage is estimated on residuals that the coarser levels have already
+    fitted in part, so it underrates its own variance where it has no data. The numbers bring the
+    coverage in gaps to 95% on terrain, reflectance and temperature, and leave it alone near data.
+    """
+    return np.sqrt(1 + 0.3 * left), left * np.sqrt(1.1 * (2 - left) / (left + 0.1))
 
 
 def _blended(stage: Stage, patches: Patches, points: Charted, last: bool) -> tuple[Array, Array]:

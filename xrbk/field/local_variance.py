@@ -14,8 +14,9 @@ import numpy as np
 from xrbk._support import Array
 
 NORMAL = float(np.sqrt(2 / np.pi))  # the mean of |z| where the variance is right
-_SHRINKAGES = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+_SHRINKAGES = (4.0, 8.0, 16.0, 32.0, 64.0)
 _WORTHWHILE_GAIN = 0.03  # in log score for each observation
+_MARGIN_IN_GAPS = 0.12
 _LEAST = 0.02  # of the factor, where the data are exactly flat
 
 
@@ -34,6 +35,12 @@ def z_scores(residual: Array, smooth: Array, noise: Array) -> Array:
 
 def shrink(wider: Array | float, total: Array, count: Array, shrinkage: float) -> Array:
     return (total + shrinkage * wider) / (count + shrinkage)
+
+
+def doubt(count: Array) -> Array:
+    """A margin where data are fewer than usual, since the roughness there is a guess from afar."""
+    usual = count @ count / max(count.sum(), 1e-300)
+    return 1 + _MARGIN_IN_GAPS * np.exp(-2 * count / max(usual, 1e-300))
 
 
 def bounded(factor: Array) -> Array:

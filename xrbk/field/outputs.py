@@ -19,7 +19,7 @@ from xrbk.field.covariance import Stage
 from xrbk.field.likelihood import Solution
 from xrbk.field.posterior import Posterior
 from xrbk.field.sample import lottery
-from xrbk.field.terms import Terms, place
+from xrbk.field.terms import Terms
 from xrbk.field.transforms import Predictive
 
 
@@ -76,8 +76,8 @@ class Field:
         index = self.basis.index
         if index.geometry.spherical:
             require_degrees("the target's latitude", Y, batch.arrays[Y])
-        points = index.group(
-            *place(batch, index.geometry), batch.usable if chosen is None else chosen
+        points = index.group_embedded(
+            batch.embedded(index.geometry), batch.usable if chosen is None else chosen
         )
         columns = self.terms.columns(index.geometry, batch)
         return self.posterior.evaluate(index, points, columns, weights, variance)
@@ -85,7 +85,7 @@ class Field:
     def charted(self, batch: Batch, chosen: Array) -> Iterator[Charted]:
         """The chosen points on each chart, indexed as in the batch."""
         return (
-            self.atlas.locate(*place(batch, self.basis.geometry), chosen)
+            self.atlas.locate(batch.embedded(self.basis.geometry), chosen)
             if self.atlas
             else iter(())
         )
@@ -141,7 +141,7 @@ class Field:
                     levels[level, at] += share * values
             left, variance = np.ones(len(points.u)), np.zeros(len(points.u))
             for number, step in reversed(list(enumerate(steps))):
-                weight = left * step.spread
+                weight = left * step.own * step.spread
                 variance += weight**2 * step.variance
                 loadings.append(Loading(number, points, np.sqrt(share) * weight))
                 left = left * step.passed

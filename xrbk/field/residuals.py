@@ -150,7 +150,7 @@ class CellResiduals:
         expected = np.full(len(knots), abs(self.z).mean())
         for total, count in self._around(index.group(*index.geometry.coordinates(knots)), totals):
             expected = local_variance.shrink(expected, total, count, locality.shrinkage)
-        return locality.factor * local_variance.bounded(expected)
+        return locality.factor * local_variance.bounded(expected) * local_variance.doubt(count)
 
     def _totals(self, chosen: Array) -> Array:
         """S'|z| and S'1 over the chosen cells."""

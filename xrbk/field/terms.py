@@ -116,7 +116,7 @@ class Terms:
         """X', and then y if ``response``."""
         rows: list[Array] = []
         if self.trend == "linear":
-            rows += geometry.embed(batch[X], batch[Y])[: geometry.dimensions]
+            rows += batch.embedded(geometry)[: geometry.dimensions]
         for term in self.covariates:
             if isinstance(term, str):
                 rows.append(self.covariate(geometry, batch, term))
@@ -134,8 +134,8 @@ class Terms:
 
     def sums(self, basis: BasisFunctions, batch: Batch, chosen: Array | None = None) -> Sums:
         index = basis.index
-        points = index.group(
-            *place(batch, index.geometry), batch.usable if chosen is None else chosen
+        points = index.group_embedded(
+            batch.embedded(index.geometry), batch.usable if chosen is None else chosen
         )
         columns = self.columns(index.geometry, batch, response=True)
         return Sums.of(index, points, columns, self.noise.variance(batch))
@@ -146,11 +146,3 @@ class Terms:
             self.names(basis.geometry),
         )
         return System.of(basis.index, sums, self.trend is not None, names, self.lenient)
-
-
-def place(batch: Batch, geometry: Geometry) -> tuple[Array, Array]:
-    """The coordinates; on the sphere still as a grid's axes, which saves the trigonometry."""
-    x, y = batch.arrays[X], batch.arrays[Y]
-    if geometry.spherical and np.broadcast_shapes(x.shape, y.shape) == batch.shape:
-        return x, y
-    return batch[X], batch[Y]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -23,10 +24,12 @@ from xrbk.field.priors import MarkovPrecision
 from xrbk.field.sample import lottery
 from xrbk.linalg.cholesky import Cholesky
 
-# The fields of a patch. PASSED is the share of a constant that the tile takes up, and so removes
+# The fields of a patch. TAKEN is the share of a constant that the tile takes up, and so removes
 # from the coarser levels' error. TOTAL and COUNT are of |z|, for the local variance.
-MEAN, PASSED, TOTAL, COUNT, VARIANCE = range(5)
+MEAN, TAKEN, TOTAL, COUNT, VARIANCE = range(5)
 _REGIONS_PER_SOLVE = 32
+_SINGLE_PRECISION = 2000.0
+_building = threading.Lock()
 
 
 class Cells(NamedTuple):
@@ -69,8 +72,13 @@ class Prior(NamedTuple):
     variances: tuple[float, float]  # of the coarse level's field and of both, far from any data
 
 
-@lru_cache(maxsize=8)
 def prior_of(shape: tuple[tuple[float, ...], ...]) -> Prior:
+    with _building:
+        return _prior(shape)
+
+
+@lru_cache(maxsize=8)
+def _prior(shape: tuple[tuple[float, ...], ...]) -> Prior:
     window, matrix, spread = window_of(SIDE), Matrix.zeros(SIDE), Matrix.zeros(SIDE)
     precision, values = MarkovPrecision.of(window, np.array(shape)), np.zeros(len(window.source))
     precision.add_to(values)
@@ -97,7 +105,13 @@ class Tile:
         precision = 1 / stage.pooling.variance(cells.weight)
         matrix.flat[:] = prior_of(stage.shape).matrix
         matrix.add_gram(cells.u, cells.v, precision)
-        factor = Cholesky.of(window.flat_tree, matrix.flat)
+        # The variances' ratio to the noise bounds the condition, and what leverages must resolve.
+        most = precision.max(initial=0) * np.exp(max(level[0] for level in stage.shape))
+        single = most < _SINGLE_PRECISION and 1e-15 < matrix.fine[0, 0, -1] < 1e15
+        try:
+            factor = Cholesky.of(window.flat_tree, matrix.flat, single)
+        except np.linalg.LinAlgError:
+            factor = Cholesky.of(window.flat_tree, matrix.flat)
         return cls(name, stage, last, cells, precision, window, factor)
 
     def posterior(self, variance: bool) -> Patch:

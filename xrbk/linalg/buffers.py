@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xrbk._support import Array
 
@@ -28,10 +29,10 @@ def recycling() -> Iterator[None]:
         _scope.spare = outer
 
 
-def empty(size: int) -> Array:
+def empty(size: int, dtype: DTypeLike) -> Array:
     spare = getattr(_scope, "spare", None)
-    if spare is None:
-        return np.empty(size)
+    if spare is None or dtype != np.float64:
+        return np.empty(size, dtype)
     memory = spare[size].pop() if spare[size] else np.empty(size)
     view = memory[:]
     weakref.finalize(view, spare[size].append, memory)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xrbk._support import Array
 from xrbk.linalg import buffers, fronts
@@ -28,9 +29,10 @@ class Cholesky:
     log_determinant: float
 
     @classmethod
-    def of(cls, tree: Tree, values: Array) -> Cholesky:
-        panels = buffers.empty(tree.panel_start[-1])
-        waves, work, slots = _schedule(tree)
+    def of(cls, tree: Tree, values: Array, single: bool = False) -> Cholesky:
+        """``single`` precision is faster, for a matrix that is well conditioned."""
+        panels = buffers.empty(tree.panel_start[-1], np.float32 if single else np.float64)
+        waves, work, slots = _schedule(tree, panels.dtype)
         total = _run(reversed(waves), fronts.factor, tree, values, panels, work, slots)
         if not math.isfinite(total):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
@@ -58,12 +60,12 @@ class Cholesky:
     def selected_inverse(self, out: Array | None = None) -> Array:
         """M⁻¹ on the pattern of M."""
         out = np.empty(len(self.tree.entry_source)) if out is None else out
-        waves, work, slots = _schedule(self.tree)
+        waves, work, slots = _schedule(self.tree, self.panels.dtype)
         _run(waves, fronts.invert, self.tree, self.panels, out, work, slots)
         return out
 
 
-def _schedule(tree: Tree) -> tuple[list[_Wave], Array, Array]:
+def _schedule(tree: Tree, dtype: DTypeLike) -> tuple[list[_Wave], Array, Array]:
     """Waves of independent runs of fronts, from the root down, and their workspace."""
     count = len(tree.children)
     depth = math.ceil(math.log2(cores())) if tree.flops > _FLOPS_WORTH_THREADS else 0
@@ -81,7 +83,7 @@ def _schedule(tree: Tree) -> tuple[list[_Wave], Array, Array]:
                     first = int(child) + 1
         subtrees = below
     slots, size = fronts.plan_workspace(tree, concurrent)
-    return [*waves, subtrees], buffers.empty(size), slots
+    return [*waves, subtrees], buffers.empty(size, dtype), slots
 
 
 def _run(waves: Iterable[_Wave], step: Callable[..., float], tree: Tree, *arrays: Array) -> float:

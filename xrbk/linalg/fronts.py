@@ -6,9 +6,12 @@ A front's panel is [L11; L21]. Its square block, on the border, lies in a worksp
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from xrbk._support import Array, hot, kernel
+from xrbk._support import Array, hot, kernel, reordering_kernel
 from xrbk.linalg.dissection import Tree
 from xrbk.linalg.lapack import (
     LEFT,
@@ -19,6 +22,7 @@ from xrbk.linalg.lapack import (
     gemm,
     lauum,
     potrf,
+    swap_underflow_mode,
     symm,
     syrk,
     trmm,
@@ -28,6 +32,20 @@ from xrbk.linalg.lapack import (
 
 # Not Python's True and False, for each of which numba would compile a helper again.
 _PANEL, _SQUARE, _COPY, _ADD = np.False_, np.True_, np.False_, np.True_
+
+
+@contextmanager
+def _flushing() -> Iterator[None]:
+    mode = _swap_mode(-1)
+    try:
+        yield
+    finally:
+        _swap_mode(mode)
+
+
+@kernel
+def _swap_mode(mode: int) -> int:
+    return swap_underflow_mode(np.int32(mode))
 
 
 @hot
@@ -74,7 +92,8 @@ def factor(
     first: int, stop: int, tree: Tree, values: Array, panels: Array, work: Array, slots: Array
 ) -> float:
     """Eliminate the fronts' pivots. Gives their share of the log determinant, NaN on failure."""
-    return _factor(first, stop, tree, (values, panels, work, slots), np.zeros(1, np.int32))
+    with _flushing():
+        return _factor(first, stop, tree, (values, panels, work, slots), np.zeros(1, np.int32))
 
 
 @kernel
@@ -110,8 +129,9 @@ def invert(
     first: int, stop: int, tree: Tree, panels: Array, out: Array, work: Array, slots: Array
 ) -> float:
     """Takahashi's recurrences: Y = L21 L11⁻¹, Z21 = -Z22 Y, Z11 = (L11 L11')⁻¹ - Y'Z21."""
-    spare = np.empty((2, np.diff(tree.panel_start[first : stop + 1]).max()))
-    _invert(first, stop, tree, (panels, out, work, slots, *spare), np.zeros(1, np.int32))
+    spare = np.empty((2, np.diff(tree.panel_start[first : stop + 1]).max()), panels.dtype)
+    with _flushing():
+        _invert(first, stop, tree, (panels, out, work, slots, *spare), np.zeros(1, np.int32))
     return 0.0
 
 
@@ -155,6 +175,10 @@ def _invert(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status
 
 def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
     """Overwrite ``rows``, in elimination order, with L⁻¹ rows or else L⁻ᵀ rows."""
+    if panels.dtype != rows.dtype:
+        height = np.diff(tree.border_start) + np.diff(tree.pivots)
+        _substitute_mixed(tree, panels, rows, forward, *np.empty((2, height.max())))
+        return
     buffer = np.empty((np.diff(tree.border_start).max(), rows.shape[1]))
     _substitute(tree, panels, rows, forward, buffer)
 
@@ -186,6 +210,48 @@ def _substitute(tree: Tree, panels: Array, rows: Array, forward: bool, buffer: A
                     buffer[row, column] = rows[border[row], column]
             gemm(PLAIN, PLAIN, width, k, b, -1.0, buffer, width, panel[k:], height, 1.0, own, width)
             trsm(RIGHT, LOWER, PLAIN, PLAIN, width, k, 1.0, panel, height, own, width)
+
+
+@reordering_kernel
+def _substitute_mixed(
+    tree: Tree, panels: Array, rows: Array, forward: bool, one: Array, two: Array
+) -> None:
+    """In double precision with a single-precision factor, so the result is linear in ``rows``.
+
+    ``one`` and ``two`` each hold a side on one front.
+    """
+    fronts = len(tree.children)
+    for step in range(fronts):
+        front = step if forward else fronts - 1 - step
+        k, b, height = _shape(tree, front)
+        first, border = tree.pivots[front], tree.border[tree.border_start[front] :]
+        end = np.uint64(height)
+        # Two sides at a time share the loads of the factor.
+        for side in range(0, rows.shape[1], 2):
+            other = min(side + 1, rows.shape[1] - 1)
+            for row in range(height):
+                source = first + row if row < k else np.int64(border[row - k])
+                one[row], two[row] = rows[source, side], rows[source, other]
+            for turn in range(k):
+                pivot = np.uint64(turn if forward else k - 1 - turn)
+                column = np.uint64(tree.panel_start[front]) + pivot * end
+                inverse, next_row = 1.0 / np.float64(panels[column + pivot]), pivot + np.uint64(1)
+                if forward:
+                    u, v = one[pivot] * inverse, two[pivot] * inverse
+                    for below in range(next_row, end):
+                        entry = panels[column + below]
+                        one[below] -= u * entry
+                        two[below] -= v * entry
+                else:
+                    u = v = 0.0
+                    for below in range(next_row, end):
+                        u += one[below] * panels[column + below]
+                        v += two[below] * panels[column + below]
+                    u, v = (one[pivot] - u) * inverse, (two[pivot] - v) * inverse
+                one[pivot], two[pivot] = u, v
+            for row in range(height if forward else k):
+                source = first + row if row < k else np.int64(border[row - k])
+                rows[source, side], rows[source, other] = one[row], two[row]
 
 
 def plan_workspace(tree: Tree, concurrent: Array) -> tuple[Array, int]:

@@ -24,15 +24,15 @@ from xrbk.io.reading import ONE_FIELD, Target
 from xrbk.stages.s1_read import Observations
 
 OUTLINE = 100_000  # places are enough to outline a region or to place a spline
-_SAMPLE = 1_000_000
+_SAMPLE_FOR_EACH_KNOT = 4
 
 
-def survey(observations: Observations, graph: Graph, position: int) -> TaskRef:
-    """The task that gives one slice's `ValueSummary` and `Sample`."""
-    source = observations.source
-    return source.scan(
-        graph, partial(_summary_and_sample, _SAMPLE, source.rows), slices=[position]
-    )[0]
+def survey(observations: Observations, graph: Graph, position: int, rank: int) -> TaskRef:
+    """The task that gives one slice's `ValueSummary`, and a `Sample` to choose up to this rank."""
+    source, limit = observations.source, min(max(_SAMPLE_FOR_EACH_KNOT * rank, 250_000), 1_000_000)
+    return source.scan(graph, partial(_summary_and_sample, limit, source.rows), slices=[position])[
+        0
+    ]
 
 
 def survey_slices(observations: Observations, label: str | None) -> tuple[int, Array | None]:

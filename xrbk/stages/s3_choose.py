@@ -15,7 +15,13 @@ from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import Box, Region
 from xrbk.blocks.graph import Graph, active_client
 from xrbk.blocks.polish import median_polish
-from xrbk.estimators.automatic_basis import ChosenBasis, Density, basis_under_tiles, choose_basis
+from xrbk.estimators.automatic_basis import (
+    DEFAULT_MAX_RANK,
+    ChosenBasis,
+    Density,
+    basis_under_tiles,
+    choose_basis,
+)
 from xrbk.estimators.layout import finest_spacing, lay_out, spacings_between
 from xrbk.estimators.sites import merged_sites
 from xrbk.field.batch import Batch, X, Y
@@ -65,7 +71,12 @@ def choose(
         grid_pixel(observations.source, spec.spherical),
     )
     graph = Graph()
-    surveyed = survey(observations, graph, fullest)
+    surveyed = survey(
+        observations,
+        graph,
+        fullest,
+        settings.max_rank or DEFAULT_MAX_RANK * (settings.detail is False),
+    )
     if active_client() is None:
         with use_cores():
             terms, chosen = chooser(graph.run([surveyed], label)[0])

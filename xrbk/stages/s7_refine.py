@@ -26,7 +26,6 @@ from xrbk.field.cascade import Cascade, window_points
 from xrbk.field.covariance import Stage
 from xrbk.field.local_variance import USUAL_LOCALITY, Locality
 from xrbk.field.outputs import Field
-from xrbk.field.terms import place
 from xrbk.io.reading import ONE_FIELD
 from xrbk.io.records import Detail, Fit
 from xrbk.linalg.threads import use_cores
@@ -189,7 +188,7 @@ def _pool_windows(
 ) -> WindowSums:
     groups, chosen = [], np.zeros(batch.size, bool)
     for points in layout.atlas.locate(
-        *place(batch, layout.atlas.geometry), batch.usable, data=True
+        batch.embedded(layout.atlas.geometry), batch.usable, data=True
     ):
         for stage in stages:
             u, v = Tiling(layout.spacings[stage]).place(points.u, points.v)

@@ -21,7 +21,6 @@ from xrbk.field.batch import VALUE, Batch
 from xrbk.field.cascade import Cascade, Patches, window_points
 from xrbk.field.covariance import Stage
 from xrbk.field.outputs import Field
-from xrbk.field.terms import place
 from xrbk.field.tile import Cells, Patch, Tile
 from xrbk.io.records import Detail
 
@@ -39,7 +38,7 @@ class Footprint:
     def of(cls, atlas: Atlas, spacings: Sequence[float], data: bool, batch: Batch) -> Footprint:
         """Of ``data``, which reach into the halos, or else of targets."""
         found: list[list[Array]] = [[np.zeros(0, np.int64)] for _ in spacings]
-        for points in atlas.locate(*place(batch, atlas.geometry), batch.usable, data):
+        for points in atlas.locate(batch.embedded(atlas.geometry), batch.usable, data):
             for tiles, spacing in zip(found, spacings, strict=True):
                 tiles.append(Tiling(spacing).touched(points, HALO if data else tiling.BLEND))
         return cls(tuple(map(np.concatenate, found)))
@@ -156,7 +155,7 @@ def _deal(
     if field is None:
         return Dealt({})
     groups, chosen = [], np.zeros(batch.size, bool)
-    for points in atlas.locate(*place(batch, atlas.geometry), batch.usable, data=True):
+    for points in atlas.locate(batch.embedded(atlas.geometry), batch.usable, data=True):
         u, v = Tiling(stage.spacing).place(points.u, points.v)
         for tile, at in tiling.by_tile(points.chart, u, v, HALO):
             if tile in wanted:
