@@ -1,10 +1,10 @@
-"""Generate a cloudy scene from a known field, krige it with default options, and score it.
+"""Fill the clouds of a billion-pixel terrain, from Zarr to Zarr.
 
-At the default size the scene takes 2 GB of disk and the map 11 GB.
+The scene is the Himalaya of docs/data.md, mirrored out, under the mirrored clouds of Heaton's
+scene. It needs about 10 GB of disk, and rasterio for the comparison with GDAL.
 """
 
 import argparse
-import logging
 import resource
 import sys
 import time
@@ -13,72 +13,67 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import xarray as xr
+from rasterio.fill import fillnodata
 
-import xrbk
+import xrbk  # noqa: F401
 
-FINE_SCALE = 0.3  # the standard deviation of the field's pixel-to-pixel part
-
-
-def waves(seed, count, shortest, longest, slope):
-    """A function of (x, y): a sum of plane waves, of unit variance, stronger when longer."""
-    rng = np.random.default_rng(seed)
-    length = np.exp(rng.uniform(np.log(shortest), np.log(longest), count))
-    direction, phase = rng.uniform(0, 2 * np.pi, (2, count))
-    size = length**slope * np.sqrt(2 / np.sum(length ** (2 * slope)))
-
-    def on_grid(x, y):
-        a = np.outer(y, 2 * np.pi / length * np.sin(direction)) + phase
-        b = np.outer(x, 2 * np.pi / length * np.cos(direction))
-        return np.c_[size * np.cos(a), -size * np.sin(a)] @ np.c_[np.cos(b), np.sin(b)].T
-
-    return on_grid
+CHUNK, MARGIN, SAMPLES = 1024, 200, 12
 
 
-def scene(side, chunk=2048):
-    """The lazy truth, and ``lst``, which is the truth with three tenths under clouds."""
-    axis = (np.arange(side) + 0.5) / side
-    smooth, cloud = waves(0, 300, 1 / 150, 1, 0.6), waves(1, 40, 1 / 100, 1 / 10, 0.5)
-    lazy = da.from_array(axis, chunk)
+def mirrored(image, rows, columns):
+    def fold(index, size):
+        index = index % (2 * size)
+        return np.minimum(index, 2 * size - 1 - index)
 
-    def over_grid(function):
-        return da.blockwise(function, "yx", lazy, "x", lazy, "y", align_arrays=False, dtype=float)
+    return image[np.ix_(fold(rows, image.shape[0]), fold(columns, image.shape[1]))]
 
-    fine = da.random.default_rng(2).standard_normal((side, side), chunks=chunk)
-    truth = (290 + 5 * over_grid(smooth) + FINE_SCALE * fine).astype("float32")
-    data = xr.Dataset({"truth": (("y", "x"), truth)}, {"x": axis * 32768, "y": axis * 32768})
-    return data.assign(lst=data.truth.where(over_grid(cloud) < 0.52).assign_attrs(units="K"))
+
+def write_scene(terrain, clouds, side, store):
+    def block(rows, columns):
+        rows, columns = rows.ravel(), columns.ravel()
+        return np.where(mirrored(clouds, rows, columns), np.nan, mirrored(terrain, rows, columns))
+
+    index = da.arange(side, chunks=CHUNK)
+    values = da.map_blocks(block, index[:, None], index[None], meta=np.empty((0, 0), "float32"))
+    metres = {axis: (axis, 90.0 * np.arange(side), {"units": "m"}) for axis in "yx"}
+    xr.Dataset({"height": (("y", "x"), values)}, metres).to_zarr(store, mode="w", zarr_format=2)
+
+
+def compare(terrain, scene, filled):
+    """In some windows, of which GDAL sees a margin more."""
+    rng, side, parts = np.random.default_rng(0), scene.sizes["x"], []
+    for top, left in rng.integers(0, side - CHUNK, (SAMPLES, 2)):
+        window = {"y": slice(top, top + CHUNK), "x": slice(left, left + CHUNK)}
+        cloudy, out = scene.height[window].values, filled[window].compute()
+        truth = mirrored(terrain, top + np.arange(CHUNK), left + np.arange(CHUNK))
+        hidden = np.isnan(cloudy)
+        gdal = fillnodata(np.nan_to_num(cloudy), (~hidden).astype("uint8"), max_search_distance=500)
+        scored = hidden & np.pad(np.ones((CHUNK - 2 * MARGIN,) * 2, bool), MARGIN)
+        maps = out.height.values - truth, gdal - truth, out.height_se.values
+        parts.append([each[scored] for each in maps])
+    error, by_gdal, se = np.hstack(parts)
+    ours, theirs = np.sqrt(np.mean(error**2)), np.sqrt(np.mean(by_gdal**2))
+    print(f"RMSE {ours:.1f} m, fillnodata {theirs:.1f} m, ratio {ours / theirs:.3f}")
+    print(f"coverage of the 95% intervals: {np.mean(abs(error) <= 1.96 * se):.3f}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="for scene.zarr and map.zarr")
+    parser.add_argument("data", type=Path, help="the folder of data sets in docs/data.md")
+    parser.add_argument("folder", type=Path, help="for the two stores")
     parser.add_argument("--side", type=int, default=32768)
-    parser.add_argument("--verbose", action="store_true", help="log each step")
     options = parser.parse_args()
-    logging.basicConfig(format="%(asctime)s %(message)s")
-    logging.getLogger("xrbk").setLevel(logging.DEBUG if options.verbose else logging.WARNING)
-    known, last = scene(options.side), time.perf_counter()
+    terrain = xr.load_dataset(options.data / "srtm_himalaya.nc").elevation.values.astype("float32")
+    clouds = xr.load_dataset(options.data / "heaton_satellite.nc").train.isnull().values
+    write_scene(terrain, clouds, options.side, options.folder / "cloudy.zarr")
 
-    def done(stage):
-        nonlocal last
-        unit = 1 if sys.platform == "darwin" else 1024
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-        print(f"{stage}: {time.perf_counter() - last:.0f} s, peak so far {peak:.2f} GB", flush=True)
-        last = time.perf_counter()
-
-    known[["lst"]].to_zarr(options.folder / "scene.zarr", consolidated=False)
-    done("generate")
-    observed = xr.open_zarr(options.folder / "scene.zarr", consolidated=False)
-    statistics = observed.rbk.reduce("lst")  # with the next line, the same as rbk.fit("lst")
-    done("survey, choose the basis and reduce")
-    model = statistics.fit()
-    done("optimise")
-    print(model)
-    out = model.write(observed, options.folder / "map.zarr")
-    done("write")
-    scores = xrbk.score(known.truth.where(observed.lst.isnull()), out.lst, out.lst_se)
-    print("under the clouds:", {name: round(float(value), 3) for name, value in scores.items()})
-    done("score")
+    start = time.perf_counter(), time.process_time()
+    scene = xr.open_zarr(options.folder / "cloudy.zarr")
+    filled = scene.rbk.fill("height", store=options.folder / "filled.zarr", overwrite=True, progress=True)
+    wall, core = time.perf_counter() - start[0], time.process_time() - start[1]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    print(f"{scene.height.size:,} pixels: {wall:.0f} s, {core:.0f} s of core time, {peak:.2f} GB")
+    compare(terrain, scene, filled)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,12 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numba
+import psutil
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -101,16 +103,22 @@ def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
         raise ValueError(f"{name}= must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def memory_limit() -> float:
-    """Bytes of memory in this machine or container; infinite where the system does not say."""
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
+def memory_limit(system: Path = Path("/")) -> float:
+    """Bytes of memory in this machine, or in the tightest control group around this process."""
+    limits, groups = [float(psutil.virtual_memory().total)], ["::/", ":memory:/"]
+    with suppress(OSError):
+        groups += (system / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in groups):
+        if not controllers or "memory" in controllers.split(","):
+            folder, name = (
+                ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            )
+            inner = Path(path.lstrip("/"))
+            for group in (inner, *inner.parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int((system / "sys/fs/cgroup" / folder / group / name).read_text())
+                    )
     return min(limits)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xrbk.io.reading import as_dataset
+from xrbk.io.conventions import as_dataset
 from xrbk.public import calls
 
 

@@ -197,15 +197,14 @@ def test_a_crash_between_the_renames_is_undone(model, tmp_path):
     assert xr.open_zarr(tmp_path / "map").t.shape == (7, 11)
 
 
-def test_a_failed_overwrite_without_rename_leaves_no_believable_map(model, monkeypatch):
+def test_a_failed_overwrite_without_rename_leaves_the_old_map(model, monkeypatch):
     store = MemoryStore()
     model.write(cells(), store)
     with monkeypatch.context() as patch:
         failing_after(patch, 5, OSError("lost connection"))
         with pytest.raises(OSError, match="lost connection"):
             model.write(TARGET, store, overwrite=True)
-    with pytest.raises(FileNotFoundError):
-        xr.open_zarr(store)
+    xr.testing.assert_equal(xr.open_zarr(store), model.predict(cells()))
     xr.testing.assert_equal(model.write(TARGET, store, overwrite=True), model.predict(TARGET))
 
 

@@ -255,7 +255,7 @@ def test_stopping_early_is_reported(tmp_path):
 
 def test_the_cap_is_reported_and_kept():
     with pytest.warns(xrbk.XrbkWarning, match="max_rank=60"):
-        model = image().rbk.fit("t", max_rank=60)
+        model = image().rbk.fit("t", max_rank=60, detail=False)
     assert model.basis.rank <= 60
     assert "max_rank=60" in repr(model)
 

@@ -170,7 +170,8 @@ def test_params_bring_their_lattices_to_new_ground():
 
 
 @pytest.mark.parametrize(
-    ("transform", "back"), [(None, lambda z: z), ("log", np.exp), ("sqrt", np.square)]
+    ("transform", "back"),
+    [(None, lambda z: z), ("log", np.exp), ("sqrt", lambda z: np.maximum(z, 0) ** 2)],
 )
 def test_transforms_against_quadrature(transform, back):
     data = stations().assign(t=lambda d: abs(d.t - 17.5) / 2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pickle
-import sys
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -105,16 +104,14 @@ class Graph:
 
 
 def compute(values: Sequence[Any], label: str | None = None) -> list[Any]:
-    """Resolve any `Delayed` among the values, with a progress bar if there is a label."""
+    """Resolve any `Delayed` among the values, with a line of progress if there is a label."""
     pending = [value for value in values if isinstance(value, Delayed)]
     if not pending:
         return list(values)
-    if label is not None:
-        print(label, file=sys.stderr, flush=True)
     if (client := active_client()) is not None and label is not None:
-        done = progress.on_cluster(client, pending)
+        done = progress.on_cluster(client, pending, label)
     else:
-        with use_cores(), progress.on_this_machine(label is not None):
+        with use_cores(), progress.on_this_machine(label):
             done = dask.compute(*pending)
     results = iter(done)
     return [next(results) if isinstance(value, Delayed) else value for value in values]

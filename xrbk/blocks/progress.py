@@ -1,39 +1,99 @@
-"""Progress on standard error, as plain text that terminals and notebooks both show."""
+"""Progress on standard error: one line for each stage, redrawn only where someone is watching."""
 
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
-from itertools import count
+from contextlib import contextmanager
 from typing import Any
 
-from dask.diagnostics.progress import ProgressBar
+from dask.callbacks import Callback
+from numba.core import event
+
+_BETWEEN_REDRAWS = 0.2  # seconds
 
 
-def on_this_machine(shown: bool) -> AbstractContextManager[Any]:
-    return ProgressBar(out=sys.stderr) if shown else nullcontext()
+class _Line(event.Listener):
+    """It also listens for numba, which would otherwise look like a stall."""
+
+    def __init__(self, label: str) -> None:
+        self._live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._text, self._start, self._drawn, self._compiled = (
+            f"{label}: ",
+            time.monotonic(),
+            0.0,
+            False,
+        )
+        self._write(self._text)
+
+    def update(self, state: str) -> None:
+        if self._live and time.monotonic() > self._drawn + _BETWEEN_REDRAWS:
+            self._drawn = time.monotonic()
+            self._write(f"\r{self._text}{state}")
+
+    def finish(self, state: str) -> None:
+        took = time.monotonic() - self._start
+        self._write(f"\r{self._text}" * self._live + f"{state} in {took:.1f} s\n")
+
+    def on_start(self, _: Any) -> None:
+        if not self._compiled:
+            note, self._compiled = "(compiling, which happens once after installing) ", True
+            self._text += note
+            self._write(f"\r{self._text}" if self._live else note)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+    @staticmethod
+    def _write(text: str) -> None:
+        print(text, end="", file=sys.stderr, flush=True)
 
 
-def on_cluster(client: Any, pending: Sequence[Any]) -> Sequence[Any]:
-    from distributed import progress
+@contextmanager
+def stage(label: str | None) -> Iterator[Callable[[str], None]]:
+    """A line for a stage, if it has a label, and a function to show its state."""
+    if label is None:
+        yield lambda state: None
+        return
+    line = _Line(label)
+    try:
+        with event.install_listener("numba:compile", line):
+            yield line.update
+    except BaseException:
+        line.finish("stopped")
+        raise
+    line.finish("100% Completed")
 
-    futures = client.compute(pending)
-    with redirect_stdout(sys.stderr):
-        progress(futures, notebook=False)
-    print(file=sys.stderr)
-    return client.gather(futures)
+
+@contextmanager
+def on_this_machine(label: str | None) -> Iterator[None]:
+    def count(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        done = len(state["finished"])
+        show(f"{done / (done + sum(len(state[k]) for k in ('ready', 'waiting', 'running'))):.0%}")
+
+    if label is None:
+        yield
+        return
+    with stage(label) as show, Callback(posttask=count):
+        yield
+
+
+def on_cluster(client: Any, pending: Sequence[Any], label: str) -> Sequence[Any]:
+    from distributed import wait
+
+    with stage(label) as show:
+        futures, start = client.compute(pending), time.monotonic()
+        while True:
+            try:
+                wait(futures, timeout=1)
+                return client.gather(futures)
+            except TimeoutError:
+                show(f"{time.monotonic() - start:.0f} s")
 
 
 @contextmanager
 def optimising(shown: bool) -> Iterator[Callable[[float], None]]:
     """A function to call with -2ℓ after each step."""
-    steps = count(1)
-
-    def report(deviance: float) -> None:
-        line = f"\rOptimising: step {next(steps)}, log-likelihood {-deviance / 2:<16,.2f}"
-        print(line, end="", file=sys.stderr, flush=True)
-
-    yield report if shown else lambda deviance: None
-    if next(steps) > 1:
-        print(file=sys.stderr)
+    with stage("Optimising" if shown else None) as show:
+        yield lambda deviance: show(f"log-likelihood {-deviance / 2:,.2f}")

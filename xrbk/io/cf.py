@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrbk.field.batch import X, Y
-from xrbk.io import crs
-from xrbk.io.coordinates import Frame
+from xrbk.io import crs, units
+from xrbk.io.conventions import is_time
+from xrbk.io.coordinates import Frame, is_projected_axis
 from xrbk.io.reading import Target
+from xrbk.io.variables import numeric
 
 KEPT = ("standard_name", "long_name", "units")
 _OF_COORDINATES = (*KEPT, "axis", "positive", "cf_role", "calendar")
@@ -62,27 +63,47 @@ def on_target(
 ) -> xr.Dataset:
     """The variables with the target's coordinates, the slices' and the CRS."""
     data, frame = target.data, target.frame
-    holder = crs.mapping_name(data, None)
+    holder = crs.mapping_name(data, None, [*target.dims, frame.x])
     labelled = data.set_coords([frame.x, frame.y]).coords.to_dataset()
     unwanted = [
         name
         for name, coordinate in labelled.coords.items()
         if not set(coordinate.dims) <= set(target.dims)
-        or name in (holder, *variables, *target.slices.dims, *target.slices.coords.variables)
+        or name in (*crs.holders(data), *variables, *target.slices.dims)
+        or (name in target.slices.coords.variables and name not in target.slices.scalars)
+        or (not coordinate.ndim and is_time(name, coordinate.variable))
         or any(name in each.dims and not coordinate.ndim for each in variables.values())
     ]
-    out = labelled.drop_vars(unwanted).assign_coords(target.slices.coords.coords).copy()
+    out = labelled.drop_vars(unwanted)
+    own = target.slices.coords.drop_vars(
+        set(target.slices.scalars) & {*out.variables, *target.dims}
+    )
+    out = out.assign_coords(own.coords).copy()
     for coordinate in out.variables.values():
         coordinate.attrs = {k: v for k, v in coordinate.attrs.items() if k in _OF_COORDINATES}
-        coordinate.encoding = {}
-    for name, role in ((frame.x, X), (frame.y, Y)):
+        coordinate.encoding = time_encoding(coordinate)
+    for name in (frame.x, frame.y):
         if name not in out.indexes:
-            out = out.assign_coords({name: (*_bare(target.variables[role]), out[name].attrs)})
+            unpacked = numeric(
+                data, name, "a coordinate", longitude=name == frame.x and frame.degrees
+            )
+            out = out.assign_coords({name: (unpacked.dims, unpacked.data, out[name].attrs)})
 
     mapping = None if holder is None else crs.plain(data.variables[holder].attrs)
-    if mapping is None and frame.degrees == model.degrees:
-        mapping = model.mapping
-    if mapping is None and frame.degrees and (spherical or not model.degrees):
+    # Readers apply a CRS to the axes, which longitudes and latitudes on a projected grid are not.
+    foreign = frame.degrees and any(
+        is_projected_axis(dim, data.variables[dim])
+        for dim in target.dims
+        if dim in data.variables and dim not in (frame.x, frame.y)
+    )
+    if mapping is None and model.mapping and frame.degrees == model.degrees and not foreign:
+        factor = units.change(model.working_units, frame.working_units) or (1.0, 0.0)
+        mapping = (
+            model.mapping
+            if "crs_wkt" in model.mapping
+            else crs.in_other_units(model.mapping, factor[0])
+        )
+    if mapping is None and frame.degrees and (spherical or not model.degrees) and not foreign:
         mapping = crs.WGS84
     out = out.assign(variables)
     if mapping is None:
@@ -91,8 +112,8 @@ def on_target(
         for name, attrs, axis in zip(
             (frame.x, frame.y), axis_attrs(frame.degrees), "XY", strict=True
         ):
-            own = out.variables[name]
-            own.attrs = attrs | ({"axis": axis} if name in out.dims else {}) | own.attrs
+            stated = out.variables[name]
+            stated.attrs = attrs | ({"axis": axis} if name in out.dims else {}) | stated.attrs
     holder = holder or "spatial_ref"
     for name in variables:
         out.variables[name].attrs["grid_mapping"] = holder
@@ -100,18 +121,29 @@ def on_target(
     return out.assign_coords({holder: ((), np.int32(0), _current(mapping, out, frame))})
 
 
-def _bare(variable: xr.Variable) -> tuple[tuple[Hashable, ...], Any]:
-    return variable.dims, variable.data
+def time_encoding(variable: xr.Variable) -> dict[str, Any]:
+    """How a file held some dates, which is all of an encoding that carries over."""
+    if " since " not in str(variable.encoding.get("units")):
+        return {}
+    return {
+        k: variable.encoding[k] for k in ("units", "calendar", "dtype") if k in variable.encoding
+    }
 
 
 def _current(mapping: Mapping[str, Any], out: xr.Dataset, frame: Frame) -> dict[str, Any]:
     """Keep a GeoTransform only while it still describes the coordinates."""
     attrs = dict(mapping)
     try:
-        left, width, _, top, _, height = map(float, str(attrs["GeoTransform"]).split())
-        for name, edge, step in ((frame.x, left, width), (frame.y, top, height)):
-            centres = edge + step * (np.arange(out.sizes[name]) + 0.5)
-            if not np.allclose(out[name], centres, rtol=0, atol=1e-6 * abs(step)):
+        left, width, shear_x, top, shear_y, height = map(float, str(attrs["GeoTransform"]).split())
+        x, y = out.variables[frame.x], out.variables[frame.y]
+        down, across = x.dims if x.ndim == 2 else (*y.dims, *x.dims)
+        corners = {down: [0, -1], across: [0, -1]}
+        row, column = (xr.Variable([dim], [0.5, out.sizes[dim] - 0.5]) for dim in (down, across))
+        for own, edge, by_column, by_row in ((x, left, width, shear_x), (y, top, shear_y, height)):
+            off = own.isel(corners, missing_dims="ignore") - (
+                edge + by_column * column + by_row * row
+            )
+            if not abs(off).max() <= 1e-6 * np.hypot(by_column, by_row):
                 raise ValueError
     except (KeyError, ValueError):
         attrs.pop("GeoTransform", None)

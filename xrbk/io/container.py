@@ -15,12 +15,18 @@ import zarr
 from zarr.storage import LocalStore
 
 from xrbk._support import Array
-from xrbk.io import stores
+from xrbk.io import contents, stores
+from xrbk.io.addresses import address, resolve
+from xrbk.io.cf import time_encoding
 
 FORMAT = 2
 # Other codecs, such as numcodecs' pickle, could run code from the file.
 _CODECS = {"bytes", "zstd", "vlen-utf8"}
 _CHUNK = 2**22
+_FOLDERS = (
+    "basis", "census", "labels", "links_*", "observations_*", "parameters", "pattern",
+    "posterior_*", "rejected_*", "stage_*", "start", "sums_*", "time",
+)  # fmt: skip
 
 
 def digest(*arrays: Array) -> str:
@@ -62,7 +68,9 @@ class Writer:
             dim for dim, index in labels.indexes.items() if index.nlevels > 1 and dim in labels.dims
         ]
         self.content["stacked"] = {dim: list(labels.indexes[dim].names) for dim in stacked}
-        labels = labels.reset_index(stacked).drop_encoding()
+        labels = labels.reset_index(stacked).copy()
+        for each in labels.variables.values():
+            each.encoding = time_encoding(each)
         labels.to_zarr(
             self.draft.outline, group="labels", mode="a", consolidated=False, zarr_format=3
         )
@@ -79,10 +87,13 @@ def _open_labels(store: Any) -> xr.Dataset:
 def writing(
     store: Any, overwrite: bool, storage_options: Any, inputs: tuple[str, ...]
 ) -> Iterator[Writer]:
-    destination = stores.resolve(store, storage_options)
+    destination = resolve(store, storage_options)
     # A local store is replaced only once the new one is whole, so it may be the one being read.
     protected = () if isinstance(destination, LocalStore) and _is_record(destination) else inputs
-    with stores.publishing(destination, overwrite, None, protected) as draft, stores.quietly():
+    with (
+        stores.publishing(destination, overwrite, None, _FOLDERS, protected) as draft,
+        contents.quietly(),
+    ):
         writer = Writer(draft)
         group = zarr.create_group(draft.outline, zarr_format=3)
         yield writer
@@ -113,8 +124,8 @@ class Reader:
 
     @classmethod
     def open(cls, store: Any, storage_options: Any) -> Reader:
-        source = stores.for_reading(stores.resolve(store, storage_options))
-        name = stores.address(source)
+        source = contents.for_reading(resolve(store, storage_options))
+        name = address(source)
         if isinstance(source, LocalStore) and not source.root.exists():
             raise FileNotFoundError(f"There is nothing at {name}. Check the path.")
         foreign = ValueError(
@@ -157,10 +168,10 @@ class Reader:
         except MemoryError:
             raise
         except Exception as error:  # each codec and store has its own
-            raise Damaged(stores.address(self.store), f"{name} is missing or altered") from error
+            raise Damaged(address(self.store), f"{name} is missing or altered") from error
 
     def array(self, name: str) -> zarr.Array[Any]:
-        stored: Any = json.loads(stores.read(self.store, f"{name}/zarr.json") or b"")
+        stored: Any = json.loads(contents.read(self.store, f"{name}/zarr.json") or b"")
         if not {codec["name"] for codec in stored["codecs"]} <= _CODECS:
             raise ValueError("It names a codec that xrbk never writes.")
         return zarr.open_array(self.store, path=name, mode="r", zarr_format=3)
@@ -176,8 +187,8 @@ class Reader:
         return array
 
     def labels(self) -> xr.Dataset:
-        with self.checking("labels"), stores.quietly():
-            for key in stores.keys(self.store, "labels/"):
+        with self.checking("labels"), contents.quietly():
+            for key in contents.keys(self.store, "labels/"):
                 if key.endswith("/zarr.json") and key != "labels/zarr.json":
                     self.array(key.removesuffix("/zarr.json"))
             labels = _open_labels(self.store)

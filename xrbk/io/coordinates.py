@@ -6,9 +6,12 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xrbk.basis.footprint import bounding_box
 from xrbk.io import crs
+from xrbk.io.units import degrees_per, metres_per
 
 _NAMES = {
     "lon": ("lon", "longitude", "long", "lons", "lng", "nav_lon"),
@@ -37,6 +40,13 @@ class Frame:
     degrees: bool  # longitude and latitude
     units: str | None
     mapping: dict[str, Any] | None  # the attributes of the CF grid mapping
+    middle: float | None = None  # of rotated longitudes, which repeat every 360°
+    lost: str | None = None  # a grid mapping that the data name but do not have
+
+    @property
+    def working_units(self) -> str | None:
+        """Longitudes and latitudes are read as degrees, whatever they came in."""
+        return None if self.degrees else self.units
 
 
 def _declared(variable: xr.Variable) -> str | None:
@@ -57,7 +67,7 @@ def _kind(name: Hashable, variable: xr.Variable) -> str | None:
     named = next(
         (kind for kind, names in _NAMES.items() if str(name).strip().lower() in names), None
     )
-    if named in ("lon", "lat") and crs.metres_per(variable.attrs.get("units")):
+    if named in ("lon", "lat") and metres_per(variable.attrs.get("units")):
         return "x" if named == "lon" else "y"
     return named or {"X": "x", "Y": "y"}.get(str(variable.attrs.get("axis")))
 
@@ -98,22 +108,31 @@ def frames_of(data: xr.Dataset, var: Hashable | None, preferred: Sequence[str] =
     Projected coordinates come first if the file says that they are lengths or gives their CRS;
     otherwise x and y may be mere indices, and longitude and latitude come first.
     """
-    bounds = {each.attrs.get("bounds") for each in data.variables.values()}
+    bounds = {(each.attrs | each.encoding).get("bounds") for each in data.variables.values()}
     candidates = [
         name
         for name, variable in data.variables.items()
         if name != var
         and name not in bounds
+        and not str(name).lower().endswith(("_bnds", "_bounds", "_vertices"))
         and (var is None or set(variable.dims) <= set(data.variables[var].dims))
     ]
     pairs = [_pair(data, candidates, kinds, preferred) for kinds in (("lon", "lat"), ("x", "y"))]
     frames = [named_frame(data, var, *pair) for pair in pairs if pair]
-    if len(frames) == 2 and (frames[1].mapping or crs.metres_per(frames[1].units)):
+    if len(frames) == 2 and (frames[1].mapping or metres_per(frames[1].units)):
         frames = frames if frames[1].degrees else frames[::-1]
     return frames
 
 
+def is_projected_axis(name: Hashable, variable: xr.Variable) -> bool:
+    return _kind(name, variable) in ("x", "y")
+
+
 def named_frame(data: xr.Dataset, var: Hashable | None, x: str, y: str) -> Frame:
+    padded = {str(name).strip(): str(name) for name in data.variables}
+    x, y = (
+        name if name in data.variables else padded.get(str(name).strip(), name) for name in (x, y)
+    )
     for name in (x, y):
         if name not in data.variables:
             raise ValueError(
@@ -126,11 +145,43 @@ def named_frame(data: xr.Dataset, var: Hashable | None, x: str, y: str) -> Frame
             f"x={x!r} and y={y!r} look swapped or repeated: x is the longitude or easting, "
             "and y the latitude or northing."
         )
-    mapping = crs.grid_mapping(data, var)
+    mapping = crs.grid_mapping(data, var, [x])
     geographic = mapping is not None and crs.is_geographic(mapping)
     units = data.variables[x].attrs.get("units")
-    degrees = kinds == ("lon", "lat") or (geographic and not crs.metres_per(units))
-    return Frame(x, y, degrees, units and str(units), mapping if degrees == geographic else None)
+    degrees = kinds == ("lon", "lat") or (geographic and not metres_per(units))
+    lost = (
+        None
+        if mapping or degrees
+        else next(iter(crs.named(data, var).keys() - data.variables.keys()), None)
+    )
+    rotated = (
+        crs.is_rotated(mapping) or data.variables[x].attrs.get("standard_name") == "grid_longitude"
+    )
+    middle = (
+        _middle(data.variables[x].values)
+        if rotated and not degrees and degrees_per(units or "degree") == 1
+        else None
+    )
+    return Frame(
+        x,
+        y,
+        degrees,
+        str(units) if units else None,
+        mapping if degrees == geographic else None,
+        middle,
+        lost,
+    )
+
+
+def _middle(longitudes: Any) -> float | None:
+    """In the convention of the first one."""
+    known = longitudes[np.isfinite(longitudes)].astype(float)
+    if not len(known):
+        return None
+    if np.ptp(known) < 180 or np.diff(np.unique(known)).max() < 180:
+        return float(known.min() + known.max()) / 2
+    box = bounding_box(np.column_stack([known, 0 * known]), True)
+    return float(crs.near(sum(box.x) / 2, known[0]))
 
 
 def data_frame(
@@ -145,12 +196,14 @@ def data_frame(
         which = "" if var is None else f" for {var!r}"
         raise ValueError(
             f"No coordinates found{which} among ({others}). Pass x= and y=, "
-            "after adding them with assign_coords() if the dims have no labels."
+            "after adding them with assign_coords() if the dims have no labels. A DataArray "
+            "leaves behind those that are data variables of its Dataset: call ds.rbk there, or "
+            "ds.set_coords() first."
         )
     if geometry != "sphere":
         return frames[0]
     for frame in frames:
-        if frame.degrees or not (frame.mapping or crs.metres_per(frame.units)):
+        if frame.degrees or not (frame.mapping or metres_per(frame.units)):
             return Frame(frame.x, frame.y, True, frame.units, frame.mapping)
     raise ValueError(
         f"The sphere needs longitude and latitude, but {frames[0].x!r} and {frames[0].y!r} are "
@@ -163,8 +216,8 @@ def target_frame(target: xr.Dataset, model: Frame) -> tuple[Frame, crs.Conversio
     frames = frames_of(target, None, (model.x, model.y))
     if model.x in target.variables and model.y in target.variables:
         same = named_frame(target, None, model.x, model.y)
-        if not (same.degrees or same.mapping or crs.metres_per(same.units)):
-            same = Frame(same.x, same.y, model.degrees, same.units, None)
+        if not (same.degrees or same.mapping or metres_per(same.units)):
+            same = Frame(same.x, same.y, model.degrees, same.units, None, lost=same.lost)
         frames.insert(0, same)
     if not frames:
         raise ValueError(
@@ -177,12 +230,29 @@ def target_frame(target: xr.Dataset, model: Frame) -> tuple[Frame, crs.Conversio
             each.mapping or (crs.WGS84 if each.degrees else None) for each in (frame, model)
         )
         if frame.degrees == model.degrees and not (frame.mapping and model.mapping):
-            return frame, crs.Conversion.of(None, frame.units, None, model.units)
+            for lacking, known in ((frame, model), (model, frame)):
+                if lacking.lost and known.mapping:
+                    raise _lost(lacking)
+            return frame, crs.Conversion.of(
+                None, frame.working_units, None, model.working_units, model.middle
+            )
         if own and other:
-            return frame, crs.Conversion.of(own, frame.units, other, model.units)
+            return frame, crs.Conversion.of(
+                own, frame.working_units, other, model.working_units, model.middle
+            )
     unplaced, sample = ("target", frames[0]) if model.degrees else ("data", model)
+    if sample.lost:
+        raise _lost(sample)
     raise ValueError(
         f"The data are in {model.x!r} and {model.y!r} and the target in {frames[0].x!r} and "
         f"{frames[0].y!r}, but the {unplaced} has no CRS for {sample.x!r} and {sample.y!r}. Give "
         "it one, with rio.write_crs() or xrbk.grid(crs=), or use the same coordinates in both."
+    )
+
+
+def _lost(frame: Frame) -> ValueError:
+    return ValueError(
+        f"The CRS of {frame.x!r} and {frame.y!r} is in the variable {frame.lost!r}, which stayed "
+        f"behind in the Dataset. Call ds.set_coords({frame.lost!r}) before taking a DataArray, or "
+        "open the file with decode_coords='all'."
     )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+import math
+import re
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, extra
+from xrbk.io import units
 
 WGS84 = {
     "grid_mapping_name": "latitude_longitude",
@@ -20,16 +23,8 @@ WGS84 = {
     'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],'
     'AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]',
 }
-_METRES = {
-    prefix + spelling + plural: size
-    for prefix, size in (("", 1.0), ("kilo", 1000.0))
-    for spelling in ("metre", "meter")
-    for plural in ("", "s")
-} | {"m": 1.0, "km": 1000.0}
-
-
-def metres_per(units: object) -> float | None:
-    return _METRES.get(str(units).strip().lower())
+_FALSE_ORIGIN = ("false_easting", "false_northing")
+_ACROSS_THE_EARTH = 7e7  # metres, with room for a zone's number in the false easting
 
 
 def plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -37,34 +32,55 @@ def plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key): np.asarray(value).tolist() for key, value in attrs.items()}
 
 
-def mapping_name(data: xr.Dataset, var: Hashable | None) -> Hashable | None:
-    """The variable that holds the CRS of ``var``, or of the whole dataset."""
-    users = data.data_vars if var is None else [var]
-    named = {
-        str(source["grid_mapping"]).split(":")[0]
-        for name in users
-        for source in (data.variables[name].attrs, data.variables[name].encoding)
-        if "grid_mapping" in source
-    }
-    holders = [
+def holders(data: xr.Dataset) -> list[Hashable]:
+    """The variables that define a CRS."""
+    return [
         name
         for name, variable in data.variables.items()
         if {"crs_wkt", "grid_mapping_name", "spatial_ref"} & variable.attrs.keys()
+        and (not variable.ndim or name not in data.data_vars or variable.size == 1)
     ]
-    holders = [name for name in holders if name in named] or holders
-    if len({str(_definition(data.variables[name].attrs)) for name in holders}) > 1:
+
+
+def named(data: xr.Dataset, var: Hashable | None) -> dict[str, list[str]]:
+    """The grid mappings that ``var``, or any variable, names, with any coordinates listed."""
+    found: dict[str, list[str]] = {}
+    for name in data.data_vars if var is None else [var]:
+        for source in (data.variables[name].attrs, data.variables[name].encoding):
+            text = str(source.get("grid_mapping") or "").strip()
+            pairs = re.findall(r"(\S+):((?:\s+[^\s:]+(?=\s|$))*)", text) or [(text, "")] * bool(
+                text
+            )
+            found |= {mapping: listed.split() for mapping, listed in pairs}
+    return found
+
+
+def mapping_name(
+    data: xr.Dataset, var: Hashable | None, coordinates: Collection[Hashable] = ()
+) -> Hashable | None:
+    """The variable that holds the CRS of ``var``, or of the whole dataset, for some coordinates."""
+    present, listed = holders(data), named(data, var)
+    for coordinate in coordinates:
+        for name in present:
+            if coordinate in listed.get(str(name), ()):
+                return name
+    present = [name for name in present if not (coordinates and listed.get(str(name)))]
+    found = [name for name in present if name in listed] or present
+    if len({str(_definition(data.variables[name].attrs)) for name in found}) > 1:
         raise ValueError(
-            f"{', '.join(map(repr, holders))} each hold a different CRS. Drop all but one."
+            f"{', '.join(map(repr, found))} each hold a different CRS. Drop all but one."
         )
-    return holders[0] if holders else None
+    return found[0] if found else None
 
 
 def _definition(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {key: value for key, value in plain(attrs).items() if key != "GeoTransform"}
 
 
-def grid_mapping(data: xr.Dataset, var: Hashable | None) -> dict[str, Any] | None:
-    name = mapping_name(data, var)
+def grid_mapping(
+    data: xr.Dataset, var: Hashable | None, coordinates: Collection[Hashable] = ()
+) -> dict[str, Any] | None:
+    name = mapping_name(data, var, coordinates)
     return None if name is None else _definition(data.variables[name].attrs)
 
 
@@ -84,14 +100,70 @@ def from_user(crs: Any) -> dict[str, Any]:
     return plain(parsed.to_cf())
 
 
+def from_text(text: str) -> dict[str, Any]:
+    """A CRS that cannot be read is kept as it is, and refused only if it is needed."""
+    try:
+        return from_user(text)
+    except (ValueError, ImportError):
+        return WGS84 if text.upper() == "EPSG:4326" else {"crs_wkt": text}
+
+
+def is_rotated(mapping: Mapping[str, Any] | None) -> bool:
+    return mapping is not None and mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
+
+
+def same(one: Mapping[str, Any] | None, two: Mapping[str, Any] | None) -> bool:
+    if (
+        one is None
+        or two is None
+        or json.dumps(one, sort_keys=True) == json.dumps(two, sort_keys=True)
+    ):
+        return (one is None) == (two is None)
+    return bool(_system(one, None)[0].equals(_system(two, None)[0], ignore_axis_order=True))
+
+
+def in_other_units(mapping: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    """CF gives the false origin in the coordinates' own units."""
+    return dict(mapping) | {key: mapping[key] * factor for key in _FALSE_ORIGIN if key in mapping}
+
+
+def _system(mapping: Mapping[str, Any], stated: str | None) -> tuple[Any, float]:
+    """The pyproj CRS, and the factor from coordinates in the ``stated`` units to its own."""
+    pyproj = extra("pyproj", "crs")
+    metres, degrees = units.metres_per(stated), units.degrees_per(stated)
+    if degrees and mapping.get("grid_mapping_name") == "geostationary":
+        metres = math.radians(degrees) * mapping["perspective_point_height"]  # of a scan angle
+    # An origin that would lie beyond the Earth was given in metres after all.
+    if metres and all(
+        abs(mapping.get(key, 0)) * metres < _ACROSS_THE_EARTH for key in _FALSE_ORIGIN
+    ):
+        mapping = in_other_units(mapping, metres)
+    try:
+        system = pyproj.CRS.from_cf(dict(mapping))
+    except (pyproj.exceptions.CRSError, KeyError) as error:
+        raise ValueError(
+            f"The CRS {str(mapping)[:100]} is not understood. Set it with rio.write_crs()."
+        ) from error
+    if stated is None:
+        return system, 1.0
+    size = degrees and math.radians(degrees) if system.is_geographic else metres
+    if not size:
+        raise ValueError(
+            f"Coordinates in {stated!r} cannot be placed in the CRS {system.name!r}. Convert them "
+            f"to {system.axis_info[0].unit_name}, or correct their units attribute."
+        )
+    return system, float(f"{size / system.axis_info[0].unit_conversion_factor:.14g}")
+
+
 @dataclass(frozen=True)
 class Conversion:
     """Scale to the source CRS's units, transform, and scale to the model's units."""
 
-    before: float
-    source: str | None
-    destination: str | None
-    after: float
+    before: float = 1.0
+    source: str | None = None
+    destination: str | None = None
+    after: float = 1.0
+    middle: float | None = None  # x is an angle, to be kept within 180° of this
 
     @classmethod
     def of(
@@ -100,29 +172,33 @@ class Conversion:
         source_units: str | None,
         destination: Mapping[str, Any] | None,
         destination_units: str | None,
+        middle: float | None = None,
     ) -> Conversion | None:
         """None if the coordinates need no change."""
-        sizes = metres_per(source_units), metres_per(destination_units)
-        if (
-            source is not None
-            and destination is not None
-            and (
-                json.dumps(source, sort_keys=True) != json.dumps(destination, sort_keys=True)
-                or (sizes[0] is None) != (sizes[1] is None)
+        # Equal mappings need no pyproj, unless the units bear on them.
+        alike = json.dumps(source, sort_keys=True) == json.dumps(destination, sort_keys=True) and (
+            source_units == destination_units
+            or (
+                source_units
+                and destination_units
+                and units.change(source_units, destination_units)
+                and not any((source or {}).get(key) for key in _FALSE_ORIGIN)
             )
-        ):
-            pyproj = extra("pyproj", "crs")
-            one, two = pyproj.CRS.from_cf(dict(source)), pyproj.CRS.from_cf(dict(destination))
-            before, after = (
-                size / system.axis_info[0].unit_conversion_factor if size else 1.0
-                for size, system in zip(sizes, (one, two), strict=True)
+            or (source is not None and is_geographic(source))
+        )
+        if source is None or destination is None or alike:
+            ratio = float(
+                units.converted(np.ones(()), source_units, destination_units, "The target's x")
+            )
+        else:
+            (one, before), (two, after) = (
+                _system(source, source_units),
+                _system(destination, destination_units),
             )
             if not one.equals(two, ignore_axis_order=True):
-                return cls(before, one.to_wkt(), two.to_wkt(), 1 / after)
+                return cls(before, one.to_wkt(), two.to_wkt(), 1 / after, middle)
             ratio = before / after
-        else:
-            ratio = sizes[0] / sizes[1] if sizes[0] and sizes[1] else 1.0
-        return None if ratio == 1 else cls(ratio, None, None, 1.0)
+        return None if ratio == 1 and middle is None else cls(ratio, middle=middle)
 
     def __call__(self, x: Array, y: Array) -> tuple[Array, Array]:
         x, y = np.broadcast_arrays(x.astype(float) * self.before, y.astype(float) * self.before)
@@ -130,4 +206,12 @@ class Conversion:
             pyproj = extra("pyproj", "crs")
             change = pyproj.Transformer.from_crs(self.source, self.destination, always_xy=True)
             x, y = (np.reshape(part, x.shape) for part in change.transform(x, y))
-        return x * self.after, y * self.after
+        return near(x * self.after, self.middle), y * self.after
+
+
+def near(longitudes: Any, middle: float | None) -> Any:
+    """The same angles, within 180° of the middle."""
+    if middle is None:
+        return longitudes
+    with np.errstate(invalid="ignore"):
+        return longitudes - 360 * np.round((longitudes - middle) / 360)

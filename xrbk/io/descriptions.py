@@ -32,11 +32,14 @@ def spec_to_json(spec: ModelSpec) -> Json:
             "degrees": frame.degrees,
             "units": frame.units,
             "mapping": frame.mapping,
+            "middle": frame.middle,
+            "lost": frame.lost,
         },
         "spherical": spec.spherical,
         "terms": _terms_to_json(spec.terms),
         "weights": spec.weights,
         "error": spec.error,
+        "covariate_units": spec.covariate_units,
     }
 
 
@@ -45,11 +48,20 @@ def spec_from_json(stored: Json) -> ModelSpec:
     return ModelSpec(
         stored["name"],
         stored["attrs"],
-        Frame(frame["x"], frame["y"], frame["degrees"], frame["units"], frame["mapping"]),
+        Frame(
+            frame["x"],
+            frame["y"],
+            frame["degrees"],
+            frame["units"],
+            frame["mapping"],
+            frame.get("middle"),
+            frame.get("lost"),
+        ),
         stored["spherical"],
         _terms_from_json(stored["terms"]),
         stored["weights"],
         stored["error"],
+        stored.get("covariate_units", {}),
     )
 
 

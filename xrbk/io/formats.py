@@ -20,7 +20,8 @@ from xrbk.field.cell_means import CellMeans
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 from xrbk.field.transforms import checked_bounds
-from xrbk.io import container, descriptions, stores
+from xrbk.io import container, descriptions
+from xrbk.io.addresses import address
 from xrbk.io.container import Reader, Writer
 from xrbk.io.reading import Slices
 from xrbk.io.records import Estimation, Fit, Reduction, SliceCounts
@@ -79,7 +80,7 @@ def load(store: Any, storage_options: Any) -> Fit | Reduction:
         slices,
         each_slice(_get_sums),
         SliceCounts(*map(reader.get, _COUNTS)),
-        (stores.address(reader.store),),
+        (address(reader.store),),
     )
     if "fit" not in content:
         return reduction

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
+from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 
 from xrbk._support import Array, logger, one_of, whole
-from xrbk.blocks.graph import Graph
-from xrbk.io import stores
+from xrbk.blocks.graph import Graph, active_client
+from xrbk.io import archives, contents, stores
+from xrbk.io.addresses import address, is_transactional, resolve
+from xrbk.io.conventions import geometries, is_time
 
 
 class StoreOptions(TypedDict, total=False):
@@ -24,59 +28,185 @@ class StoreOptions(TypedDict, total=False):
     shards: Mapping[str, int]
     compressors: Any
     storage_options: Mapping[str, Any]
+    append_dim: str
 
 
-def check_destination(store: Any, options: StoreOptions, inputs: Sequence[str]) -> None:
-    """Raise now what `write_map` would raise after the fit."""
+def check_destination(
+    store: Any,
+    options: StoreOptions,
+    inputs: Sequence[str],
+    labels: xr.Dataset,
+    names: Sequence[Hashable] = (),
+) -> Store:
+    """Raise now what `write_map` would, from the map's coordinates and its variables' names."""
     one_of("zarr_format", options.get("zarr_format", 3), (2, 3))
     if options.get("shards") and options.get("zarr_format") == 2:
         raise ValueError("shards= needs zarr_format=3.")
-    destination = stores.resolve(store, options.get("storage_options"))
-    stores.inspect(destination, options.get("overwrite", False), inputs)
+    for name in map(str, (*names, *labels.variables)):
+        if re.search(r"[/\\]", name) or not name.strip(".") or name in contents.METADATA:
+            raise ValueError(f"Zarr cannot hold a variable named {name!r}. Rename it first.")
+    try:
+        zarr.create_array(
+            {},
+            shape=(1,),
+            dtype=float,
+            zarr_format=_format(options),
+            compressors=options.get("compressors"),
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"compressors= must be Zarr codecs for this zarr_format: {error}"
+        ) from error
+    destination = resolve(store, options.get("storage_options"))
+    if is_transactional(destination) and (options.get("zarr_format") == 2 or active_client()):
+        raise ValueError(
+            "Icechunk takes zarr_format=3, from this process. On a cluster, pass the lazy map to "
+            "icechunk.xarray.to_icechunk()."
+        )
+    if (dim := options.get("append_dim")) is not None:
+        if options.get("overwrite"):
+            raise ValueError(
+                "append_dim= adds to a store and overwrite= replaces it. Pass one of them."
+            )
+        labels = archives.with_dim(labels, dim)
+    if dim is not None and stores.state_of(destination) == "finished":
+        archives.check(destination, _storable(labels), dim)
+    else:
+        stores.inspect(destination, options.get("overwrite", False), inputs)
+    stores.try_writing(destination)
+    return destination
 
 
 def write_map(
     data: xr.Dataset, store: Any, options: StoreOptions, inputs: Sequence[str], progress: bool
 ) -> xr.Dataset:
-    check_destination(store, options, inputs)
-    destination = stores.resolve(store, options.get("storage_options"))
-    data, encoding = _laid_out(data, options)
-    lazy = [str(name) for name in encoding]
-    fingerprint = tokenize(
-        [(name, each.dims, _identity(each), each.attrs) for name, each in data.variables.items()],
-        repr(encoding),
+    destination, dim = check_destination(store, options, inputs, data), options.get("append_dim")
+    data, label = (
+        _storable(data if dim is None else archives.with_dim(data, dim)),
+        "Writing" if progress else None,
     )
+    if dim is not None and stores.state_of(destination) == "finished":
+        _append(
+            archives.Extension(destination, data, dim), destination, _fingerprint(data, ""), label
+        )
+    else:
+        _create(data, destination, options, inputs, label)
+    with contents.quietly():
+        consolidated = False if is_transactional(destination) else None
+        return xr.open_zarr(
+            contents.for_reading(destination), decode_timedelta=False, consolidated=consolidated
+        )
+
+
+def _create(
+    data: xr.Dataset,
+    destination: Store,
+    options: StoreOptions,
+    inputs: Sequence[str],
+    label: str | None,
+) -> None:
+    data, encoding = _laid_out(data, options)
+    fingerprint, names = _fingerprint(data, repr(encoding)), list(map(str, data.variables))
     with stores.publishing(
-        destination, options.get("overwrite", False), fingerprint, inputs
+        destination, options.get("overwrite", False), fingerprint, names, inputs
     ) as draft:
-        with stores.quietly():
+        with contents.quietly():
             data.to_zarr(
-                draft.outline, compute=False, consolidated=True, encoding=encoding,
-                zarr_format=options.get("zarr_format", 3),
+                draft.outline, compute=False, consolidated=not is_transactional(destination),
+                encoding=encoding, zarr_format=_format(options),
             )  # fmt: skip
-        arrays = {name: draft.array(name) for name in lazy}
-        missing = _missing(draft.store, arrays, data)
-        logger.info("Writing %d chunks to %s.", len(missing), stores.address(draft.store))
-        graph = Graph()
-        stored = [
-            graph.add(
-                "xrbk-store",
-                _store,
-                graph.share(arrays[name]),
-                graph.chunk(data[name].data, at),
-                at,
-            )
-            for name, at in missing
+        blocks = [
+            block for name in encoding for block in _blocks(draft.array(name), data[name].data)
         ]
-        if stored:
-            graph.run([graph.add("xrbk-stored", _count, *stored)], "Writing" if progress else None)
-        if _missing(draft.store, arrays, data):
-            raise OSError(
-                f"The chunks that the workers wrote are not in {stores.address(draft.store)}. "
-                "Write to a store that this process and every worker share."
-            )
-    with stores.quietly():
-        return xr.open_zarr(stores.for_reading(destination), decode_timedelta=False)
+        _write_blocks(draft.store, blocks, label)
+
+
+def _append(
+    extension: archives.Extension, store: Store, fingerprint: str, label: str | None
+) -> None:
+    blocks = [
+        block
+        for name, variable in extension.lazy.items()
+        for block in _blocks(extension.arrays[name], variable.data, extension.offsets(name))
+    ]
+    extension.begin(fingerprint, {block.key for block in blocks if block.fresh})
+    _write_blocks(store, blocks, label)
+    extension.finish()
+
+
+class _Block(NamedTuple):
+    array: zarr.Array[Any]
+    lazy: da.Array
+    at: tuple[int, ...]
+    region: tuple[slice, ...]
+    key: str
+    fresh: bool  # its stored object holds nothing older, so it is done if that exists
+
+
+def _blocks(
+    array: zarr.Array[Any], lazy: da.Array, offsets: tuple[int, ...] | None = None
+) -> Iterator[_Block]:
+    steps = array.shards or array.chunks
+    edges = [
+        np.cumsum((first, *sizes)).tolist()
+        for first, sizes in zip(offsets or (0,) * lazy.ndim, lazy.chunks, strict=True)
+    ]
+    for index in np.ndindex(lazy.numblocks):
+        region = tuple(slice(own[at], own[at + 1]) for own, at in zip(edges, index, strict=True))
+        stored, within = zip(
+            *(divmod(cut.start, step) for cut, step in zip(region, steps, strict=True)), strict=True
+        )
+        yield _Block(
+            array,
+            lazy,
+            index,
+            region,
+            f"{array.path}/{array.metadata.encode_chunk_key(stored)}",
+            not any(within),
+        )
+
+
+def _write_blocks(store: Store, blocks: Sequence[_Block], label: str | None) -> None:
+    present, graph = contents.keys(store), Graph()
+    stored = [
+        graph.add(
+            "xrbk-store",
+            _store,
+            graph.share(block.array),
+            graph.chunk(block.lazy, block.at),
+            graph.share(block.region),
+        )
+        for block in blocks
+        if not (block.fresh and block.key in present)
+    ]
+    logger.info("Writing %d chunks to %s.", len(stored), address(store))
+    if stored:
+        graph.run([graph.add("xrbk-stored", _count, *stored)], label)
+    if {block.key for block in blocks} - contents.keys(store):
+        raise OSError(
+            f"The chunks that the workers wrote are not in {address(store)}. "
+            "Write to a store that this process and every worker share."
+        )
+
+
+def _format(options: StoreOptions) -> Literal[2, 3]:
+    return 2 if options.get("zarr_format") == 2 else 3
+
+
+def _storable(data: xr.Dataset) -> xr.Dataset:
+    """Without what Zarr cannot hold: stacked indexes are spread out, and geometries become text."""
+    for name in geometries(data):
+        own = data.variables[name]
+        text = np.array([getattr(shape, "wkt", "") for shape in np.ravel(own.values)], object)
+        data = data.drop_vars([name]).assign_coords({name: (own.dims, text.reshape(own.shape))})
+    stacked = [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]
+    return data.reset_index(stacked).copy()
+
+
+def _fingerprint(data: xr.Dataset, encoding: str) -> str:
+    return tokenize(
+        [(name, v.dims, _identity(v), v.attrs) for name, v in data.variables.items()], encoding
+    )
 
 
 def _identity(variable: xr.Variable) -> Any:
@@ -87,8 +217,11 @@ def _identity(variable: xr.Variable) -> Any:
 
 def _laid_out(data: xr.Dataset, options: StoreOptions) -> tuple[xr.Dataset, dict[Any, Any]]:
     """Chunk the data so that one task owns each stored object, and give the matching encoding."""
-    stacked = [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]
-    data = data.reset_index(stacked).copy()
+    if (along := options.get("append_dim")) is not None:
+        labels = data.variables[along]
+        if labels.dtype.kind in "MO" and is_time(along, labels) and not labels.encoding:
+            # xarray would choose the coarsest unit that holds the first time.
+            labels.encoding = {"units": "microseconds since 1970-01-01", "dtype": "int64"}
     inner = {
         dim: max(sizes) for v in data.data_vars.values() for dim, sizes in v.chunksizes.items()
     }
@@ -126,25 +259,8 @@ def _blosc(options: StoreOptions) -> Any:
     return [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
 
 
-def _missing(
-    store: Any, arrays: Mapping[str, zarr.Array[Any]], data: xr.Dataset
-) -> list[tuple[str, tuple[int, ...]]]:
-    present = stores.keys(store)
-    return [
-        (name, at)
-        for name, array in arrays.items()
-        for at in np.ndindex(data[name].data.numblocks)
-        if f"{name}/{array.metadata.encode_chunk_key(at)}" not in present
-    ]
-
-
-def _store(array: zarr.Array[Any], block: Array, at: tuple[int, ...]) -> None:
-    steps = array.shards or array.chunks
-    region = (
-        slice(i * step, i * step + size)
-        for i, step, size in zip(at, steps, block.shape, strict=True)
-    )
-    array[tuple(region)] = block
+def _store(array: zarr.Array[Any], block: Array, region: tuple[slice, ...]) -> None:
+    array[region] = block
 
 
 def _count(*stored: None) -> int:

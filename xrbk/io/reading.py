@@ -14,6 +14,8 @@ from dask.array.core import normalize_chunks
 from xrbk.blocks.source import Chunks, Converter, Source
 from xrbk.field.batch import X, Y
 from xrbk.field.checks import require_degrees
+from xrbk.io import crs, units
+from xrbk.io.conventions import as_dataset, is_time, without_repeats
 from xrbk.io.coordinates import Frame, target_frame
 from xrbk.io.variables import numeric
 
@@ -30,7 +32,9 @@ class Slices:
     @classmethod
     def of(cls, data: xr.Dataset, dims: Sequence[Hashable]) -> Slices:
         others = [
-            name for name, c in data.coords.items() if not (c.ndim and set(c.dims) <= set(dims))
+            name
+            for name, c in data.coords.items()
+            if not (set(c.dims) <= set(dims) and (c.ndim or is_time(name, c.variable)))
         ]
         coords = data.coords.to_dataset().drop_vars(others).compute()
         return cls({str(dim): data.sizes[dim] for dim in dims}, coords)
@@ -53,24 +57,26 @@ class Slices:
         return xr.DataArray(shaped, self.coords.coords, (*self.dims, *dims))
 
     def matches(self, other: Slices) -> bool:
-        return (self.dims, self.shape) == (other.dims, other.shape) and self.coords.equals(
-            other.coords
-        )
+        """But for scalar times."""
+        one, two = (each.coords.drop_vars(each.scalars) for each in (self, other))
+        return (self.dims, self.shape) == (other.dims, other.shape) and one.equals(two)
+
+    @property
+    def scalars(self) -> list[Hashable]:
+        return [name for name, each in self.coords.variables.items() if not each.ndim]
+
+    def shared_with(self, other: Slices) -> Slices:
+        """Data of two times, pooled, have neither."""
+        theirs = other.coords.variables
+        differing = [
+            n
+            for n in self.scalars
+            if n not in theirs or not self.coords.variables[n].equals(theirs[n])
+        ]
+        return Slices(self.sizes, self.coords.drop_vars(differing))
 
 
 ONE_FIELD = Slices({}, xr.Dataset())
-
-
-def as_dataset(data: Any, what: str) -> xr.Dataset:
-    if isinstance(data, xr.DataArray):
-        name = "value" if data.name is None or data.name in data.coords else data.name
-        return data.to_dataset(name=name)
-    if not isinstance(data, xr.Dataset):
-        raise TypeError(
-            f"The {what} must be an xarray Dataset or DataArray, not {type(data).__name__}. "
-            "Make a grid with xrbk.grid(), or convert a table with df.to_xarray()."
-        )
-    return data
 
 
 def only_variable(data: xr.Dataset, var: Hashable, needed: Collection[Hashable]) -> xr.Dataset:
@@ -81,14 +87,48 @@ def only_variable(data: xr.Dataset, var: Hashable, needed: Collection[Hashable])
     return kept[[var, *(name for name in kept.data_vars if name != var)]]
 
 
+def on_cells(values: Any, option: str, data: xr.Dataset, dims: Sequence[Hashable]) -> xr.Variable:
+    """An option with a value for each cell of a target."""
+    if not isinstance(values, xr.DataArray):
+        raise TypeError(
+            f"{option}= must be a DataArray on the target, not {type(values).__name__}."
+        )
+    if not set(values.dims) <= set(dims):
+        raise ValueError(
+            f"{option}= has dims {values.dims}, and the target {dims}. Give one value for "
+            "each cell, as regionmask's mask() does."
+        )
+    if values.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{option}= must be numeric, not {values.dtype}. Give numbers or booleans."
+        )
+    try:
+        xr.align(values, data, join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(
+            f"{option}= has other coordinates than the target. Build it on the target, "
+            "or use reindex_like()."
+        ) from error
+    return numeric(xr.Dataset({option: values.variable}), option, f"{option}=")
+
+
 def coordinates(data: xr.Dataset, frame: Frame, spherical: bool) -> dict[str, xr.Variable]:
     pair = {
         X: numeric(data, frame.x, "x=", longitude=frame.degrees),
         Y: numeric(data, frame.y, "y="),
     }
     for (role, variable), name in zip(pair.items(), (frame.x, frame.y), strict=True):
+        stated = variable.attrs.get("units")
+        if frame.degrees:
+            factor = units.degrees_per(stated) or 1
+            pair[role] = variable if factor == 1 else (variable.astype(float) * factor)
+            if role == Y and factor != 1:  # a pole in single-precision radians lies just past 90°
+                pair[Y] = pair[Y].where(abs(abs(pair[Y]) - 90) > 1e-5, np.sign(pair[Y]) * 90)
+        elif units.metres_per(stated) and units.metres_per(frame.units):
+            pair[role] = units.converted(variable, stated, frame.units, repr(name))
         if spherical and name in data.indexes:
-            require_degrees(name, role, variable.values)
+            require_degrees(name, role, pair[role].values)
+    pair[X] = crs.near(pair[X], frame.middle)
     return pair
 
 
@@ -115,12 +155,6 @@ def chunks_for(sizes: Mapping[Hashable, int], guides: Sequence[xr.Variable]) -> 
     return tuple(tuple(size for size in own if size) for own in chunks)
 
 
-def origins(data: xr.Dataset) -> tuple[str, ...]:
-    """The files and stores that xarray says the data came from."""
-    holders = [data.encoding, *(variable.encoding for variable in data.variables.values())]
-    return tuple({str(encoding["source"]) for encoding in holders if "source" in encoding})
-
-
 @dataclass(frozen=True, eq=False)
 class Target:
     """Where to predict."""
@@ -134,10 +168,17 @@ class Target:
 
     @classmethod
     def of(
-        cls, target: Any, model: Frame, spherical: bool, covariates: Sequence[str], slices: Slices
+        cls,
+        target: Any,
+        model: Frame,
+        spherical: bool,
+        covariates: Mapping[str, str | None],
+        slices: Slices,
     ) -> Target:
+        """``covariates`` are by name, with the model's units."""
         data = as_dataset(target, "target")
         frame, convert = target_frame(data, model)
+        data = without_repeats(data, frame, slices.dims)
         variables = coordinates(data, frame, spherical and frame.degrees)
         spatial = list(dict.fromkeys([*variables[Y].dims, *variables[X].dims]))
         for example in (*(each.variable for each in data.data_vars.values()), variables[X]):
@@ -149,8 +190,11 @@ class Target:
                 f"The target's places run along {shared.pop()!r}, and so do the model's slices. "
                 "Rename that dim of the target, or take one slice with model.sel()."
             )
-        for name in covariates:
-            variable = variables[name] = numeric(data, name, "that covariate in the target")
+        for name, wanted in covariates.items():
+            variable = numeric(data, name, "that covariate in the target")
+            variables[name] = units.converted(
+                variable, variable.attrs.get("units"), wanted, f"The target's {name!r}"
+            )
             for dim in set(variable.dims) - set(spatial):
                 if dim not in slices.dims:
                     raise ValueError(

@@ -28,7 +28,7 @@ from xrbk.field.solving import as_used
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
 from xrbk.field.transforms import UNBOUNDED, Bounds, Predictive
-from xrbk.io import crs
+from xrbk.io import crs, units
 from xrbk.io.container import digest
 from xrbk.io.coordinates import Frame
 from xrbk.io.reading import Slices, Target
@@ -45,9 +45,16 @@ class ModelSpec:
     terms: Terms
     weights: str | None
     error: float | str
+    covariate_units: dict[str, str]
 
     def target(self, target: Any, slices: Slices) -> Target:
-        return Target.of(target, self.frame, self.spherical, self.terms.variables, slices)
+        return Target.of(
+            target,
+            self.frame,
+            self.spherical,
+            {name: self.covariate_units.get(name) for name in self.terms.variables},
+            slices,
+        )
 
     def needs_data(self, estimator: Estimator) -> bool:
         """Whether the estimator takes other sums than those that statistics hold."""
@@ -113,6 +120,7 @@ class Reduction:
         pairs = zip(self.sums.items, other.sums.items, strict=True)
         return replace(
             self,
+            slices=self.slices.shared_with(other.slices),
             chosen=self.chosen if self.chosen.automatic else other.chosen,
             sums=PerSlice.call("xrbk-add", lambda: tokenize(self.token, other.token), add, pairs),
             counts=SliceCounts(*(a + b for a, b in zip(self.counts, other.counts, strict=True))),
@@ -262,8 +270,15 @@ def _require_alike(one: Reduction, two: Reduction) -> None:
     for (what, own), other in zip(traits(one).items(), traits(two).values(), strict=True):
         if own != other:
             raise ValueError(f"These statistics cannot be added: they have different {what}.")
+    for name, own in one.spec.covariate_units.items():
+        if units.change(own, two.spec.covariate_units.get(name, own)) != (1, 0):
+            raise ValueError(
+                f"These statistics cannot be added: {name!r} has other units in each. Convert one."
+            )
     a, b = one.spec.frame, two.spec.frame
-    if a.degrees != b.degrees or crs.Conversion.of(a.mapping, a.units, b.mapping, b.units):
+    if a.degrees != b.degrees or crs.Conversion.of(
+        a.mapping, a.working_units, b.mapping, b.working_units
+    ):
         raise ValueError(
             "These statistics cannot be added: their CRS or units differ. Reproject one."
         )

@@ -2,139 +2,97 @@
 
 The chunks go first and the metadata last. Until then the store is no Zarr group to any reader,
 and holds a marker that says what is being written. This needs no rename, only atomic puts.
-A local store that is being replaced stays whole until its successor, written beside it, is done.
+A store that is being replaced stays whole until its successor is: that is written beside a local
+folder, and elsewhere under a prefix from which it is then copied.
 """
 
 from __future__ import annotations
 
 import json
-import os
-import shutil
-import warnings
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import zarr
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
+from zarr.storage import LocalStore, MemoryStore, StorePath
+
+from xrbk.io import contents, folders
+from xrbk.io.addresses import address, holds, is_transactional
 
 MARKER = "xrbk-unfinished.json"
-_ROOTS = ("zarr.json", ".zgroup", ".zarray")
-_METADATA = (*_ROOTS, ".zattrs", ".zmetadata")
-
-
-def resolve(store: Any, storage_options: Mapping[str, Any] | None = None) -> Store:
-    if isinstance(store, str | os.PathLike):
-        text = os.fspath(store)
-        if "://" not in text and "::" not in text:
-            return LocalStore(Path(text).expanduser().resolve())
-        store = FsspecStore.from_url(text, dict(storage_options or {}))
-    elif hasattr(store, "fs") and hasattr(store, "root"):
-        store = FsspecStore.from_mapper(store)
-    elif isinstance(store, dict):
-        store = MemoryStore(store)
-    if isinstance(store, FsspecStore) and "file" in _protocols(store):
-        return LocalStore(Path(store.path).resolve())
-    if isinstance(store, LocalStore) and not store.root.is_absolute():
-        return LocalStore(store.root.resolve(), read_only=store.read_only)
-    if not isinstance(store, Store):
-        raise TypeError(f"store must be a path, a URL or a Zarr store, not {type(store).__name__}.")
-    return store
-
-
-def for_reading(store: Store) -> Store:
-    """An archive in write mode is emptied whenever dask copies it, so close it and open it anew."""
-    if not isinstance(store, ZipStore) or store.read_only:
-        return store
-    with suppress(AttributeError):  # from an archive that was never opened
-        store.close()
-    return ZipStore(store.path, mode="r")
-
-
-def _protocols(store: FsspecStore) -> tuple[str, ...]:
-    protocol = getattr(store.fs, "sync_fs", store.fs).protocol
-    return (protocol,) if isinstance(protocol, str) else tuple(protocol)
-
-
-def address(store: Store) -> str:
-    if isinstance(store, FsspecStore):
-        return f"{_protocols(store)[0]}://{store.path.lstrip('/')}"
-    return str(store.root) if isinstance(store, LocalStore) else str(store)
-
-
-def keys(store: Store, prefix: str = "") -> set[str]:
-    return _listed(store.list_prefix(prefix))
-
-
-def _listed(names: AsyncIterator[str]) -> set[str]:
-    async def collect() -> set[str]:
-        return {name async for name in names}
-
-    return sync(collect())
-
-
-def _put(store: Store, key: str, content: bytes) -> None:
-    sync(store.set(key, default_buffer_prototype().buffer.from_bytes(content)))
-
-
-def read(store: Store, key: str) -> bytes | None:
-    found = sync(store.get(key, default_buffer_prototype()))
-    return None if found is None else found.to_bytes()
+_STAGING, _STAGED = "xrbk-new/", ".staged"
 
 
 def is_unfinished(store: Store) -> bool:
-    return read(store, MARKER) is not None
+    return not is_transactional(store) and contents.read(store, MARKER) is not None
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence zarr's remarks on consolidated metadata and string types in format 3."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
-        yield
-
-
-def inspect(store: Store, overwrite: bool, inputs: Sequence[str] = ()) -> str:
-    """``"empty"``, ``"unfinished"`` or ``"finished"``; an error if writing would do harm."""
-    name = address(store)
+def protect(store: Store, inputs: Sequence[str]) -> None:
+    places = [address(store)]
     if isinstance(store, LocalStore):
-        old = _beside(store, "old")
-        if old.exists() and not store.root.exists():
-            old.rename(store.root)  # a crash came between the two renames
-        if store.root.exists() and not store.root.is_dir():
-            raise FileExistsError(f"{name} is a file, not a Zarr store. Choose another path.")
+        places += [str(folders.beside(store.root, suffix)) for suffix in ("new", "old")]
+    for place in places:
+        if any(holds(place, origin) for origin in inputs):
+            raise ValueError(f"{place} holds the input, which would be lost. Write somewhere else.")
+
+
+def state_of(store: Store) -> str:
+    """``"empty"``, ``"unfinished"`` or ``"finished"``; an error if it cannot be written at all."""
+    name = address(store)
+    if store.read_only or not store.supports_writes:
+        raise PermissionError(
+            f"{name} was opened read-only. Open it for writing, or give its path."
+        )
+    if isinstance(store, LocalStore):
+        folders.undo_half_a_swap(store.root)
+        folders.check_writable(store.root)
+        if not store.root.exists():
+            return "empty"
     sync(StorePath.open(store, ""))
-    present = {
-        key
-        for key in _listed(store.list_dir(""))
-        if not key.startswith("xrbk-unfinished.") or key == MARKER
-    }
+    if is_unfinished(store) and _marker(store).get("moving"):
+        _move_into_place(store)
+    present = {key for key in contents.top_level(store) if not contents.is_partial(key)}
     if MARKER in present or not present:
         return "unfinished" if present else "empty"
-    if not present & set(_ROOTS):
+    if not present & set(contents.ROOTS):
         raise FileExistsError(
             f"{name} holds files but is not a Zarr store, so it is left alone. Choose another path."
         )
-    if not overwrite:
-        raise FileExistsError(f"{name} already exists. Pass overwrite=True to replace it.")
-    if not store.supports_deletes:
-        raise FileExistsError(f"{name} cannot delete, so it cannot be replaced. Write a new one.")
-    for origin in inputs:
-        local = "://" not in origin
-        origin = str(Path(origin).resolve()) if local else origin.replace(":///", "://")
-        if origin.rstrip("/") == name or origin.startswith(name + "/"):
-            raise ValueError(f"{name} holds the input, which would be lost. Write somewhere else.")
     return "finished"
 
 
-def _beside(store: LocalStore, suffix: str) -> Path:
-    return store.root.with_name(f"{store.root.name}.xrbk-{suffix}")
+def inspect(store: Store, overwrite: bool, inputs: Sequence[str] = ()) -> str:
+    """The `state_of` a store; an error if writing to it would do harm."""
+    state = state_of(store)
+    if state == "finished" and not overwrite:
+        raise FileExistsError(
+            f"{address(store)} already exists. Pass overwrite=True to replace it."
+        )
+    if state == "finished" and not store.supports_deletes:
+        raise FileExistsError(
+            f"{address(store)} cannot delete, so it cannot be replaced. Write a new one."
+        )
+    if state != "empty":
+        protect(store, inputs)
+    if state == "finished" and isinstance(store, LocalStore):
+        folders.check_writable(store.root.parent)
+    return state
+
+
+def try_writing(store: Store) -> None:
+    """A remote store shows only by a write whether it allows one."""
+    if store.supports_deletes and not (isinstance(store, LocalStore) or is_transactional(store)):
+        probe = f"xrbk-probe.{'0' * 32}.partial"
+        try:
+            contents.put(store, probe, b"")
+            contents.delete(store, [probe])
+        except Exception as error:  # each file system has its own
+            raise PermissionError(
+                f"{address(store)} cannot be written: {error!r}. Check it, and storage_options=."
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -142,76 +100,139 @@ class Draft:
     """Metadata and small arrays go to ``outline``; `array` gives a handle on the real chunks."""
 
     store: Store
+    prefix: str
     outline: MemoryStore
 
     def array(self, name: str) -> zarr.Array[Any]:
         metadata = zarr.open_array(self.outline, path=name, mode="r").metadata
-        # With empty chunks stored too, a chunk exists exactly when it is done.
-        config: Any = {"write_empty_chunks": True}
-        return zarr.Array(zarr.AsyncArray(metadata, StorePath(self.store, name), config))
+        if is_transactional(self.store):  # which takes chunks only for arrays that it knows
+            parts = name.split("/")
+            for depth in range(len(parts) + 1):
+                key = "/".join([*parts[:depth], "zarr.json"])
+                contents.put(self.store, key, contents.read(self.outline, key) or b"")
+        return handle(self.store, self.prefix + name, metadata)
+
+
+def handle(store: Store, path: str, metadata: Any) -> zarr.Array[Any]:
+    """On an array's chunks, whatever metadata the store has for it."""
+    # With empty chunks stored too, a chunk exists exactly when it is done.
+    config: Any = {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, path), config))
 
 
 @contextmanager
 def publishing(
-    destination: Store, overwrite: bool, fingerprint: str | None, inputs: Sequence[str] = ()
+    destination: Store,
+    overwrite: bool,
+    fingerprint: str | None,
+    names: Collection[str],
+    inputs: Sequence[str],
 ) -> Iterator[Draft]:
-    """Chunks left by an earlier attempt with the same ``fingerprint`` are kept; None keeps none."""
-    state = inspect(destination, overwrite, inputs)
-    replacing = state == "finished" and isinstance(destination, LocalStore)
-    store = destination
-    if isinstance(destination, LocalStore) and replacing:
-        store = LocalStore(_beside(destination, "new"))
-        state = inspect(store, True)
-    marker = json.dumps(
-        {"note": "An unfinished write by xrbk.", "fingerprint": fingerprint}
-    ).encode()
-    same = state == "unfinished" and read(store, MARKER) == marker
-    if state == "unfinished" and not (same or overwrite):
+    """Chunks left by an earlier attempt with the same ``fingerprint`` are kept; None keeps none.
+
+    ``names`` are the top-level folders that will be written, or patterns for them.
+    """
+    replacing = inspect(destination, overwrite, inputs) == "finished"
+    if is_transactional(destination):
+        with _in_transaction(destination) as draft:
+            yield draft
+        return
+    store, prefix = destination, _STAGING * replacing
+    if replacing and isinstance(destination, LocalStore):
+        store, prefix = LocalStore(folders.make_successor(destination.root)), ""
+        inspect(store, True)
+    elif isinstance(store, LocalStore):
+        store.root.mkdir(parents=True, exist_ok=True)
+    wanted = {
+        "note": "An unfinished write by xrbk.",
+        "fingerprint": fingerprint,
+        "folders": sorted(names),
+    }
+    found = _marker(store, prefix)
+    if found and found != wanted and not overwrite:
         raise FileExistsError(
             f"{address(store)} holds an unfinished write of another model, target or options. "
             "Repeat the original call to resume it, or pass overwrite=True to start afresh."
         )
-    if not (same and fingerprint):
-        if state != "empty":
-            _clear(store)
-        if store.supports_deletes:
-            _put(store, MARKER, marker)
-    draft = Draft(store, MemoryStore())
+    if not (found == wanted and fingerprint) and store.supports_deletes:
+        _clear(store, prefix, found.get("folders", names), everything=store is not destination)
+        contents.put(store, prefix + MARKER, json.dumps(wanted).encode())
+    draft = Draft(store, prefix, MemoryStore())
     yield draft
-    _seal(draft)
+    _seal(draft, names)
     if isinstance(destination, LocalStore) and replacing:
-        old = _beside(destination, "old")
-        shutil.rmtree(old, ignore_errors=True)
-        destination.root.rename(old)
-        try:
-            _beside(destination, "new").rename(destination.root)
-        except BaseException:
-            old.rename(destination.root)
-            raise
-        shutil.rmtree(old)
+        present = set(folders.files(destination.root))
+        folders.swap(destination.root, contents.of_finished(destination, present))
+    elif replacing:
+        old = contents.of_finished(store, contents.keys(store))
+        moving = {
+            "moving": True,
+            "folders": sorted({key.split("/")[0] for key in old}.union(names)),
+        }
+        contents.put(store, MARKER, json.dumps(wanted | moving).encode())
+        _move_into_place(store)
 
 
-def _depth_of_metadata(key: str) -> tuple[bool, int, bool]:
-    """Sorts data before metadata, and the keys that make the root a group last."""
-    leaf = key.rsplit("/", 1)[-1]
-    return leaf in _METADATA, -key.count("/"), leaf in _ROOTS
+@contextmanager
+def _in_transaction(store: Store) -> Iterator[Draft]:
+    sync(store.clear())  # the last commit keeps the old map
+    draft = Draft(store, "", MemoryStore())
+    try:
+        yield draft
+    except BaseException:
+        sync(store.clear())
+        raise
+    for key in reversed(contents.in_writing_order(contents.keys(draft.outline))):
+        contents.put(store, key, contents.read(draft.outline, key) or b"")
 
 
-def _clear(store: Store) -> None:
-    # Should this be cut short, what is left is marked as ours and matches no fingerprint.
-    _put(store, MARKER, b"{}")
-    for key in sorted(keys(store) - {MARKER}, key=_depth_of_metadata, reverse=True):
-        sync(store.delete(key))
+def _marker(store: Store, prefix: str = "") -> dict[str, Any]:
+    content = contents.read(store, prefix + MARKER)
+    return {} if content is None else json.loads(content or b"{}") or {"fingerprint": None}
+
+
+def _present(store: Store, prefix: str = "") -> set[str]:
+    return (
+        set(folders.files(store.root))
+        if isinstance(store, LocalStore)
+        else contents.keys(store, prefix)
+    )
+
+
+def _clear(store: Store, prefix: str, names: Collection[str], everything: bool = False) -> None:
+    """Remove an earlier attempt. Under the prefix, or in a successor, that is ``everything``."""
+    present = _present(store, prefix) - {prefix + MARKER}
+    doomed = present if prefix or everything else contents.of_unfinished(present, names)
+    if doomed:
+        # Should this be cut short, what is left is marked as ours and matches no fingerprint.
+        contents.put(store, prefix + MARKER, json.dumps({"folders": sorted(names)}).encode())
+        contents.delete(store, doomed)
     if isinstance(store, LocalStore):
-        for folder in filter(Path.is_dir, store.root.iterdir()):
-            shutil.rmtree(folder)
+        folders.remove_empty_folders(store.root, doomed)
 
 
-def _seal(draft: Draft) -> None:
-    if isinstance(draft.store, LocalStore):
-        for leftover in draft.store.root.rglob("*.partial"):
-            leftover.unlink()
-    for key in sorted(keys(draft.outline), key=_depth_of_metadata):
-        _put(draft.store, key, read(draft.outline, key) or b"")
-    if draft.store.supports_deletes:
-        sync(draft.store.delete(MARKER))
+def _seal(draft: Draft, names: Collection[str]) -> None:
+    store = draft.store
+    if isinstance(store, LocalStore):
+        contents.delete(
+            store, filter(contents.is_partial, contents.of_unfinished(_present(store), names))
+        )
+    for key in contents.in_writing_order(contents.keys(draft.outline)):
+        # Under its own name, metadata would make the staged map a part of the old store.
+        name = draft.prefix + key + _STAGED * bool(draft.prefix)
+        contents.put(store, name, contents.read(draft.outline, key) or b"")
+    if store.supports_deletes and not draft.prefix:
+        contents.delete(store, [MARKER])
+
+
+def _move_into_place(store: Store) -> None:
+    """The staged map is whole, and stays so until the end, so this can start again at any point."""
+    present = contents.keys(store)
+    staged = {key for key in present if key.startswith(_STAGING)}
+    contents.delete(store, contents.of_unfinished(present - staged, _marker(store)["folders"]))
+    source = {key.removeprefix(_STAGING).removesuffix(_STAGED): key for key in staged}
+    for key in contents.in_writing_order(source.keys() - {MARKER}):
+        contents.put(store, key, contents.read(store, source[key]) or b"")
+    contents.delete(store, [MARKER])
+    contents.delete(store, [_STAGING + MARKER])
+    contents.delete(store, staged - {_STAGING + MARKER})

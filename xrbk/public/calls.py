@@ -9,8 +9,11 @@ from typing import Any, NamedTuple, Unpack
 import xarray as xr
 
 from xrbk._support import positive
-from xrbk.io import reading
+from xrbk.io import cf
+from xrbk.io.addresses import origins
+from xrbk.io.conventions import as_dataset
 from xrbk.io.maps import StoreOptions, check_destination, write_map
+from xrbk.io.reading import Target
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.model import Model, Statistics
 from xrbk.public.options import (
@@ -31,7 +34,7 @@ from xrbk.stages import select as selecting
 from xrbk.stages import validate
 from xrbk.stages.fit import fit_data, reduce_data
 from xrbk.stages.folds import Folds
-from xrbk.stages.s1_read import read
+from xrbk.stages.s1_read import Observations, read
 from xrbk.stages.s8_predict import request_for
 
 
@@ -86,7 +89,16 @@ def fit(
     basis : Basis
         By default one is chosen from the data's extent, density and likelihood.
     max_rank : int, default 250,000
-        The most functions in the automatic basis.
+        The most functions in the automatic basis, which is solved in one piece.
+    detail : bool or float
+        Finer levels, solved in tiles: True, False, or the finest spacing. By default they are
+        added to the automatic basis where they pay. Such a model reads its data again to predict.
+    variance : {"local", "constant"}
+        By default the automatic model's errors follow the local roughness, where that pays.
+    robust : bool, default False
+        Give outliers no weight. They are found in up to three rounds of fitting and checking.
+    bounds : (low, high)
+        Limits of the variable, either of which may be None. Results stay within them.
     domain : ((west, east), (south, north)), Dataset or DataArray
         The box for the automatic basis, or a target that it must cover besides the data.
     trend : {"constant", "linear", "median_polish", None}
@@ -135,9 +147,10 @@ def krige(
     known(options, KrigeOptions)
     settings = settings_of(options, progress)
     observations = read(data, var, settings)
+    inputs = observations.origins + origins(as_dataset(target, "target"))
     where = observations.spec.target(target, observations.slices)
     request_for(**pick(options, PredictOptions))
-    _check_store(store, options, reading.origins(data) + reading.origins(where.data))
+    _check_store(store, options, observations, where, inputs)
     model = Model(fit_data(observations, settings, where))
     if store is None:
         return model.predict(target, **pick(options, PredictOptions))
@@ -149,6 +162,8 @@ def fill(
     var: Hashable,
     *,
     store: Any = None,
+    where: xr.DataArray | Hashable | None = None,
+    max_distance: float | None = None,
     progress: bool = False,
     **options: Unpack[FillOptions],
 ) -> xr.Dataset:
@@ -156,21 +171,38 @@ def fill(
 
     Observed values are kept, and their ``var_se`` is ``error=``: zero by default. With a store
     the storage options of `Model.write` apply.
+
+    Parameters
+    ----------
+    where : DataArray or str, optional
+        Fill only the gaps where this mask is true. The others stay missing, and cost no solve.
+    max_distance : float, optional
+        Fill only this near to an observation: in km on the sphere, else in the coordinates' units.
     """
     known(options, FillOptions)
     settings = settings_of(options, progress)
     observations = read(data, var, settings)
-    _check_store(store, options, reading.origins(data))
-    out = filling.fill(observations, var, settings)
+    gaps = filling.Gaps.of(observations, var, where, max_distance)
+    inputs = observations.origins + gaps.origins
+    _check_store(store, options, observations, gaps.target, inputs)
+    out = filling.fill(observations, gaps, settings)
     if store is None:
         return out
-    return write_map(out, store, pick(options, StoreOptions), reading.origins(data), progress)
+    return write_map(out, store, pick(options, StoreOptions), inputs, progress)
 
 
-def _check_store(store: Any, options: Mapping[str, Any], inputs: Sequence[str]) -> None:
-    storing = pick(options, StoreOptions)
+def _check_store(
+    store: Any,
+    options: Mapping[str, Any],
+    observations: Observations,
+    target: Target,
+    inputs: tuple[str, ...],
+) -> None:
+    """Before the fit."""
+    storing, spec = pick(options, StoreOptions), observations.spec
     if store is not None:
-        check_destination(store, storing, inputs)
+        labels = cf.on_target({}, target, spec.frame, spec.spherical)
+        check_destination(store, storing, inputs, labels, [spec.name])
     elif storing:
         raise ValueError(
             f"{next(iter(storing))}= applies to writing. Pass store= too, or leave it out."
@@ -205,7 +237,10 @@ def cross_validate(
     -------
     Dataset
         The scores of `score`, the same by fold as ``fold_rmse`` and so on, and ``calibration``,
-        the coverage of each ``nominal`` interval. With ``transform=`` they are on that scale.
+        the coverage of each ``nominal`` interval. ``coverage_by_roughness`` and
+        ``coverage_by_distance`` are for each ``third`` of the held-out values, by the spread of
+        the nearest training values and by the distance to them. With ``transform=`` all are on
+        that scale.
     """
     known(options, ModelOptions)
     settings = settings_of(options, progress)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import dask.array as da
@@ -36,7 +37,7 @@ def grid(
     x, y, lon, lat : pair of float
         The outer edges, as either ``x`` and ``y`` or ``lon`` and ``lat``. Cells start at the
         first edge, so ``y=(10, 0)`` descends; ``lon`` always runs east. A last partial cell is
-        kept whole.
+        kept whole, unless the spacing is a rounded decimal of one that fits, such as 0.0083333.
     spacing : float or pair of float
         The cell size, in the coordinates' units (degrees for ``lon`` and ``lat``), or (dx, dy).
     chunks : int, (rows, columns) or dict
@@ -86,6 +87,15 @@ def grid(
 def _centres(name: str, edges: Pair, step: float) -> Array:
     positive("spacing", step)
     first, last = map(float, edges)
+    exact = abs(last - first) / max(round(abs(last - first) / step), 1)
+    digits = Decimal(repr(float(step))).normalize().as_tuple()
+    # A long decimal such as 0.0083333 stands for the spacing that it was rounded from.
+    if (
+        len(digits.digits) >= 4
+        and int(digits.exponent) < -2
+        and abs(exact - step) < 10.0 ** int(digits.exponent)
+    ):
+        step = exact
     count = max(math.ceil(abs(last - first) / step - 1e-6), 1)
     if count > _MOST_CELLS_ALONG:
         raise ValueError(

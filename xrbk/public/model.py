@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from xrbk.field.covariance import Covariance
 from xrbk.field.splines import Spline
 from xrbk.io import formats, tables
+from xrbk.io.addresses import origins
+from xrbk.io.conventions import as_dataset
 from xrbk.io.maps import StoreOptions, write_map
-from xrbk.io.reading import Slices, as_dataset, origins
+from xrbk.io.reading import Slices
 from xrbk.io.records import Fit, Reduction
 from xrbk.public import reprs
 from xrbk.public.basis import Basis
@@ -209,7 +211,9 @@ class Model:
         progress : bool
             Show a progress bar.
         overwrite : bool, default False
-            Replace an existing Zarr store. Nothing else is ever deleted.
+            Replace an existing Zarr store, once the new one is whole. Nothing else is deleted.
+        append_dim : str, optional
+            Add the slices to the store along this dim or scalar coordinate, or start such a store.
         zarr_format : {3, 2}
         chunks, shards : dict, optional
             Sizes by dim. The chunks default to the target's.
@@ -221,8 +225,8 @@ class Model:
             Those of `predict`.
         """
         known(options, WriteOptions)
-        lazy = self.predict(target, **pick(options, PredictOptions))
         inputs = self._fit.reduction.origins + origins(as_dataset(target, "target"))
+        lazy = self.predict(target, **pick(options, PredictOptions))
         return write_map(lazy, store, pick(options, StoreOptions), inputs, progress)
 
     def average(

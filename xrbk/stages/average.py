@@ -31,9 +31,8 @@ from xrbk.field.regions import (
 )
 from xrbk.field.tile import Tile
 from xrbk.io import cf
-from xrbk.io.reading import Target
+from xrbk.io.reading import Target, on_cells
 from xrbk.io.records import Fit
-from xrbk.io.variables import numeric
 from xrbk.stages.fields import SliceTasks, global_field, needed_tiles, solution
 from xrbk.stages.s8_predict import provenance
 
@@ -55,8 +54,16 @@ def average(
             "model.simulate() instead, or fit without transform=."
         )
     target = spec.target(where, slices)
-    labels = xr.Variable((), 0) if regions is None else _on_cells(regions, "regions", target)
-    areas = _cell_areas(target, spec.spherical) if area is None else _on_cells(area, "area", target)
+    labels = (
+        xr.Variable((), 0)
+        if regions is None
+        else on_cells(regions, "regions", target.data, target.dims)
+    )
+    areas = (
+        _cell_areas(target, spec.spherical)
+        if area is None
+        else on_cells(area, "area", target.data, target.dims)
+    )
     source, graph = target.source({REGION: labels, AREA: areas}), Graph()
     linear = fit.predictive.normal and not (fit.detail or fit.estimation.covariances[0].local)
     tasks = (
@@ -181,28 +188,6 @@ def _means(
     if field is None:
         return unfitted_means(sums, joint)
     return regional_means(field, factor, sums, joint, linear, list(shares))
-
-
-def _on_cells(values: xr.DataArray, option: str, target: Target) -> xr.Variable:
-    if not isinstance(values, xr.DataArray):
-        raise TypeError(
-            f"{option}= must be a DataArray on the target, not {type(values).__name__}."
-        )
-    if not set(values.dims) <= set(target.dims):
-        raise ValueError(
-            f"{option}= has dims {values.dims}, and the target {target.dims}. Give one value for "
-            "each cell, as regionmask's mask() does."
-        )
-    if values.dtype.kind not in "fiub":
-        raise ValueError(f"{option}= must be numeric, not {values.dtype}. Number the regions.")
-    try:
-        xr.align(values, target.data, join="exact", copy=False)
-    except ValueError as error:
-        raise ValueError(
-            f"{option}= has other coordinates than the target. Build it on the target, "
-            "or use reindex_like()."
-        ) from error
-    return numeric(xr.Dataset({option: values.variable}), option, f"{option}=")
 
 
 def _cell_areas(target: Target, spherical: bool) -> xr.Variable:

@@ -22,7 +22,7 @@ def design(data: xr.Dataset, basis: BasisFunctions, x: str | None, y: str | None
 
     spherical = basis.geometry.spherical
     frame = data_frame(data, None, x, y, basis.geometry.name)
-    target = reading.Target.of(data, frame, spherical, (), reading.ONE_FIELD)
+    target = reading.Target.of(data, frame, spherical, {}, reading.ONE_FIELD)
     source, graph = target.source(), Graph(basis.token)
     axes = tuple(range(len(target.dims)))
     lazy = da.blockwise(

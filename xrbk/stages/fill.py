@@ -3,25 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xrbk._support import positive
+from xrbk.blocks.nearness import near_data
 from xrbk.field.batch import ERROR, VALUE
 from xrbk.field.outputs import Request
-from xrbk.io.reading import only_variable
+from xrbk.io.addresses import origins
+from xrbk.io.reading import Target, on_cells, only_variable
+from xrbk.io.records import Fit
 from xrbk.stages.fit import fit_data
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.s8_predict import predict
 from xrbk.stages.settings import Settings
 
 
-def fill(observations: Observations, var: Hashable, settings: Settings) -> xr.Dataset:
-    data, spec, observed = observations.data, observations.spec, observations.variables[VALUE]
-    template = only_variable(data, var, spec.labels.values())
-    fit = fit_data(observations, settings, spec.target(template, observations.slices))
-    wanted = xr.where(np.isfinite(observed), np.float32("nan"), np.float32(1))
-    out = predict(fit, template, Request(), "float64", wanted)
+class Gaps(NamedTuple):
+    """Which of them to fill."""
+
+    target: Target
+    mask: xr.Variable | None
+    max_distance: float | None
+    origins: tuple[str, ...]  # of the mask
+
+    @classmethod
+    def of(
+        cls, observations: Observations, var: Hashable, where: Any, max_distance: float | None
+    ) -> Gaps:
+        data, spec, mask, inputs = observations.data, observations.spec, None, tuple[str, ...]()
+        if max_distance is not None:
+            positive("max_distance", max_distance)
+        if where is not None:
+            where = data[where] if isinstance(where, str) and where in data else where
+            if isinstance(where, xr.DataArray):
+                inputs = origins(xr.Dataset({"mask": where.variable}))
+            mask = on_cells(where, "where", data, observations.variables[VALUE].dims)
+        template = only_variable(data, var, spec.labels.values())
+        return cls(spec.target(template, observations.slices), mask, max_distance, inputs)
+
+
+def fill(observations: Observations, gaps: Gaps, settings: Settings) -> xr.Dataset:
+    fit = fit_data(observations, settings, gaps.target)
+    spec, observed = observations.spec, observations.variables[VALUE]
+    out = predict(fit, gaps.target.data, Request(), "float64", _wanted(observations, gaps, fit))
     chunks = dict(out[spec.name].chunksizes)
     observed = observed.chunk(chunks)
     error = observations.variables.get(ERROR, spec.error)
@@ -30,3 +57,15 @@ def fill(observations: Observations, var: Hashable, settings: Settings) -> xr.Da
         merged = xr.where(present, kept, out.variables[name]).transpose(*observed.dims)
         out[name] = merged.dims, merged.chunk(chunks).data.astype(float), out[name].attrs
     return out
+
+
+def _wanted(observations: Observations, gaps: Gaps, fit: Fit) -> xr.Variable:
+    """NaN at the cells to leave as they are."""
+    observed, source = observations.variables[VALUE], observations.source
+    wanted: Any = ~np.isfinite(observed)
+    if gaps.mask is not None:
+        wanted = wanted & (gaps.mask.fillna(0) != 0)
+    if gaps.max_distance is not None:
+        near = near_data(source, fit.basis.geometry, gaps.max_distance)
+        wanted = wanted & xr.Variable((*observations.slices.dims, *observations.dims), near)
+    return xr.where(wanted, np.float32(1), np.float32("nan"))

@@ -18,8 +18,9 @@ from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch, X, Y
 from xrbk.field.cell_means import INDEPENDENT, Pooling
 from xrbk.field.outputs import Field
 from xrbk.field.sample import lottery
-from xrbk.io import cf
-from xrbk.io.reading import as_dataset, only_variable
+from xrbk.io import cf, units
+from xrbk.io.conventions import as_dataset
+from xrbk.io.reading import only_variable
 from xrbk.io.records import Fit
 from xrbk.io.variables import numeric
 from xrbk.stages.fields import SliceTasks, needed_tiles
@@ -37,10 +38,15 @@ def residuals(fit: Fit, given: Any) -> xr.Dataset:
         for role, name in named.items()
         if isinstance(name, str)
     }
+    if ERROR in more:
+        stated = more[ERROR].attrs.get("units"), spec.attrs.get("units")
+        more[ERROR] = units.converted(
+            more[ERROR], *stated, f"error={spec.error!r}", difference=True
+        )
     target = spec.target(only_variable(data, spec.name, spec.labels.values()), fit.slices)
     dims, value = (*fit.slices.dims, *target.dims), more[VALUE]
     expected = fit.slices.sizes | target.sizes
-    if dict(value.sizes) != expected or target.convert:
+    if dict(value.sizes) != expected or (target.convert and target.frame != spec.frame):
         raise ValueError(
             f"{spec.name!r} has sizes {dict(value.sizes)} or other coordinates than the model's "
             "data. Pass the data that it was fitted to; for other data use predict."

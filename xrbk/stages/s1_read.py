@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
 
-from xrbk._support import one_of, positive, require_memory, whole
+from xrbk._support import one_of, positive, require_memory, warn, whole
 from xrbk.basis.functions import bytes_to_fit
 from xrbk.blocks.source import Source
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
@@ -16,7 +17,9 @@ from xrbk.field.covariance import require_match
 from xrbk.field.splines import Spline
 from xrbk.field.terms import Noise, Terms
 from xrbk.field.transforms import TRANSFORMS
-from xrbk.io import cf, reading
+from xrbk.io import cf, reading, units
+from xrbk.io.addresses import origins
+from xrbk.io.conventions import without_repeats
 from xrbk.io.coordinates import Frame, data_frame
 from xrbk.io.reading import Slices
 from xrbk.io.records import ModelSpec
@@ -34,6 +37,7 @@ class Observations:
     dims: tuple[Hashable, ...]  # spatial
     slices: Slices
     source: Source
+    origins: tuple[str, ...]  # the files and stores behind them
 
     @property
     def terms(self) -> Terms:
@@ -79,9 +83,12 @@ def read(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
 
 
 def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
-    value = numeric(data, var, "the values to krige")
+    inputs = origins(data)
+    value = numeric(data, var, "the values to krige", observed=True)
+    _warn_of_directions(var, value)
     geometry = _geometry(settings)
     frame = data_frame(data, var, settings.x, settings.y, geometry)
+    data = without_repeats(data, frame)
     spherical = frame.degrees and geometry != "plane"
     terms = _terms(settings, frame)
     weights, error = settings.weights, settings.error or 0.0
@@ -92,11 +99,21 @@ def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
     ).items():
         if isinstance(name, str):
             variables[role] = numeric(data, name, use)
+    if ERROR in variables:
+        stated = variables[ERROR].attrs.get("units"), value.attrs.get("units")
+        variables[ERROR] = units.converted(
+            variables[ERROR], *stated, f"error={error!r}", difference=True
+        )
     if var in terms.variables:
         raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
     attrs = {key: str(value.attrs[key]) for key in cf.KEPT if key in value.attrs}
     error = error if isinstance(error, str) else float(error)
-    spec = ModelSpec(str(var), attrs, frame, spherical, terms, weights, error)
+    covariate_units = {
+        name: str(variables[name].attrs["units"])
+        for name in terms.variables
+        if "units" in variables[name].attrs
+    }
+    spec = ModelSpec(str(var), attrs, frame, spherical, terms, weights, error, covariate_units)
     for role, variable in variables.items():
         if extra := set(variable.dims) - set(value.dims):
             raise ValueError(
@@ -117,7 +134,25 @@ def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
         {dim: data.sizes[dim] for dim in dims}, [value, *variables.values()]
     )
     source = reading.align(variables, slices, dims, chunks)
-    return Observations(spec, data, variables, dims, slices, source)
+    return Observations(spec, data, variables, dims, slices, source, inputs)
+
+
+def _warn_of_directions(name: Hashable, value: xr.Variable) -> None:
+    words = (
+        f"{name} {value.attrs.get('standard_name', '')} {value.attrs.get('long_name', '')}".lower()
+    )
+    named = re.search(
+        r"direction|azimuth|bearing|aspect|(?<![a-z])(w|wind|wave|m)?_?dir(?![a-z])", words
+    )
+    if named and (
+        units.degrees_per(value.attrs.get("units"))
+        or "_direction" in words
+        and "units" not in value.attrs
+    ):
+        warn(
+            f"{name!r} is a direction, and kriging takes 359° and 1° for far apart. Krige its "
+            "sine and cosine, or the vector's two components, and take arctan2 of the maps."
+        )
 
 
 def _geometry(settings: Settings) -> str | None:

@@ -120,7 +120,7 @@ def domain_of(observations: Observations, domain: Any) -> Box | Array | None:
     if domain is None:
         return None
     if isinstance(domain, xr.Dataset | xr.DataArray):
-        return target_outline(Target.of(domain, spec.frame, spec.spherical, (), ONE_FIELD))
+        return target_outline(Target.of(domain, spec.frame, spec.spherical, {}, ONE_FIELD))
     if isinstance(domain, dict):
         names = (spec.frame.x, "x", "lon"), (spec.frame.y, "y", "lat")
         domain = [next((domain[name] for name in axis if name in domain), None) for axis in names]

@@ -15,6 +15,7 @@ from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import Box, Region
 from xrbk.blocks.graph import Graph, active_client
 from xrbk.blocks.polish import median_polish
+from xrbk.blocks.progress import stage
 from xrbk.estimators.automatic_basis import (
     DEFAULT_MAX_RANK,
     ChosenBasis,
@@ -78,8 +79,9 @@ def choose(
         settings.max_rank or DEFAULT_MAX_RANK * (settings.detail is False),
     )
     if active_client() is None:
-        with use_cores():
-            terms, chosen = chooser(graph.run([surveyed], label)[0])
+        (sampled,) = graph.run([surveyed], label)
+        with use_cores(), stage(settings.label("Choosing the basis")):
+            terms, chosen = chooser(sampled)
     else:
         # The sample holds observations, so it stays on the cluster.
         terms, chosen = graph.run([graph.add("xrbk-plan", chooser, surveyed)], label)[0]

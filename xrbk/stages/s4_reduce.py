@@ -21,7 +21,6 @@ from xrbk.field.checks import ValueSummary
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
-from xrbk.io.reading import origins
 from xrbk.io.records import Reduction, SliceCounts
 from xrbk.stages.diagnose import warn_of_bounds
 from xrbk.stages.s1_read import Observations
@@ -64,7 +63,7 @@ def reduce(
         observations.slices,
         PerSlice.lazy(graph, source.scan(graph, partial(_sums, terms), chosen.basis)),
         SliceCounts(rows, usable, np.array(used), np.array(fittable)),
-        origins(observations.data),
+        observations.origins,
         tuple(suspects),
         bool(summary.values.code),
     )
@@ -102,7 +101,7 @@ def reduction_of(
         observations.slices,
         PerSlice([sums]),
         counts,
-        origins(observations.data),
+        observations.origins,
         has_codes=bool(summary.values.code),
     )
 

@@ -87,20 +87,20 @@ def pooled_if_correlated(
         reduction.spec.terms,
         max(sums, key=lambda each: each.count),
     )
-    with use_cores(), optimising(settings.progress) as report:
-        estimator = estimator_on(reduction.chosen, settings, report)
-        if not _must_pool(reduction, settings, sums):
-            if not crowded(fullest) or terms.system(basis, fullest).exact:
-                return found
-            covariance = replace(found.covariance, rescale=True)
-            solved = (
-                found.solution
-                or solve_at(basis, terms, fullest, covariance, estimator.restricted)[0]
+    if not _must_pool(reduction, settings, sums):
+        if not crowded(fullest) or terms.system(basis, fullest).exact:
+            return found
+        with use_cores():
+            covariance, restricted = (
+                replace(found.covariance, rescale=True),
+                settings.estimator.restricted,
             )
+            solved = found.solution or solve_at(basis, terms, fullest, covariance, restricted)[0]
             residuals = CellResiduals.of(basis.index, fullest, Posterior.of(solved, 0.0), None)
             if residuals is None or residuals.design_effect < CORRELATED:
                 return found
-        return estimate_pooled(estimator, basis, terms, sums)
+    with use_cores(), optimising(settings.progress) as report:
+        return estimate_pooled(estimator_on(reduction.chosen, settings, report), basis, terms, sums)
 
 
 def example_slices(reduction: Reduction, estimator: Estimator) -> list[int]:

@@ -94,7 +94,8 @@ def _two_part(
     """
     sizes = chosen.error_sizes or error_sizes(observations)
     with use_cores(), optimising(settings.progress) as report:
-        profile = _Profile(observations, chosen, settings, estimator_on(chosen, settings, report))
+        quiet = replace(settings, progress=False)  # its passes are part of this stage
+        profile = _Profile(observations, chosen, quiet, estimator_on(chosen, settings, report))
         free_scale = profile.begin(sizes.typical)
         value, reduction, converged = two_part_noise.search(
             sizes, free_scale, profile.reduce, profile.deviance

@@ -12,6 +12,7 @@ from xrbk._support import Array, logger, warn
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
+from xrbk.blocks.progress import stage
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator, lacks_structure
 from xrbk.field.covariance import Covariance
@@ -29,7 +30,8 @@ from xrbk.stages.settings import Settings
 def solve(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
     """Now for one field, and lazily for several."""
     settings = replace(settings, basis=reduction.basis)
-    fit = (_one_field if reduction.slices.count == 1 else _batch)(reduction, found, settings)
+    with stage(settings.label("Solving")):
+        fit = (_one_field if reduction.slices.count == 1 else _batch)(reduction, found, settings)
     logger.info("Fitted %r.", fit.estimation.covariances[0])
     if not fit.converged:
         warn(

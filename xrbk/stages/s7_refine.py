@@ -17,6 +17,7 @@ from dask.task_spec import TaskRef
 from xrbk._support import logger
 from xrbk.basis import tiling
 from xrbk.basis.tiling import Tiling
+from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph, active_client
 from xrbk.estimators import stage as estimating
 from xrbk.estimators.layout import Layout
@@ -230,7 +231,7 @@ def _estimate_one(
         _estimate, layout.spacings[number], 0.0 if noise.mixed else noise.error**2, anisotropy
     )
     if active_client() is None:
-        with use_cores():
+        with use_cores(), progress.stage(settings.label(f"Estimating stage {number + 1}")):
             found = job(Cascade(coarser, patches), graph.run([graph.share(windows)])[0])
     else:
         found = graph.run(

@@ -1,0 +1,41 @@
+"""How a field forgets, from the histories of some places."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import minimize
+
+from xrbk._support import Array
+from xrbk.field.history import Memory, recall
+
+
+def estimate_memory(times: Array, values: Array, errors: Array | None) -> Memory:
+    """Maximise the score of predicting each value from the other times, which is its use."""
+    seen = np.isfinite(values if errors is None else values + errors)
+    step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    span = max(float(np.ptp(times)), step)
+    total = float(np.mean(values[seen] ** 2)) if seen.any() else 0.0
+    if not total or len(times) < 2:
+        return Memory(0.0, 1000 * span, 0.0, step, total or 1e-100)
+    known = 0 if errors is None else errors[seen]
+
+    def memory_at(logs: Array) -> Memory:
+        slow, season, fast, memory, noise = np.exp(logs)
+        return Memory(slow * total, season * span, fast * total, memory * step, noise * total)
+
+    def loss(logs: Array) -> float:
+        memory = memory_at(logs)
+        found = recall(memory, times, values, errors)
+        variance = found.variance[seen] + known
+        alone = memory.variance + known
+        # The second term holds the total variance, which the first hardly sees.
+        given_others = np.log(variance) + (values[seen] - found.mean[seen]) ** 2 / variance
+        return float(np.mean(given_others + 0.1 * (np.log(alone) + values[seen] ** 2 / alone)))
+
+    shares = (np.log(1e-5), np.log(3.0))
+    # The slow part lasts longer than the fast one ever does.
+    longest = min(max(span / step / 3, 1.0), 30.0)
+    bounds = [shares, (np.log(min(4 * longest * step / span, 999)), np.log(1000.0)), shares, (np.log(0.3), np.log(longest)), shares]
+    start = np.clip(np.log([0.4, 10.0, 0.4, 2.0, 0.2]), *np.transpose(bounds))
+    found = minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "eps": 1e-6})
+    return Memory(*(float(f"{each:.3g}") for each in memory_at(found.x)))
