@@ -69,9 +69,13 @@ def main():
 
     start = time.perf_counter(), time.process_time()
     scene = xr.open_zarr(options.folder / "cloudy.zarr")
-    filled = scene.rbk.fill("height", store=options.folder / "filled.zarr", overwrite=True, progress=True)
+    filled = scene.rbk.fill(
+        "height", store=options.folder / "filled.zarr", overwrite=True, progress=True
+    )
     wall, core = time.perf_counter() - start[0], time.process_time() - start[1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
     print(f"{scene.height.size:,} pixels: {wall:.0f} s, {core:.0f} s of core time, {peak:.2f} GB")
     compare(terrain, scene, filled)
 

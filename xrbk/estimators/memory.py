@@ -35,7 +35,15 @@ def estimate_memory(times: Array, values: Array, errors: Array | None) -> Memory
     shares = (np.log(1e-5), np.log(3.0))
     # The slow part lasts longer than the fast one ever does.
     longest = min(max(span / step / 3, 1.0), 30.0)
-    bounds = [shares, (np.log(min(4 * longest * step / span, 999)), np.log(1000.0)), shares, (np.log(0.3), np.log(longest)), shares]
+    bounds = [
+        shares,
+        (np.log(min(4 * longest * step / span, 999)), np.log(1000.0)),
+        shares,
+        (np.log(0.3), np.log(longest)),
+        shares,
+    ]
     start = np.clip(np.log([0.4, 10.0, 0.4, 2.0, 0.2]), *np.transpose(bounds))
-    found = minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "eps": 1e-6})
+    found = minimize(
+        loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "eps": 1e-6}
+    )
     return Memory(*(float(f"{each:.3g}") for each in memory_at(found.x)))

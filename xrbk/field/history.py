@@ -46,7 +46,15 @@ def recall(memory: Memory, times: Array, values: Array, errors: Array | None = N
     series = np.ascontiguousarray(values.T, float)
     noise = np.full(series.shape, memory.noise) + (0 if errors is None else errors.T)
     out = np.empty((3, *series.shape))
-    _smooth(memory.slow, memory.fast, decay, series, np.ascontiguousarray(noise), np.empty((len(times), 5)), out)
+    _smooth(
+        memory.slow,
+        memory.fast,
+        decay,
+        series,
+        np.ascontiguousarray(noise),
+        np.empty((len(times), 5)),
+        out,
+    )
     return Recall(out[0].T, out[1].T + memory.noise, out[2].T)
 
 
@@ -72,7 +80,11 @@ def _smooth(
                 weight = 1 / (ka + kb + noise[place, time])
                 surprise = (values[time] - a - b) * weight
                 a, b = a + ka * surprise, b + kb * surprise
-                paa, pab, pbb = paa - ka * ka * weight, pab - ka * kb * weight, pbb - kb * kb * weight
+                paa, pab, pbb = (
+                    paa - ka * ka * weight,
+                    pab - ka * kb * weight,
+                    pbb - kb * kb * weight,
+                )
         # What the later times say of the two parts: a precision J, and J times their mean.
         ha = hb = jaa = jab = jbb = 0.0
         for time in range(len(values) - 1, -1, -1):
@@ -88,7 +100,9 @@ def _smooth(
             variance = max(with_slow + (m00 * (pab + pbb) - m10 * (paa + pab)) * scale, 0.0)
             out[0, place, time], out[1, place, time], out[2, place, time] = a + b, variance, a
             if np.isfinite(values[time] + noise[place, time]):
-                out[2, place, time] += with_slow * (values[time] - a - b) / (variance + noise[place, time])
+                out[2, place, time] += (
+                    with_slow * (values[time] - a - b) / (variance + noise[place, time])
+                )
                 weight = 1 / noise[place, time]
                 ha, hb = ha + weight * values[time], hb + weight * values[time]
                 jaa, jab, jbb = jaa + weight, jab + weight, jbb + weight
