@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from xrbk._support import Array
 from xrbk.basis.lattices import KNOT_AREA, lattice
-from xrbk.basis.regions import GLOBE, GLOBE_AREA, Box, Discs, Region
+from xrbk.basis.regions import GLOBE, GLOBE_AREA, Box, Discs
 
 _PROBES = 20_000
 
@@ -24,7 +24,7 @@ def bounding_box(places: Array, spherical: bool) -> Box:
     return Box((west, west + 360 - float(gaps[widest])), (low[1], high[1]), True)
 
 
-def footprint(places: Array, count: int, spherical: bool) -> Region:
+def footprint(places: Array, count: int, spherical: bool) -> Box | Discs:
     """The places' box with a margin; on the sphere just their surroundings, if that halves it.
 
     ``count`` is the number of different observed places, which sets how wide a margin is useful.

@@ -10,7 +10,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.basis.geometry import EARTH_RADIUS
-from xrbk.basis.regions import Box, Region
+from xrbk.basis.regions import Box, Discs, Region, Widened
 
 KNOT_AREA = np.sqrt(3) / 2  # in squared spacings
 _EDGE_ANGLE = np.arctan(2.0)  # between neighbouring corners of an icosahedron
@@ -26,14 +26,18 @@ def lattice(region: Region, spacing: float, margin: float) -> tuple[Array, Array
     return knots[near], (np.cumsum(near) - 1)[triangles].astype(np.int32)
 
 
-def _planar(region: Region, spacing: float, margin: float) -> tuple[Array, Array, float]:
+def _corners(region: Box | Discs) -> Array:
     if isinstance(region, Box):
-        low, high = np.array([region.x, region.y]).T
-    else:
-        low = region.centres[:, :2].min(axis=0) - region.radius
-        high = region.centres[:, :2].max(axis=0) + region.radius
-    middle = (low + high) / 2
-    half = int(np.hypot(*(high - low)) / spacing + 2 * margin + 2)
+        return np.array([region.x, region.y]).T
+    centres = region.centres[:, :2]
+    return np.array([centres.min(axis=0) - region.radius, centres.max(axis=0) + region.radius])
+
+
+def _planar(region: Region, spacing: float, margin: float) -> tuple[Array, Array, float]:
+    inner, outer = (region.inner, region.outer) if isinstance(region, Widened) else (region, region)
+    middle = _corners(inner).mean(axis=0)
+    reach = np.hypot(*abs(_corners(outer) - middle).max(axis=0))
+    half = int(2 * reach / spacing + 2 * margin + 2)
 
     def place(i: Array, j: Array) -> Array:
         x = middle[0] + spacing * (i - half + (j - half) / 2)

@@ -121,7 +121,29 @@ class Discs:
         return np.maximum(self._tree.query(points)[0] - self.radius, 0)
 
 
-Region = Box | Discs
+@dataclass(frozen=True, eq=False)
+class Widened:
+    """A wider region, over which the lattices of an ``inner`` one carry on."""
+
+    inner: Box | Discs
+    outer: Box | Discs
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.inner.geometry
+
+    @property
+    def area(self) -> float:
+        return self.outer.area
+
+    def area_within(self, distance: float) -> float:
+        return self.outer.area_within(distance)
+
+    def distance(self, points: Array) -> Array:
+        return self.outer.distance(self.outer.geometry.points(*self.geometry.coordinates(points)))
+
+
+Region = Box | Discs | Widened
 
 
 def edges(name: str, pair: object) -> tuple[float, float]:

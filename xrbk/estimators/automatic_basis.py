@@ -32,6 +32,8 @@ _SMALL_RANK = 4_000  # not worth lowering
 _LEAST_RANK = 600
 _COARSEST_RANK = 500
 _BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; the wider ripple less on smooth fields
+# Between sparse data a narrow one would show the lattice in the standard error.
+_SPARSE_BANDWIDTHS = (1.45, 2.0)
 _WINDOWS, _KNOTS_IN_WINDOW = 5, 600
 # In log-likelihood for each observation, which is about half a percent of the error; or for each
 # knot, where those are fewer.
@@ -65,29 +67,40 @@ class Density(NamedTuple):
         return cls(tree, in_sample, in_sample * math.sqrt(sample.size / count))
 
 
-def basis_under_tiles(region: Region, finest: float, max_rank: int | None) -> BasisFunctions:
+class Extent(NamedTuple):
+    """The data's own region decides the model, so that a wider target only adds knots."""
+
+    own: Region
+    whole: Region
+
+    def levels(self, spacing: float) -> int:
+        return _levels(self.own, spacing)
+
+    def rank(self, spacing: float) -> float:
+        return expected_rank(self.whole, spacing, self.levels(spacing))
+
+
+def basis_under_tiles(extent: Extent, finest: float, max_rank: int | None) -> BasisFunctions:
     """A small one, whose finest level is that with which the tiles begin."""
-    limit = min(max_rank or _UNDER_TILES, _UNDER_TILES)
-    least = spacing_for(region, limit)
+    least = spacing_for(extent.own, min(max_rank or _UNDER_TILES, _UNDER_TILES))
     spacing = max(LEVEL_RATIO * spacings_between(least, finest)[0], least)
-    return _within(
-        limit,
-        region,
-        spacing if _rank(region, spacing) > _LEAST_RANK / 2 else least,
-        _BANDWIDTHS[1],
-    )
+    spacing = spacing if _rank(extent.own, spacing) > _LEAST_RANK / 2 else least
+    limit = _UNDER_TILES if extent.own is extent.whole else DEFAULT_MAX_RANK // 2
+    return _within(min(max_rank or limit, limit), extent, spacing, _BANDWIDTHS[1])
 
 
-def _within(limit: int, region: Region, spacing: float, bandwidth: float) -> BasisFunctions:
-    basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+def _within(limit: int, extent: Extent, spacing: float, bandwidth: float) -> BasisFunctions:
+    if extent.rank(spacing) > 2 * limit:
+        extent, spacing = Extent(extent.whole, extent.whole), spacing_for(extent.whole, limit)
+    basis = BasisFunctions.over(extent.whole, spacing, extent.levels(spacing), bandwidth)
     while basis.rank > limit:
         spacing *= 1.01 * math.sqrt(basis.rank / limit)
-        basis = BasisFunctions.over(region, spacing, _levels(region, spacing), bandwidth)
+        basis = BasisFunctions.over(extent.whole, spacing, extent.levels(spacing), bandwidth)
     return basis
 
 
 def choose_basis(
-    region: Region,
+    extent: Extent,
     sample: Batch,
     density: Density,
     count: int,
@@ -95,22 +108,24 @@ def choose_basis(
     max_rank: int | None,
     tiles: bool,
 ) -> ChosenBasis | None:
-    """Choose a basis over the region from a ``sample`` of the ``count`` observations.
+    """Choose a basis over the extent from a ``sample`` of the ``count`` observations.
 
     None if ``tiles`` are allowed, and the data have more detail than one quick solve can hold.
     """
+    region, limit = extent.own, max_rank or DEFAULT_MAX_RANK
     points = region.geometry.points(sample[X], sample[Y])
-    limit = max_rank or DEFAULT_MAX_RANK
     spacing, reason, capped = _finest(region, sample, density, count, max_rank, tiles)
-    rank = _rank(region, spacing)
+    rank = min(extent.rank(spacing), limit)
     require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
 
     trials = _Trials(region, sample, points, terms)
     windows = trials.windows(spacing)
-    bandwidth, best = _BANDWIDTHS[0], windows.fit(spacing, _BANDWIDTHS[0], None)
+    sparse = count < _rank(region, spacing) < _QUICK_RANK / 2
+    bandwidth, *wider_ones = _SPARSE_BANDWIDTHS if sparse else _BANDWIDTHS
+    best = windows.fit(spacing, bandwidth, None)
     if capped and tiles and windows.prefers(best, windows.fit(2 * spacing, bandwidth, best)):
         return None
-    for wider in _BANDWIDTHS[1:]:
+    for wider in wider_ones:
         if bytes_to_fit(rank, wider) > 1.05 * bytes_to_fit(max(limit, DEFAULT_MAX_RANK), 1.5):
             break
         trial = windows.fit(spacing, wider, best)
@@ -127,7 +142,13 @@ def choose_basis(
             windows = trials.windows(spacing)
             best = windows.fit(spacing, bandwidth, coarser)
 
-    basis = _within(limit, region, spacing, bandwidth)
+    rank, own = extent.rank(spacing), _rank(region, spacing)
+    # Tiles spend no knots on the part of a target that is far from dense data.
+    if tiles and (rank > 1.1 * limit or (count > own and rank > own + _UNDER_TILES)):
+        return None
+    if rank > 1.1 * limit:
+        reason, capped = f"max_rank={limit}", True
+    basis = _within(limit, extent, spacing, bandwidth)
     if best is None or best.shape is None:
         return ChosenBasis(basis, reason, capped=capped)
     return ChosenBasis(basis, reason, _restack(best.shape, len(basis.levels)), best.scale, capped)
@@ -143,9 +164,11 @@ def _finest(
     budget = _QUICK_RANK if tiles else max(_QUICK_RANK, count // 4)
     quick = spacing_for(region, budget)
     dear = max_rank is None and budget < DEFAULT_MAX_RANK and wanted < quick
-    # With tiles at hand, only nearly enough will do, and a wider target must not be the cause.
+    # With tiles at hand, only nearly enough will do, and tiles spend no knots on empty space.
     box = bounding_box(np.column_stack([sample[X], sample[Y]]), region.geometry.spherical)
-    enough = not tiles or (quick < _NEARLY_ENOUGH * wanted and region.area < 1.5 * box.area)
+    enough = not tiles or (
+        quick < _NEARLY_ENOUGH * wanted and count * density.apart**2 > region.area / 4
+    )
     if dear and enough and _has_wide_gaps(region, box, density, quick):
         return quick, "wide gaps between the data", quick > 4 * wanted
     if wanted < spacing_for(region, limit):

@@ -15,8 +15,8 @@ from xrbk.basis.tiling import Tiling
 from xrbk.estimators.stage import SIDE
 
 _WINDOWS, _MOST_WINDOWS, _CELLS_WANTED = 10, 24, 8000
-# Up to this many places each gets a knot. Beyond, knots thin out to a spacing of 1.7 places.
-_EACH_A_KNOT, _MOST_THINNING = 1.5e6, 1.7
+# So many places get a knot each. The spacing, in places, follows the root of their number.
+_EACH_A_KNOT, _SPACINGS = 1.5e6, (0.9, 1.7)
 _SPARE_KNOTS, _KNOTS_FOR_EACH = 400_000, 8
 
 
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
 
 def finest_spacing(geometry: Geometry, points: Array, count: int, apart: float) -> float:
     """For ``count`` places so far ``apart``, of which ``points`` are a sample."""
-    spacing = apart * float(np.clip(np.sqrt(count / _EACH_A_KNOT), 1, _MOST_THINNING))
+    spacing = apart * float(np.clip(np.sqrt(count / _EACH_A_KNOT), *_SPACINGS))
     charts = list(Atlas.around(geometry, points).project(_columns(points)))
     # Along tracks, most of a tile's knots would stand idle.
     most = (_SPARE_KNOTS + _KNOTS_FOR_EACH * count) / tiling.CORE**2

@@ -100,7 +100,7 @@ def _weights(left: Array) -> tuple[Array, Array]:
     fitted in part, so it underrates its own variance where it has no data. The numbers bring the
     coverage in gaps to 95% on terrain, reflectance and temperature, and leave it alone near data.
     """
-    return np.sqrt(1 + 0.3 * left), left * np.sqrt(1.1 * (2 - left) / (left + 0.1))
+    return np.sqrt(1 + 0.2 * left), left * np.sqrt(1.1 * (2 - left) / (left + 0.1))
 
 
 def _blended(stage: Stage, patches: Patches, points: Charted, last: bool) -> tuple[Array, Array]:

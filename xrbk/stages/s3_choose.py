@@ -12,7 +12,7 @@ from xrbk._support import Array, logger, warn
 from xrbk.basis.footprint import bounding_box, footprint
 from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.geometry import Geometry
-from xrbk.basis.regions import Box, Region
+from xrbk.basis.regions import Box, Region, Widened
 from xrbk.blocks.graph import Graph, active_client
 from xrbk.blocks.polish import median_polish
 from xrbk.blocks.progress import stage
@@ -20,6 +20,7 @@ from xrbk.estimators.automatic_basis import (
     DEFAULT_MAX_RANK,
     ChosenBasis,
     Density,
+    Extent,
     basis_under_tiles,
     choose_basis,
 )
@@ -146,12 +147,8 @@ class _Chooser:
             )
         if sites := merged_sites(sample, spec.spherical):
             sample, count, distinct = sites, count * sites.size // sample.size, sites.size
-        places = self._places(drawn)
-        region = (
-            self.domain
-            if isinstance(self.domain, Box)
-            else footprint(places, distinct, spec.spherical)
-        )
+        places, extent = self._extent(drawn, distinct)
+        region = extent.whole
         if settings.params and settings.params_basis:
             basis = self._like(settings.params_basis, region, places)
             chosen = ChosenBasis(basis, "params=", automatic=True)
@@ -166,10 +163,10 @@ class _Chooser:
         density, found = Density.of(sample, points, count), None
         if not settings.detail:
             terms = _with_knots(terms, region.geometry, drawn)
-            found = choose_basis(region, sample, density, count, terms, limit, tiles)
+            found = choose_basis(extent, sample, density, count, terms, limit, tiles)
         if found is None:
             basis = basis_under_tiles(
-                region, self._finest(region.geometry, points, count, density), limit
+                extent, self._finest(region.geometry, points, count, density), limit
             )
             found = ChosenBasis(basis, "the tiles, which hold the detail", capped=True)
         found = found._replace(automatic=True, repeats=sites is not None)
@@ -201,16 +198,23 @@ class _Chooser:
             spacings = spacings_between(min(chosen.basis.spacings), finest)
         return chosen._replace(layout=lay_out(geometry, points, count, spacings))
 
-    def _places(self, drawn: Sample) -> Array:
-        places = np.vstack(
-            [drawn.places, *([] if self.other_slices is None else [self.other_slices])]
-        )
-        wanted = [places, self.target, None if isinstance(self.domain, Box) else self.domain]
+    def _extent(self, drawn: Sample, distinct: int) -> tuple[Array, Extent]:
+        """With all the places to cover."""
+        spherical = self.spec.spherical
+        own = np.vstack([each for each in (drawn.places, self.other_slices) if each is not None])
         if self.grid is not None:
             # A grid's own gaps are what people predict, unless the data fill only a corner.
-            areas = [bounding_box(each, self.spec.spherical).area for each in (places, self.grid)]
-            wanted.append(self.grid if areas[1] <= 4 * areas[0] else None)
-        return np.vstack([each for each in wanted if each is not None])
+            areas = [bounding_box(each, spherical).area for each in (own, self.grid)]
+            own = np.vstack([own, self.grid]) if areas[1] <= 4 * areas[0] else own
+        more = [each for each in (self.target, self.domain) if isinstance(each, np.ndarray)]
+        places = np.vstack([own, *more])
+        if isinstance(self.domain, Box):
+            return places, Extent(self.domain, self.domain)
+        whole = footprint(places, distinct, spherical)
+        inner = footprint(own, distinct, spherical) if more else whole
+        if inner.area > 0.9 * whole.area:
+            return places, Extent(whole, whole)
+        return places, Extent(inner, Widened(inner, whole))
 
     def _like(self, basis: BasisFunctions, region: Region, places: Array) -> BasisFunctions:
         """The parameters' own basis if it covers the places, or else its lattices over them."""
