@@ -110,3 +110,26 @@ def no_computing():
         raise AssertionError("This should have been lazy.")
 
     return dask.config.set(scheduler=refuse)
+
+
+def rough(shape, seed=0, slope=1.5):
+    """A field with detail at every scale, and a variance of one."""
+    rng, padded = np.random.default_rng(seed), [2 * size for size in shape]
+    waves = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, padded), indexing="ij")) + 1 / max(padded)
+    values = np.fft.ifft2(np.fft.fft2(rng.normal(size=padded)) / waves**slope).real
+    values = values[: shape[0], : shape[1]]
+    return (values - values.mean()) / values.std()
+
+
+def scene(shape=(150, 230), seed=0, slope=1.5, hidden=0.3):
+    """A rough image under rough clouds, as t, with its truth."""
+    truth, clouds = 10 + rough(shape, seed, slope), rough(shape, seed + 1000, 1.0)
+    seen = np.where(clouds > np.quantile(clouds, 1 - hidden), np.nan, truth)
+    return xr.Dataset(
+        {"t": (("y", "x"), seen), "truth": (("y", "x"), truth)},
+        {"y": np.arange(shape[0], dtype=float), "x": np.arange(shape[1], dtype=float)},
+    )
+
+
+def in_gaps(data, out):
+    return xrbk.score(data.truth.where(data.t.isnull()), out.t, out.t_se)

@@ -94,6 +94,11 @@ class Graph:
             self._tasks[name, *index] = Task((name, *index), _same, result)
         return da.Array(self._finish(name), name, tuple((1,) * size for size in shape), dtype=float)
 
+    def array(self, blocks: Sequence[TaskRef], chunks: Any, dtype: Any) -> da.Array:
+        """From its blocks in C order."""
+        objects = self.objects(blocks, tuple(map(len, chunks)))
+        return da.Array(objects.dask, objects.name, chunks, dtype=np.dtype(dtype))
+
     def run(self, results: Sequence[TaskRef], label: str | None = None, keep: int = 0) -> list[Any]:
         """On a cluster, ``keep`` the first so many results there, to `share` with later graphs."""
         pending = self.delayed(results)

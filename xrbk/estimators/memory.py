@@ -27,10 +27,9 @@ def estimate_memory(times: Array, values: Array, errors: Array | None) -> Memory
         memory = memory_at(logs)
         found = recall(memory, times, values, errors)
         variance = found.variance[seen] + known
-        alone = memory.variance + known
-        # The second term holds the total variance, which the first hardly sees.
         given_others = np.log(variance) + (values[seen] - found.mean[seen]) ** 2 / variance
-        return float(np.mean(given_others + 0.1 * (np.log(alone) + values[seen] ** 2 / alone)))
+        # The likelihood tells the slow part from the fast, which that score hardly does.
+        return float(given_others.mean() + 0.5 * found.deviance / seen.sum())
 
     shares = (np.log(1e-5), np.log(3.0))
     # The slow part lasts longer than the fast one ever does.

@@ -22,11 +22,6 @@ class Memory(NamedTuple):
     def variance(self) -> float:
         return self.slow + self.fast + self.noise
 
-    def covariance(self, lag: Array) -> Array:
-        lag = abs(lag)
-        lasting = self.slow * np.exp(-lag / self.season) + self.fast * np.exp(-lag / self.memory)
-        return lasting + self.noise * (lag == 0)
-
 
 class Recall(NamedTuple):
     """Each as (times, places). A value is predicted from the other times alone."""
@@ -34,6 +29,7 @@ class Recall(NamedTuple):
     mean: Array
     variance: Array  # of the error, with the noise
     slow: Array  # the slow part, from all times
+    deviance: float  # -2ℓ of all the values, but for a constant
 
 
 def recall(memory: Memory, times: Array, values: Array, errors: Array | None = None) -> Recall:
@@ -46,27 +42,21 @@ def recall(memory: Memory, times: Array, values: Array, errors: Array | None = N
     series = np.ascontiguousarray(values.T, float)
     noise = np.full(series.shape, memory.noise) + (0 if errors is None else errors.T)
     out = np.empty((3, *series.shape))
-    _smooth(
-        memory.slow,
-        memory.fast,
-        decay,
-        series,
-        np.ascontiguousarray(noise),
-        np.empty((len(times), 5)),
-        out,
-    )
-    return Recall(out[0].T, out[1].T + memory.noise, out[2].T)
+    arrays = series, np.ascontiguousarray(noise), np.empty((len(times), 5)), out
+    deviance = _smooth(memory.slow, memory.fast, decay, *arrays)
+    return Recall(out[0].T, out[1].T + memory.noise, out[2].T, deviance)
 
 
 @kernel
 def _smooth(
     slow: float, fast: float, decay: Array, series: Array, noise: Array, before: Array, out: Array
-) -> None:
+) -> float:
     """A Kalman filter forwards and an information filter backwards, joined at each time.
 
     ``series`` and its ``noise`` are (places, times). ``decay`` is each step's correlation for the
     two parts. ``before`` is spare, for the forward mean and covariance. ``out`` is as in `Recall`.
     """
+    deviance = 0.0
     for place in range(len(series)):
         values, a, b, paa, pab, pbb = series[place], 0.0, 0.0, 0.0, 0.0, 0.0
         for time in range(len(values)):
@@ -79,6 +69,7 @@ def _smooth(
                 ka, kb = paa + pab, pab + pbb
                 weight = 1 / (ka + kb + noise[place, time])
                 surprise = (values[time] - a - b) * weight
+                deviance += surprise * surprise / weight - np.log(weight)
                 a, b = a + ka * surprise, b + kb * surprise
                 paa, pab, pbb = (
                     paa - ka * ka * weight,
@@ -117,3 +108,4 @@ def _smooth(
                 r * s * (m11 * jab - m01 * jbb) * scale,
                 s * s * (m00 * jbb - m10 * jab) * scale,
             )
+    return deviance

@@ -189,7 +189,9 @@ class Request:
         predictive = field.predictive
         if not self.uncertain(predictive):
             return [field.mean(batch)]
-        normal = field.normal(batch, self.parts)
+        return self.rows_of(field.normal(batch, self.parts), predictive, local)
+
+    def rows_of(self, normal: Normal, predictive: Predictive, local: bool) -> list[Array]:
         mean, se = normal.mean, normal.se
         rows = list(predictive.moments(mean, se)[: 1 + self.se])
         if self.parts:

@@ -67,6 +67,24 @@ class Sums:
         inner[1:, 1:] += worth * np.outer(size, size) * (slopes @ slopes.T)
         return replace(pooled, inner=inner)
 
+    def less(self, index: Index, weights: Array) -> Sums:
+        """The sums of y - S weights."""
+        sums = self.complete(index)
+        moved, along = index.pattern.matrix(sums.gram) @ weights, weights @ sums.cross
+        cross, inner, cells = sums.cross.copy(), sums.inner.copy(), sums.cells
+        cross[:, -1] -= moved
+        inner[-1] -= along
+        inner[:, -1] -= along
+        inner[-1, -1] += weights @ moved
+        if cells:
+            totals, row = cells.totals.copy(), np.append(weights, 0.0)[None]
+            at_cells = passes.predict(
+                index.pattern, cells.points(index), np.empty((0, 0)), np.empty(0), row, None
+            )
+            totals[-1] -= cells.weight * np.nan_to_num(at_cells[0])
+            cells = replace(cells, totals=totals)
+        return replace(sums, cross=cross, inner=inner, cells=cells)
+
     def __sizeof__(self) -> int:
         cells = self.cells.totals.nbytes if self.cells else 0
         return cells + sum(part.nbytes for part in (self.rows, self.lengths, self.gram, self.cross))

@@ -20,6 +20,7 @@ _TITLES = {
     "_se": "standard error of {}",
     "_trend": "trend of {}",
     "_spatial": "spatial part of {}",
+    "_pattern": "persistent pattern of {}",
     "_level": "spatial part of {} by level",
     "_smooth_se": "standard error of {} without fine-scale variation",
     "_variance_factor": "local factor on the error variance of {}",
@@ -28,7 +29,7 @@ _TITLES = {
     "_quantile": "quantile of {}",
     "_exceedance": "probability that {} exceeds the threshold",
 }
-_PARTS = ("_trend", "_spatial", "_level", "_smooth_se", "_residual")
+_PARTS = ("_pattern", "_trend", "_spatial", "_level", "_smooth_se", "_residual")
 
 
 def variable_attrs(
@@ -68,7 +69,7 @@ def on_target(
     unwanted = [
         name
         for name, coordinate in labelled.coords.items()
-        if not set(coordinate.dims) <= set(target.dims)
+        if not (set(coordinate.dims) <= set(target.dims) or name in (frame.x, frame.y))
         or name in (*crs.holders(data), *variables, *target.slices.dims)
         or (name in target.slices.coords.variables and name not in target.slices.scalars)
         or (not coordinate.ndim and is_time(name, coordinate.variable))

@@ -24,8 +24,8 @@ FORMAT = 2
 _CODECS = {"bytes", "zstd", "vlen-utf8"}
 _CHUNK = 2**22
 _FOLDERS = (
-    "basis", "census", "labels", "links_*", "observations_*", "parameters", "pattern",
-    "posterior_*", "rejected_*", "stage_*", "start", "sums_*", "time",
+    "basis", "census", "history*", "labels", "links_*", "observations_*", "parameters", "pattern",
+    "posterior_*", "rejected_*", "stage_*", "start", "sums_*",
 )  # fmt: skip
 
 

@@ -17,12 +17,13 @@ from xrbk.field.splines import Spline
 from xrbk.field.terms import Noise, Polish, Terms
 from xrbk.io.coordinates import Frame
 from xrbk.io.records import ModelSpec
+from xrbk.io.times import Timing
 
 Json = Mapping[str, Any]
 
 
 def spec_to_json(spec: ModelSpec) -> Json:
-    frame = spec.frame
+    frame, time = spec.frame, spec.time
     return {
         "name": spec.name,
         "attrs": spec.attrs,
@@ -40,6 +41,7 @@ def spec_to_json(spec: ModelSpec) -> Json:
         "weights": spec.weights,
         "error": spec.error,
         "covariate_units": spec.covariate_units,
+        "time": time and [time.name, time.dim, time.step, time.kind, time.units],
     }
 
 
@@ -62,6 +64,7 @@ def spec_from_json(stored: Json) -> ModelSpec:
         stored["weights"],
         stored["error"],
         stored.get("covariate_units", {}),
+        Timing(*stored["time"]) if stored.get("time") else None,
     )
 
 

@@ -26,6 +26,7 @@ from xrbk.io.container import Reader, Writer
 from xrbk.io.reading import Slices
 from xrbk.io.records import Estimation, Fit, Reduction, SliceCounts
 from xrbk.io.saved_detail import get_detail, put_detail
+from xrbk.io.saved_history import get_history, put_history
 from xrbk.linalg.pattern import Pattern, add_outer
 
 T = TypeVar("T")
@@ -43,6 +44,9 @@ def save(saved: Fit | Reduction, store: Any, overwrite: bool, storage_options: A
             _put_estimation(writer, saved.estimation)
             if saved.detail:
                 put_detail(writer, saved.detail)
+            if saved.history:
+                _put_basis(writer, saved.history.basis, "history_basis")
+                put_history(writer, saved.history)
             for at, keys in enumerate(saved.rejected):
                 writer.put(f"rejected_{at}", keys)
         step = max(int(_BYTES_AT_ONCE / (16 * len(index.pattern.indices))), 1)
@@ -55,7 +59,7 @@ def save(saved: Fit | Reduction, store: Any, overwrite: bool, storage_options: A
 
 def load(store: Any, storage_options: Any) -> Fit | Reduction:
     reader = Reader.open(store, storage_options)
-    content, basis = reader.content, _get_basis(reader)
+    content, basis = reader.content, _get_basis(reader, "basis")
     for name in ("pattern/indptr", "pattern/indices"):
         reader.get(name)  # damage there might otherwise show only in a later version
     slices = Slices(
@@ -92,6 +96,7 @@ def load(store: Any, storage_options: Any) -> Fit | Reduction:
         tuple(
             reader.get(f"rejected_{at}") for at in range(slices.count * ("rejected_0" in reader))
         ),
+        get_history(reader, _get_basis(reader, "history_basis")) if "history" in content else None,
     )
 
 
@@ -101,20 +106,12 @@ def _put_description(writer: Writer, reduction: Reduction) -> None:
         "written_by": __version__,
         "subject": descriptions.spec_to_json(reduction.spec),
         "slices": list(reduction.slices.sizes.items()),
-        "basis": {
-            "geometry": descriptions.geometry_to_json(basis.geometry),
-            "levels": [[level.spacing, level.radius, level.reach] for level in basis.levels],
-            "bandwidth": basis.bandwidth,
-            "normalize": basis.normalize,
-            "on_lattices": basis.on_lattices,
-            "reason": reduction.chosen.reason,
-            "automatic": reduction.chosen.automatic,
-            "repeats": reduction.chosen.repeats,
-        },
     }
-    for at, level in enumerate(basis.levels):
-        writer.put(f"basis/knots_{at}", level.knots)
-        writer.put(f"basis/triangles_{at}", level.triangles)
+    _put_basis(writer, basis, "basis")
+    chosen = reduction.chosen
+    writer.content["basis"] |= {
+        "reason": chosen.reason, "automatic": chosen.automatic, "repeats": chosen.repeats,
+    }  # fmt: skip
     writer.put("pattern/indptr", basis.index.pattern.indptr)
     writer.put("pattern/indices", basis.index.pattern.indices)
     for name, array in zip(_COUNTS, reduction.counts, strict=True):
@@ -125,10 +122,23 @@ def _put_description(writer: Writer, reduction: Reduction) -> None:
         writer.put_labels(reduction.slices.coords)
 
 
-def _get_basis(reader: Reader) -> BasisFunctions:
-    stored = reader.content["basis"]
+def _put_basis(writer: Writer, basis: BasisFunctions, key: str) -> None:
+    writer.content[key] = {
+        "geometry": descriptions.geometry_to_json(basis.geometry),
+        "levels": [[level.spacing, level.radius, level.reach] for level in basis.levels],
+        "bandwidth": basis.bandwidth,
+        "normalize": basis.normalize,
+        "on_lattices": basis.on_lattices,
+    }
+    for at, level in enumerate(basis.levels):
+        writer.put(f"{key}/knots_{at}", level.knots)
+        writer.put(f"{key}/triangles_{at}", level.triangles)
+
+
+def _get_basis(reader: Reader, key: str) -> BasisFunctions:
+    stored = reader.content[key]
     levels = tuple(
-        Level(reader.get(f"basis/knots_{at}"), reader.get(f"basis/triangles_{at}"), *sizes)
+        Level(reader.get(f"{key}/knots_{at}"), reader.get(f"{key}/triangles_{at}"), *sizes)
         for at, sizes in enumerate(stored["levels"])
     )
     geometry = descriptions.geometry_from_json(stored["geometry"])

@@ -174,13 +174,16 @@ class Target:
         spherical: bool,
         covariates: Mapping[str, str | None],
         slices: Slices,
+        time: str | None = None,
     ) -> Target:
-        """``covariates`` are by name, with the model's units."""
+        """``covariates`` are by name, with the model's units. Places may move along ``time``."""
         data = as_dataset(target, "target")
         frame, convert = target_frame(data, model)
         data = without_repeats(data, frame, slices.dims)
         variables = coordinates(data, frame, spherical and frame.degrees)
         spatial = list(dict.fromkeys([*variables[Y].dims, *variables[X].dims]))
+        if time in slices.dims and time in spatial and len(spatial) > 1:
+            spatial.remove(time)
         for example in (*(each.variable for each in data.data_vars.values()), variables[X]):
             if set(spatial) <= set(example.dims):
                 spatial = [dim for dim in example.dims if dim in spatial]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
@@ -14,6 +15,7 @@ from xrbk._support import Array
 from xrbk.basis.charts import Atlas
 from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.kernels.square import RATIO
+from xrbk.basis.places import Places
 from xrbk.blocks.graph import add
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
@@ -24,6 +26,7 @@ from xrbk.field.cascade import Patches
 from xrbk.field.covariance import Covariance
 from xrbk.field.outputs import kept_levels
 from xrbk.field.posterior import Posterior
+from xrbk.field.recollection import Memories
 from xrbk.field.solving import as_used
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
@@ -32,6 +35,7 @@ from xrbk.io import crs, units
 from xrbk.io.container import digest
 from xrbk.io.coordinates import Frame
 from xrbk.io.reading import Slices, Target
+from xrbk.io.times import Timing
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class ModelSpec:
     weights: str | None
     error: float | str
     covariate_units: dict[str, str]
+    time: Timing | None = None
 
     def target(self, target: Any, slices: Slices) -> Target:
         return Target.of(
@@ -54,6 +59,7 @@ class ModelSpec:
             self.spherical,
             {name: self.covariate_units.get(name) for name in self.terms.variables},
             slices,
+            self.time.dim if self.time else None,
         )
 
     def needs_data(self, estimator: Estimator) -> bool:
@@ -176,6 +182,34 @@ class Detail:
 
 
 @dataclass(frozen=True, eq=False)
+class History:
+    """What each slice holds for the other times. The lazy arrays have a block for each slice."""
+
+    times: Array  # ascending
+    courses: Array  # the slices' positions, with a row in that order for each band or member
+    positions: tuple[int, ...]  # of the fit's slices among them
+    empty: Array  # by position: too few observations to count
+    memories: Sequence[Memories]  # for each course
+    basis: BasisFunctions
+    shift: Array  # of the covariates, for the slopes
+    knots: da.Array  # the smooth field and its variance at the finest knots, then the slopes
+    places: Places | None = None  # if they are the same at all times
+    # At those places: the "residuals" from the smooth field, a "sample" of them, and for each
+    # course the pattern at the "unseen" ones.
+    fine: Mapping[str, da.Array] = field(default_factory=dict)
+
+    @property
+    def token(self) -> str:
+        names = [each.name for each in (self.knots, *self.fine.values())]
+        return tokenize(names, self.times, self.positions, repr(self.memories))
+
+    def locate(self, positions: Sequence[int]) -> tuple[Array, Array]:
+        """The course and the time of each."""
+        course, rank = np.divmod(np.argsort(self.courses.ravel())[list(positions)], len(self.times))
+        return course, self.times[rank]
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """The record behind `xrbk.Model`."""
 
@@ -184,6 +218,18 @@ class Fit:
     posteriors: PerSlice[Posterior | None]  # None where a slice has too few observations
     detail: Detail | None = None
     rejected: tuple[Array, ...] = ()  # with robust=True, the keys of each slice's outliers
+    history: History | None = None  # with time=; all else is then of the anomalies from it
+
+    @property
+    def anomalies(self) -> Fit:
+        """Without the history, on the normal scale."""
+        spec = replace(self.spec, terms=replace(self.spec.terms, transform=None))
+        return replace(
+            self,
+            reduction=replace(self.reduction, spec=spec),
+            estimation=self.estimation._replace(bounds=UNBOUNDED),
+            history=None,
+        )
 
     @property
     def spec(self) -> ModelSpec:
@@ -224,6 +270,7 @@ class Fit:
     def token(self) -> str:
         stages = [each.stages for each in self.estimation.covariances]
         rest = repr((stages, self.estimation.bounds, self.detail and self.detail.atlas))
+        rest += self.history.token if self.history else ""
         if self.posteriors.token:
             return tokenize(self.posteriors.token, rest)
         parts = {} if self.posteriors.first is None else vars(self.posteriors.first)
@@ -233,6 +280,7 @@ class Fit:
 
     def take(self, positions: Sequence[int], slices: Slices) -> Fit:
         estimation, posteriors = self.estimation, self.posteriors.take(positions)
+        history = self.history
         if len(estimation.covariances) > 1:
             estimation = estimation._replace(
                 covariances=[estimation.covariances[at] for at in positions],
@@ -247,6 +295,8 @@ class Fit:
             posteriors,
             self.detail and self.detail.take(positions),
             tuple(self.rejected[at] for at in positions) if self.rejected else (),
+            history
+            and replace(history, positions=tuple(history.positions[at] for at in positions)),
         )
 
 
@@ -264,6 +314,7 @@ def _require_alike(one: Reduction, two: Reduction) -> None:
             "covariates; use the same ones, and give splines the same knots=": terms.covariates,
             "trends; reduce both with one trend=": (terms.trend, terms.polish),
             "transforms; reduce both with one transform=": terms.transform,
+            "time=; reduce both with one time= and step=": spec.time,
             "noise; reduce both with one error= and fine_variance=": terms.noise,
         }
 

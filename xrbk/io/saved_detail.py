@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import partial
 
-import dask.array as da
 import numpy as np
 
 from xrbk._support import Array
@@ -83,7 +82,7 @@ def get_detail(reader: Reader, geometry: Geometry) -> Detail:
             graph.add(
                 "xrbk-load",
                 partial(
-                    _get_block,
+                    get_block,
                     _block_name(f"observations_{number}", index),
                     [s[at] for s, at in zip(own, index, strict=True)],
                 ),
@@ -91,10 +90,7 @@ def get_detail(reader: Reader, geometry: Geometry) -> Detail:
             )
             for index in np.ndindex(*map(len, own))
         ]
-        blocks = graph.objects(tasks, tuple(map(len, own)))
-        arrays[each["role"]] = da.Array(
-            blocks.dask, blocks.name, own, dtype=np.dtype(each["dtype"])
-        )
+        arrays[each["role"]] = graph.array(tasks, own, each["dtype"])
     solved = [
         {
             tile: Patch(tile, fields)
@@ -115,5 +111,5 @@ def get_detail(reader: Reader, geometry: Geometry) -> Detail:
     )
 
 
-def _get_block(name: str, shape: list[int], reader: Reader) -> Array:
+def get_block(name: str, shape: list[int], reader: Reader) -> Array:
     return reader.get(name).reshape(shape)

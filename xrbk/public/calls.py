@@ -9,11 +9,9 @@ from typing import Any, NamedTuple, Unpack
 import xarray as xr
 
 from xrbk._support import positive
-from xrbk.io import cf
 from xrbk.io.addresses import origins
 from xrbk.io.conventions import as_dataset
 from xrbk.io.maps import StoreOptions, check_destination, write_map
-from xrbk.io.reading import Target
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.model import Model, Statistics
 from xrbk.public.options import (
@@ -32,10 +30,12 @@ from xrbk.stages import design as designing
 from xrbk.stages import fill as filling
 from xrbk.stages import select as selecting
 from xrbk.stages import validate
-from xrbk.stages.fit import fit_data, reduce_data
+from xrbk.stages.fit import reduce_data
 from xrbk.stages.folds import Folds
+from xrbk.stages.routes import fit_model, labels_of
 from xrbk.stages.s1_read import Observations, read
 from xrbk.stages.s8_predict import request_for
+from xrbk.stages.time import validate as validate_in_time
 
 
 class Selection(NamedTuple):
@@ -99,6 +99,10 @@ def fit(
         Give outliers no weight. They are found in up to three rounds of fitting and checking.
     bounds : (low, high)
         Limits of the variable, either of which may be None. Results stay within them.
+    time : str
+        The dim or variable along which the slices are correlated. By default they are independent.
+    step : str or float
+        With ``time=``, sort the observations into slices this wide, such as ``"1D"``.
     domain : ((west, east), (south, north)), Dataset or DataArray
         The box for the automatic basis, or a target that it must cover besides the data.
     trend : {"constant", "linear", "median_polish", None}
@@ -128,7 +132,7 @@ def fit(
     """
     known(options, ModelOptions)
     settings = settings_of(options, progress)
-    return Model(fit_data(read(data, var, settings), settings))
+    return Model(fit_model(read(data, var, settings), settings))
 
 
 def krige(
@@ -148,10 +152,9 @@ def krige(
     settings = settings_of(options, progress)
     observations = read(data, var, settings)
     inputs = observations.origins + origins(as_dataset(target, "target"))
-    where = observations.spec.target(target, observations.slices)
     request_for(**pick(options, PredictOptions))
-    _check_store(store, options, observations, where, inputs)
-    model = Model(fit_data(observations, settings, where))
+    _check_store(store, options, observations, target, inputs)
+    model = Model(fit_model(observations, settings, target))
     if store is None:
         return model.predict(target, **pick(options, PredictOptions))
     return model.write(target, store, progress=progress, **pick(options, WriteOptions))
@@ -182,9 +185,9 @@ def fill(
     known(options, FillOptions)
     settings = settings_of(options, progress)
     observations = read(data, var, settings)
-    gaps = filling.Gaps.of(observations, var, where, max_distance)
+    gaps = filling.Gaps.of(observations, data, var, where, max_distance)
     inputs = observations.origins + gaps.origins
-    _check_store(store, options, observations, gaps.target, inputs)
+    _check_store(store, options, observations, gaps.template, inputs)
     out = filling.fill(observations, gaps, settings)
     if store is None:
         return out
@@ -195,14 +198,13 @@ def _check_store(
     store: Any,
     options: Mapping[str, Any],
     observations: Observations,
-    target: Target,
+    target: xr.Dataset | xr.DataArray,
     inputs: tuple[str, ...],
 ) -> None:
     """Before the fit."""
     storing, spec = pick(options, StoreOptions), observations.spec
     if store is not None:
-        labels = cf.on_target({}, target, spec.frame, spec.spherical)
-        check_destination(store, storing, inputs, labels, [spec.name])
+        check_destination(store, storing, inputs, labels_of(observations, target), [spec.name])
     elif storing:
         raise ValueError(
             f"{next(iter(storing))}= applies to writing. Pass store= too, or leave it out."
@@ -228,7 +230,8 @@ def cross_validate(
         How many random folds, or a variable that holds each observation's fold.
     block : float, optional
         Hold out whole squares of this side (cubes in km on the sphere). Use the size of your gaps:
-        random folds flatter a model that has to fill wide ones.
+        random folds flatter a model that has to fill wide ones. With ``time=`` the squares differ
+        from slice to slice, and without them whole places are held out.
     seed : int
     refit : bool
         Estimate the parameters again without each fold, not once from all the data.
@@ -244,10 +247,11 @@ def cross_validate(
     """
     known(options, ModelOptions)
     settings = settings_of(options, progress)
-    observations = read(data, var, settings)
-    return validate.cross_validate(
-        observations, settings, Folds.of(observations, folds, block, seed), refit
-    )
+    observations = read(data, var, settings, folds)
+    parts = Folds.of(observations, folds, block, seed)
+    if observations.spec.time:
+        return validate_in_time.cross_validate(observations, settings, parts)
+    return validate.cross_validate(observations, settings, parts, refit)
 
 
 def select(

@@ -24,10 +24,11 @@ from xrbk.public.options import FitOptions, PredictOptions, WriteOptions, known,
 from xrbk.public.parameters import Parameters, parameters_of
 from xrbk.public.plots import plot_model
 from xrbk.stages.average import average
-from xrbk.stages.fit import fit_reduction
 from xrbk.stages.residuals import residuals
+from xrbk.stages.routes import fit_statistics
 from xrbk.stages.s8_predict import predict, request_for
 from xrbk.stages.simulate import simulate
+from xrbk.stages.time import answers as in_time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +75,7 @@ class Statistics:
     def fit(self, *, progress: bool = False, **options: Unpack[FitOptions]) -> Model:
         """Fit a model without reading the data again. Takes the fit options of ``ds.rbk.fit``."""
         known(options, FitOptions)
-        return Model(fit_reduction(self._reduction, settings_of(options, progress)))
+        return Model(fit_statistics(self._reduction, settings_of(options, progress)))
 
     def save(
         self,
@@ -109,6 +110,7 @@ class Model:
     """A reduced basis kriging model, from ``ds.rbk.fit``, `Statistics.fit` or `load`.
 
     A *target* is any Dataset or DataArray with the coordinates and the model's covariates.
+    With ``time=`` it may have times of its own.
     Results are NaN where the basis does not reach or a covariate is missing.
 
     A model of several slices solves each one when it is needed, so it reads its data again:
@@ -125,6 +127,8 @@ class Model:
     @property
     def statistics(self) -> Statistics:
         """The statistics that were fitted, to add new data to."""
+        if self._fit.history:
+            raise ValueError("A model with time= holds the sums of anomalies. Use ds.rbk.reduce.")
         return Statistics(self._fit.reduction)
 
     @property
@@ -183,6 +187,7 @@ class Model:
         parts : bool
             Also give ``var_trend``, ``var_spatial``, ``var_level`` along ``level``, and
             ``var_smooth_se``, the standard error without δ. They stay on the transformed scale.
+            A local variance adds ``var_variance_factor``, and ``time=`` adds ``var_pattern``.
         quantiles : float or sequence of float
             Probabilities for ``var_quantile``, along ``quantile``.
         exceed : float or sequence of float
@@ -190,7 +195,10 @@ class Model:
         dtype : {"float64", "float32"}
             Of the results. The arithmetic is always in float64.
         """
-        return predict(self._fit, target, request_for(se, parts, quantiles, exceed, dtype), dtype)
+        request = request_for(se, parts, quantiles, exceed, dtype)
+        return (in_time.predict if self._fit.history else predict)(
+            self._fit, target, request, dtype
+        )
 
     def write(
         self,
@@ -256,7 +264,8 @@ class Model:
         progress : bool
             Show a progress bar.
         """
-        return average(self._fit, target, regions, covariance, area, progress)
+        means = in_time.average if self._fit.history else average
+        return means(self._fit, target, regions, covariance, area, progress)
 
     def simulate(
         self,
@@ -271,7 +280,8 @@ class Model:
         One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
-        return simulate(self._fit, target, draws, seed, dtype)
+        draw = in_time.simulate if self._fit.history else simulate
+        return draw(self._fit, target, draws, seed, dtype)
 
     def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """Each observation against its prediction from all the others, lazily.
@@ -280,7 +290,7 @@ class Model:
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
         They equal refitting without that observation, unless the model pools or has tiles.
         """
-        return residuals(self._fit, data)
+        return (in_time.residuals if self._fit.history else residuals)(self._fit, data)
 
     def isel(self, **positions: Any) -> Model:
         """The model of some slices, chosen by position as in xarray."""

@@ -29,6 +29,8 @@ class DataOptions(TypedDict, total=False):
     weights: str
     error: float | str
     transform: Literal["log", "sqrt"] | None
+    time: str | None
+    step: str | float | None
 
 
 class FitOptions(TypedDict, total=False):

@@ -37,9 +37,12 @@ def plot_basis(basis: BasisFunctions, ax: Any) -> Any:
 
 
 def plot_model(fit: Fit, parameters: Covariance) -> Any:
-    figure, (left, right) = extra("matplotlib.pyplot", "plot").subplots(
-        1, 2, figsize=(10, 4), layout="constrained"
+    count = 2 + bool(fit.history)
+    figure, (left, right, *more) = extra("matplotlib.pyplot", "plot").subplots(
+        1, count, figsize=(5 * count, 4), layout="constrained"
     )
+    for ax in more:
+        _plot_memory(fit, ax)
     unit = fit.spec.length_unit
     turn = np.linspace(0, 2 * np.pi, 200)
     for level, (distance, correlation) in enumerate(correlation_curves(fit.basis, parameters)):
@@ -67,10 +70,29 @@ def plot_model(fit: Fit, parameters: Covariance) -> Any:
     return figure
 
 
+def _plot_memory(fit: Fit, ax: Any) -> None:
+    history, timing = fit.history, fit.spec.time
+    assert history
+    assert timing
+    own = history.memories[history.locate(history.positions[:1])[0][0]]
+    lag = np.linspace(0, min(np.ptp(history.times), 5 * own.smooth.memory), 200)
+    parts = {"smooth field": own.smooth} | ({"detail": own.fine} if history.places else {})
+    for name, each in parts.items():
+        lasting = each.slow * np.exp(-lag / each.season) + each.fast * np.exp(-lag / each.memory)
+        label = f"{name}, memory {timing.describe(each.memory)}"
+        ax.plot(lag, lasting / each.variance, label=label)
+    ax.set(
+        xlabel=f"lag [{timing.unit}]" if timing.unit else "lag", ylabel="correlation", ylim=(0, 1)
+    )
+    ax.set_title(f"In time: {own.persistent_share:.0%} persists")
+    ax.legend(fontsize="small")
+
+
 def plot_calibration(scores: xr.Dataset, *, ax: Any = None) -> Any:
     """Draw observed against nominal coverage from ``cross_validate``; return the axes.
 
-    Points below the diagonal mean that the standard errors are too small.
+    Points below the diagonal mean that the standard errors are too small. An inset has the
+    coverage of the 95% intervals by thirds of roughness and of distance to the data.
     """
     if "calibration" not in scores:
         raise ValueError("These scores have no calibration. Pass the result of cross_validate.")
@@ -78,5 +100,12 @@ def plot_calibration(scores: xr.Dataset, *, ax: Any = None) -> Any:
     ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", label="ideal")
     ax.plot(scores["nominal"], scores["calibration"], marker="o", label="held out")
     ax.set(xlabel="nominal coverage", ylabel="observed coverage", aspect="equal")
-    ax.legend()
+    ax.legend(loc="upper left")
+    if "third" in scores.dims:
+        inset = ax.inset_axes((0.62, 0.1, 0.35, 0.3))
+        inset.axhline(0.95, color="0.6", linestyle="--")
+        for name in ("roughness", "distance"):
+            inset.plot(scores["third"], scores[f"coverage_by_{name}"], marker=".", label=name)
+        inset.tick_params(labelsize="x-small")
+        inset.legend(fontsize="x-small")
     return ax

@@ -8,6 +8,7 @@ from html import escape
 import numpy as np
 
 from xrbk.basis.kernels.square import RATIO
+from xrbk.io.conventions import is_time
 from xrbk.io.records import Fit, Reduction
 
 Rows = list[tuple[str, str]]
@@ -66,6 +67,7 @@ def of_model(fit: Fit) -> Rows:
     if reduction.slices.count == 1:
         state += f", log-likelihood {fit.log_likelihood:,.2f}"
     rows = [*of_statistics(reduction), ("prior", f"{parameters.prior}, {how}{state}")]
+    rows += _of_time(fit)
     if len(estimation.covariances) > 1:
         return [*rows, ("variances", "estimated for each slice")]
     units = spec.attrs.get("units") if not spec.terms.transform else None
@@ -97,3 +99,20 @@ def of_model(fit: Fit) -> Rows:
     if fit.rejected:
         rows.append(("outliers", f"{sum(map(len, fit.rejected)):,} left out"))
     return [*rows, ("fine scale", f"variance {fine_variance:.4g}{squared}{note}")]
+
+
+def _of_time(fit: Fit) -> Rows:
+    timing, history = fit.spec.time, fit.history
+    if timing and history:
+        own = history.memories[history.locate(history.positions[:1])[0][0]]
+        first = ", in the first series" * (len(history.memories) > 1)
+        memory = f"{timing.describe(own.smooth.memory)} for the smooth field"
+        memory += f", {timing.describe(own.fine.memory)} for its detail" * bool(history.places)
+        return [
+            ("pattern", f"{own.persistent_share:.0%} of the variance persists{first}"),
+            ("memory", f"{memory}; the variances below are of what is left"),
+        ]
+    labels = fit.slices.coords.variables
+    dated = [dim for dim in fit.slices.dims if dim in labels and is_time(dim, labels[dim])]
+    hint = "independent slices; time={!r} would let them inform each other".format
+    return [("time", hint(dim)) for dim in dated if fit.slices.sizes[dim] > 1][:1]

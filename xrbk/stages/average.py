@@ -47,24 +47,33 @@ def average(
     area: xr.DataArray | None,
     progress: bool,
 ) -> xr.Dataset:
-    spec, slices = fit.spec, fit.slices
-    if spec.terms.transform:
+    if fit.spec.terms.transform:
         raise ValueError(
             "The mean of a transformed field has no exact error. Average the draws of "
             "model.simulate() instead, or fit without transform=."
         )
-    target = spec.target(where, slices)
+    target = fit.spec.target(where, fit.slices)
+    return means_over(fit, cells_of(fit, target, regions, area), joint, progress)
+
+
+def cells_of(
+    fit: Fit, target: Target, regions: xr.DataArray | None, area: xr.DataArray | None
+) -> Source:
     labels = (
         xr.Variable((), 0)
         if regions is None
         else on_cells(regions, "regions", target.data, target.dims)
     )
     areas = (
-        _cell_areas(target, spec.spherical)
+        _cell_areas(target, fit.spec.spherical)
         if area is None
         else on_cells(area, "area", target.data, target.dims)
     )
-    source, graph = target.source({REGION: labels, AREA: areas}), Graph()
+    return target.source({REGION: labels, AREA: areas})
+
+
+def means_over(fit: Fit, source: Source, joint: bool, progress: bool) -> xr.Dataset:
+    spec, slices, graph = fit.spec, fit.slices, Graph()
     linear = fit.predictive.normal and not (fit.detail or fit.estimation.covariances[0].local)
     tasks = (
         _linear_tasks(fit, graph, source, joint)

@@ -13,25 +13,31 @@ from xrbk.blocks.nearness import near_data
 from xrbk.field.batch import ERROR, VALUE
 from xrbk.field.outputs import Request
 from xrbk.io.addresses import origins
-from xrbk.io.reading import Target, on_cells, only_variable
+from xrbk.io.reading import on_cells, only_variable
 from xrbk.io.records import Fit
-from xrbk.stages.fit import fit_data
+from xrbk.stages.routes import fit_model
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.s8_predict import predict
 from xrbk.stages.settings import Settings
+from xrbk.stages.time import answers
 
 
 class Gaps(NamedTuple):
     """Which of them to fill."""
 
-    target: Target
+    template: xr.Dataset
     mask: xr.Variable | None
     max_distance: float | None
     origins: tuple[str, ...]  # of the mask
 
     @classmethod
     def of(
-        cls, observations: Observations, var: Hashable, where: Any, max_distance: float | None
+        cls,
+        observations: Observations,
+        given: xr.Dataset,
+        var: Hashable,
+        where: Any,
+        max_distance: float | None,
     ) -> Gaps:
         data, spec, mask, inputs = observations.data, observations.spec, None, tuple[str, ...]()
         if max_distance is not None:
@@ -41,17 +47,25 @@ class Gaps(NamedTuple):
             if isinstance(where, xr.DataArray):
                 inputs = origins(xr.Dataset({"mask": where.variable}))
             mask = on_cells(where, "where", data, observations.variables[VALUE].dims)
-        template = only_variable(data, var, spec.labels.values())
-        return cls(spec.target(template, observations.slices), mask, max_distance, inputs)
+        if observations.binned and (mask is not None or max_distance is not None):
+            raise ValueError("where= and max_distance= cannot go with step=. Mask the result.")
+        given = given if observations.binned else data
+        template = only_variable(given, var, [*spec.labels.values(), spec.time and spec.time.name])
+        return cls(template, mask, max_distance, inputs)
 
 
 def fill(observations: Observations, gaps: Gaps, settings: Settings) -> xr.Dataset:
-    fit = fit_data(observations, settings, gaps.target)
-    spec, observed = observations.spec, observations.variables[VALUE]
-    out = predict(fit, gaps.target.data, Request(), "float64", _wanted(observations, gaps, fit))
+    fit, spec = fit_model(observations, settings, gaps.template), observations.spec
+    observed, error = observations.variables[VALUE], observations.variables.get(ERROR, spec.error)
+    wanted = None if observations.binned else _wanted(observations, gaps, fit)
+    out = (answers.predict if fit.history else predict)(
+        fit, gaps.template, Request(), "float64", wanted
+    )
+    if binned := observations.binned:
+        observed = binned.restore(observed.astype(float)).transpose(*gaps.template[spec.name].dims)
+        error = binned.restore(error) if isinstance(error, xr.Variable) else error
     chunks = dict(out[spec.name].chunksizes)
     observed = observed.chunk(chunks)
-    error = observations.variables.get(ERROR, spec.error)
     present = np.isfinite(observed)
     for name, kept in ((spec.name, observed), (f"{spec.name}_se", error)):
         merged = xr.where(present, kept, out.variables[name]).transpose(*observed.dims)

@@ -33,10 +33,10 @@ class Folds:
     def of(
         cls, observations: Observations, folds: int | str, block: float | None, seed: int
     ) -> Folds:
-        if observations.slices.count > 1:
+        if observations.slices.count > 1 and not observations.spec.time:
             raise ValueError(
                 f"Validation takes one field, and {observations.spec.name!r} has slices along "
-                f"{observations.slices.dims}. Select one, or stack them to pool."
+                f"{observations.slices.dims}. Select one, stack them to pool, or pass time=."
             )
         whole("seed", seed, 0)
         if block is not None:

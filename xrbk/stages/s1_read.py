@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xrbk._support import one_of, positive, require_memory, warn, whole
@@ -23,6 +24,7 @@ from xrbk.io.conventions import without_repeats
 from xrbk.io.coordinates import Frame, data_frame
 from xrbk.io.reading import Slices
 from xrbk.io.records import ModelSpec
+from xrbk.io.times import Binned, Timing
 from xrbk.io.variables import numeric
 from xrbk.stages.settings import Settings
 
@@ -38,6 +40,7 @@ class Observations:
     slices: Slices
     source: Source
     origins: tuple[str, ...]  # the files and stores behind them
+    binned: Binned | None = None  # how ``data`` came from a table, with step=
 
     @property
     def terms(self) -> Terms:
@@ -62,10 +65,10 @@ class Observations:
         )
 
 
-def read(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
-    """Check all the options against the data, without reading any values."""
+def read(data: xr.Dataset, var: Hashable, settings: Settings, *also: Hashable) -> Observations:
+    """Check the options against the data, without reading values. ``also`` are needed later."""
     params, basis = settings.params, settings.basis
-    observations, estimator = _align(data, var, settings), settings.estimator
+    observations, estimator = _align(data, var, settings, also), settings.estimator
     slices = observations.slices
     if params is None:
         if slices.count > 1 and observations.spec.needs_data(estimator):
@@ -82,7 +85,9 @@ def read(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
     return observations
 
 
-def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
+def _align(
+    data: xr.Dataset, var: Hashable, settings: Settings, also: tuple[Hashable, ...]
+) -> Observations:
     inputs = origins(data)
     value = numeric(data, var, "the values to krige", observed=True)
     _warn_of_directions(var, value)
@@ -92,6 +97,14 @@ def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
     spherical = frame.degrees and geometry != "plane"
     terms = _terms(settings, frame)
     weights, error = settings.weights, settings.error or 0.0
+    timing = None if settings.time is None else Timing.of(data, settings.time, settings.step)
+    binned = None
+    if timing and timing.step is not None:
+        needed = [var, weights, error, *terms.variables, *also]
+        binned = Binned.of(data, timing, (frame.x, frame.y), needed)
+        data, value = binned.data, numeric(binned.data, var, "the values to krige")
+    elif timing:
+        data = data.assign_coords({timing.name: data[timing.name]})
     variables = reading.coordinates(data, frame, spherical) | {VALUE: value}
     named = {WEIGHTS: (weights, "weights="), ERROR: (error, "error=")}
     for role, (name, use) in (
@@ -113,7 +126,9 @@ def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
         for name in terms.variables
         if "units" in variables[name].attrs
     }
-    spec = ModelSpec(str(var), attrs, frame, spherical, terms, weights, error, covariate_units)
+    spec = ModelSpec(
+        str(var), attrs, frame, spherical, terms, weights, error, covariate_units, timing
+    )
     for role, variable in variables.items():
         if extra := set(variable.dims) - set(value.dims):
             raise ValueError(
@@ -121,6 +136,8 @@ def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
                 "Select one position along that dim first."
             )
     dims = tuple(dim for dim in value.dims if dim in (*variables[X].dims, *variables[Y].dims))
+    if timing:
+        dims = _besides_time(timing, data, value, dims)
     if not dims or not value.size:
         raise ValueError(
             f"{var!r} has {value.size} values{'' if dims else ', all at one place'}. "
@@ -134,7 +151,33 @@ def _align(data: xr.Dataset, var: Hashable, settings: Settings) -> Observations:
         {dim: data.sizes[dim] for dim in dims}, [value, *variables.values()]
     )
     source = reading.align(variables, slices, dims, chunks)
-    return Observations(spec, data, variables, dims, slices, source, inputs)
+    return Observations(spec, data, variables, dims, slices, source, inputs, binned)
+
+
+def _besides_time(
+    timing: Timing, data: xr.Dataset, value: xr.Variable, dims: tuple[Hashable, ...]
+) -> tuple[Hashable, ...]:
+    """The spatial dims, once the times have been checked."""
+    name, times = timing.name, timing.numbers(data[timing.name].variable)
+    if dims == (timing.dim,):
+        raise ValueError(
+            f"Each observation has a {name!r} of its own. Pass step=, such as step='1D', "
+            "to sort them into slices."
+        )
+    if timing.dim not in value.dims or len(times) < 2:
+        raise ValueError(
+            f"time={name!r} needs values at two times or more, along {timing.dim!r}. "
+            "Leave time= out, or use a shorter step=."
+        )
+    if not np.isfinite(times).all():
+        raise ValueError(f"Some values of {name!r} are missing. Drop those slices first.")
+    _, first, counts = np.unique(times, return_index=True, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(
+            f"{name!r} holds {data[name].values[first[counts.argmax()]]} more than once. Pass "
+            "step= to pool such slices, or use drop_duplicates()."
+        )
+    return tuple(dim for dim in dims if dim != timing.dim)
 
 
 def _warn_of_directions(name: Hashable, value: xr.Variable) -> None:

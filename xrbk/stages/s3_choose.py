@@ -87,7 +87,7 @@ def choose(
         # The sample holds observations, so it stays on the cluster.
         terms, chosen = graph.run([graph.add("xrbk-plan", chooser, surveyed)], label)[0]
     logger.info("Chose %r, set by %s.", chosen.basis, chosen.reason)
-    if chosen.capped and not chooser.dense and not chosen.layout:
+    if chosen.capped and not chooser.dense and not (chosen.layout or settings.time):
         warn(
             f"The basis stopped at rank {chosen.basis.rank:,}, set by {chosen.reason}, and the "
             f"data have finer detail than its spacing of {min(chosen.basis.spacings):.4g}. That "

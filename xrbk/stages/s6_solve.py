@@ -82,7 +82,7 @@ def _batch(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
     basis, terms, slices = reduction.basis, reduction.spec.terms, reduction.slices
     estimator, estimated = settings.estimator, settings.params is None
     fittable = reduction.counts.fittable
-    if not fittable.all():
+    if not (fittable.all() or reduction.spec.time):
         first = np.unravel_index(np.argmin(fittable), slices.shape)
         warn(
             f"{np.sum(~fittable)} of {slices.count} slices of {reduction.spec.name!r} have too few "

@@ -62,9 +62,14 @@ def predict(
         ]
         for at, needed in enumerate(needed_tiles(fit, source))
     ]
-    stack = source.map(graph, makers, (rows,), dtype)
+    return map_of(fit, target, request, layout, source.map(graph, makers, (rows,), dtype))
 
-    variables, row, dims = {}, 0, (*slices.dims, *target.dims)
+
+def map_of(
+    fit: Fit, target: Target, request: Request, layout: Mapping[str, int | None], stack: Any
+) -> xr.Dataset:
+    """From the rows of the layout."""
+    spec, variables, row, dims = fit.spec, {}, 0, (*target.slices.dims, *target.dims)
     for suffix, size in layout.items():
         attrs = cf.variable_attrs(spec.name, spec.attrs, suffix, request.se, spec.terms.transform)
         own = (
@@ -107,6 +112,7 @@ def provenance(fit: Fit) -> dict[str, str]:
         "tile_spacings": [stage.spacing for stage in estimation.covariances[0].stages],
         "variance": "local" if estimation.covariances[0].local else "constant",
         "bounds": estimation.bounds,
+        "time": spec.time and spec.time.name,
         "bandwidth": fit.basis.bandwidth,
         "trend": spec.terms.trend,
         "covariates": [covariate_to_json(term) for term in spec.terms.covariates],

@@ -33,8 +33,10 @@ def select(
 ) -> tuple[xr.Dataset, Fit]:
     """The scores, and the winner."""
     one_of("by", by, ("cv", "se", "likelihood"))
-    if settings.robust or settings.detail:
-        raise ValueError("select compares the bases as they are. Leave robust= and detail= out.")
+    if settings.robust or settings.detail or settings.time:
+        raise ValueError(
+            "select compares the bases as they are. Leave out robust=, detail= and time=."
+        )
     if target is not None and by != "se":
         raise ValueError("target= is where by='se' is averaged. Pass by='se', or leave it out.")
     where = None

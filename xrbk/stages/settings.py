@@ -41,12 +41,20 @@ class Settings:
     variance: str | None = None
     robust: bool = False
     bounds: Bounds = UNBOUNDED
+    time: str | None = None
+    step: str | float | None = None
     warn_of_outliers: bool = True
     progress: bool = False
 
     def __post_init__(self) -> None:
         one_of("variance", self.variance, (None, "local", "constant"))
         one_of("robust", self.robust, (True, False))
+        if self.step is not None and self.time is None:
+            raise ValueError("step= is the width of the slices along time=. Pass time= too.")
+        if self.time is not None and self.trend in (None, "median_polish"):
+            raise ValueError(f"time= fits a mean for each slice. Leave trend={self.trend!r} out.")
+        if self.time is not None and self.basis is not None and not self.basis.normalize:
+            raise ValueError("time= needs a normalised basis. Leave basis= out, or normalise it.")
         detail: Any = bool(self.detail) if isinstance(self.detail, np.bool_) else self.detail
         if not isinstance(detail, bool | None):
             positive("detail", detail)

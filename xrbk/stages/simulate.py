@@ -19,6 +19,7 @@ from xrbk.field.cascade import Patches
 from xrbk.field.likelihood import Solution
 from xrbk.field.outputs import Draws, Field
 from xrbk.field.tile import Patch, Tile
+from xrbk.io.reading import Target
 from xrbk.io.records import Fit
 from xrbk.stages.fields import SliceTasks, needed_tiles, solution
 from xrbk.stages.s8_predict import labelled, output_variable, request_for
@@ -27,12 +28,19 @@ _DRAWS_PER_CHUNK = 8
 
 
 def simulate(fit: Fit, where: Any, draws: int, seed: int | None, dtype: Any) -> xr.Dataset:
+    target = fit.spec.target(where, fit.slices)
+    stack, seed = drawn(fit, target, draws, seed, dtype)
+    variable = output_variable(("draw", *fit.slices.dims, *target.dims), stack, fit.spec.attrs)
+    out = labelled(fit, {fit.spec.name: variable}, target)
+    return out.assign_coords(draw=np.arange(draws)).assign_attrs(xrbk_seed=seed)
+
+
+def drawn(fit: Fit, target: Target, draws: int, seed: int | None, dtype: Any) -> tuple[Any, int]:
+    """With the seed that was used."""
     request_for(dtype=dtype)
     whole("draws", draws, 1)
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     whole("seed", seed, 0)
-    spec, slices = fit.spec, fit.slices
-    target = spec.target(where, slices)
     groups = [
         range(at, min(at + _DRAWS_PER_CHUNK, draws)) for at in range(0, draws, _DRAWS_PER_CHUNK)
     ]
@@ -48,10 +56,7 @@ def simulate(fit: Fit, where: Any, draws: int, seed: int | None, dtype: Any) -> 
         for position, needed in enumerate(needed_tiles(fit, source))
     ]
     makers = [own[group] for group in range(len(groups)) for own in by_slice]
-    stack = source.map(graph, makers, tuple(map(len, groups)), dtype)
-    variable = output_variable(("draw", *slices.dims, *target.dims), stack, spec.attrs)
-    out = labelled(fit, {spec.name: variable}, target)
-    return out.assign_coords(draw=np.arange(draws)).assign_attrs(xrbk_seed=int(seed))
+    return source.map(graph, makers, tuple(map(len, groups)), dtype), int(seed)
 
 
 def _makers(

@@ -59,17 +59,19 @@ def cross_validate(
         observations, settings, folds, fits, sums, sample, refit
     )
     thirds = coverage_by_thirds(sample, nearest, scored, observations.terms.transform)
+    return table_of(scores, folds).assign(thirds).assign_coords(third=THIRDS)
+
+
+def table_of(scores: Array, folds: Folds) -> xr.Dataset:
+    """From each fold's score sums."""
     by_fold = {f"fold_{name}": ("fold", own) for name, own in scoring.score_means(scores).items()}
     total = scores.sum(axis=0)
     calibration = "nominal", total[-len(scoring.NOMINAL) :] / total[0]
     coords = {
         "fold": list(folds.labels or range(folds.count)),
         "nominal": scoring.NOMINAL,
-        "third": THIRDS,
     }
-    return xr.Dataset(
-        scoring.score_means(total) | by_fold | thirds | {"calibration": calibration}, coords
-    )
+    return xr.Dataset(scoring.score_means(total) | by_fold | {"calibration": calibration}, coords)
 
 
 def fit_with_folds(
@@ -173,7 +175,7 @@ def _score_tiled(
     assert fit.detail
     graph = Graph()
     kept, wanted = without(source, fit.rejected).map(
-        graph, [[graph.share(partial(_hide, folds, fold))]], (2,), "float64"
+        graph, [[graph.share(partial(hide, folds, fold))]], (2,), "float64"
     )
     training = replace(source, arrays={**source.arrays, VALUE: kept})
     fit = replace(fit, posteriors=PerSlice(fit.posteriors.get()))
@@ -187,7 +189,7 @@ def _score_tiled(
     return graph.run([graph.total(parts)], settings.label(f"Scoring fold {fold}"))[0]
 
 
-def _hide(folds: Folds, fold: int, batch: Batch) -> list[Array]:
+def hide(folds: Folds, fold: int, batch: Batch) -> list[Array]:
     """The values without a fold, and NaN but for that fold."""
     hidden = folds.of_rows(batch) == fold
     return [np.where(hidden, np.nan, batch[VALUE]), np.where(hidden, 1.0, np.nan)]

@@ -1,0 +1,109 @@
+"""A target's own times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrbk.io import cf
+from xrbk.io.conventions import as_dataset, without_repeats
+from xrbk.io.coordinates import target_frame
+from xrbk.io.reading import ONE_FIELD, Slices, Target
+from xrbk.io.records import Fit, ModelSpec
+from xrbk.io.times import Binned
+from xrbk.stages.time.recall import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """A target, with the slices that it asks for."""
+
+    spec: ModelSpec
+    target: Target
+    own_times: bool
+    binned: Binned | None = None
+    table: Target | None = None  # as it was given, if it had to be binned
+
+    @classmethod
+    def of(cls, spec: ModelSpec, slices: Slices, where: Any, *also: Any) -> Asked:
+        """``also`` names variables to keep through the binning."""
+        data, timing = as_dataset(where, "target"), spec.time
+        assert timing
+        if timing.name not in data.variables or timing.dim not in slices.dims:
+            return cls(spec, spec.target(data, slices), False)
+        frame, time = target_frame(data, spec.frame)[0], data.variables[timing.name]
+        data = without_repeats(data, frame, time.dims).set_coords(timing.name)
+        others = {dim: size for dim, size in slices.sizes.items() if dim != timing.dim}
+        labels = slices.coords.drop_dims(timing.dim, errors="ignore")
+        spanned, binned, table = {*data[frame.x].dims, *data[frame.y].dims}, None, None
+        moving = time.dims == (timing.dim,) and len(spanned) > 1
+        if time.ndim > 1 or (spanned & set(time.dims) and not moving):
+            table = spec.target(data, Slices(others, labels))
+            binned = Binned.of(data, timing, (frame.x, frame.y), [*spec.terms.variables, *also])
+            data = binned.data
+        time = data.variables[timing.name]
+        if not np.isfinite(timing.numbers(time)).all():
+            raise ValueError(f"Some of the target's {timing.name!r} are missing. Drop those first.")
+        sizes = {
+            str(time.dims[0] if dim == timing.dim else dim): time.size
+            if dim == timing.dim
+            else size
+            for dim, size in slices.sizes.items()
+            if time.ndim or dim != timing.dim
+        }
+        own = Slices(sizes, labels.assign_coords({timing.name: time}))
+        covariates = {name: spec.covariate_units.get(name) for name in spec.terms.variables}
+        along = str(time.dims[0]) if time.ndim else None
+        target = Target.of(data, spec.frame, spec.spherical, covariates, own, along)
+        return cls(spec, target, True, binned, table)
+
+    @property
+    def outline(self) -> Target:
+        """All its places as one field, for a basis to cover."""
+        return Target.of(self.target.data, self.spec.frame, self.spec.spherical, {}, ONE_FIELD)
+
+    def moments(self, fit: Fit) -> Moments:
+        timing, history, slices = self.spec.time, fit.history, self.target.slices
+        assert timing
+        assert history
+        course, time = history.locate(history.positions)
+        if not self.own_times:
+            return Moments(course, time)
+        courses = xr.Variable(fit.slices.dims, course.reshape(fit.slices.shape)).isel(
+            {timing.dim: 0}
+        )
+        times = slices.coords.variables[timing.name]
+        parts = courses, xr.Variable(times.dims, timing.numbers(times))
+        return Moments(*(part.set_dims(slices.sizes).values.ravel() for part in parts))
+
+    def view(self, fit: Fit) -> Fit:
+        """The anomalies' fit with a slice for each moment: its own, or else the nearest in time."""
+        history, moments = fit.history, self.moments(fit)
+        assert history
+        course, time = history.locate(history.positions)
+        empty, nearest = history.empty[list(history.positions)], []
+        for own, when, position in zip(*moments, moments.positions(history), strict=True):
+            distance = np.where((course == own) & ~empty, abs(time - when), np.inf)
+            nearest.append(int(np.argmin(distance)))
+            if position >= 0 and distance.min() > 0:
+                raise ValueError(
+                    "The target has a time that was left out by sel() or isel(). Use the whole "
+                    "model, or drop the target's times."
+                )
+        return fit.anomalies.take(nearest, self.target.slices)
+
+    def restore(self, out: xr.Dataset) -> xr.Dataset:
+        """In the arrangement of the target as it was given."""
+        if self.binned is None or self.table is None:
+            return out
+        variables = {str(name): self.binned.restore(each.variable) for name, each in out.items()}
+        labels = {
+            dim: out[dim] for dim in ("quantile", "threshold", "level", "draw") if dim in out.dims
+        }
+        restored = cf.on_target(variables, self.table, self.spec.frame, self.spec.spherical)
+        return restored.assign_coords({k: v.values for k, v in labels.items()}).assign_attrs(
+            out.attrs
+        )
