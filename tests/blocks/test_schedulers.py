@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from helpers import BASIS, FIXED, MARKOV, assert_same_maps, cells, field, stations
+from helpers import BASIS, FIXED, MARKOV, assert_same_maps, cells, field, scene, stations
 from zarr.storage import MemoryStore
 
 import xrbk
@@ -148,3 +148,18 @@ def test_graph_keys_are_deterministic_and_tell_models_apart(model):
         assert batch.predict(cells()).t.data.name == batch.predict(cells()).t.data.name
     assert one.data.name == same.data.name != two.data.name
     assert np.abs(one - two).min() > 0
+
+
+@pytest.mark.parametrize("options", [{"max_rank": 300}, {"time": "day"}])
+def test_tiles_and_time_spread_over_a_cluster(cluster, options):
+    data = scene((60, 110))
+    if "time" in options:
+        data = xr.concat(
+            [data.isel(x=slice(day, day + 20), y=slice(20)).drop_vars("x") for day in range(5)],
+            "day",
+        )
+        data = data.assign_coords(x=np.arange(20.0))
+    data = data.chunk(x=60)
+    expected = data.rbk.fill("t", **options).compute()
+    with Client(cluster):
+        assert_same_maps(data.rbk.fill("t", **options).compute(), expected, 1e-3)

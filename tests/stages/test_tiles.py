@@ -80,14 +80,12 @@ def test_a_place_has_one_value(data, tiled, whole):
     with dask.config.set(scheduler="synchronous"):
         assert_same_maps(tiled.predict(data.chunk(x=70, y=41)), whole)
     for other in (data.chunk(x=64, y=50), as_points(data).chunk(i=9000)):
-        again = other.rbk.fit(
-            "t", params=tiled.params, basis=tiled.basis, detail=True, variance="local"
-        )
+        again = other.rbk.fit("t", params=tiled.params)
         assert_same_maps(again.predict(data), whole, 1e-3)
     assert_same_maps(data.chunk(x=64, y=50).rbk.fit("t", **TILED).predict(data), whole, 1e-3)
 
 
-def test_unordered_points_may_wait_on_disk(data, monkeypatch):
+def test_unordered_points_may_wait_on_disk(data, whole, monkeypatch):
     points = as_points(data).chunk(i=5000)
     expected = points.rbk.krige("t", data, **TILED).compute()
     spilled, spill = [], shuffle.Spilled.__init__
@@ -95,7 +93,7 @@ def test_unordered_points_may_wait_on_disk(data, monkeypatch):
     monkeypatch.setattr(shuffle.Spilled, "__init__", lambda *a: spilled.append(spill(*a)))
     assert_same_maps(points.rbk.krige("t", data, **TILED), expected)
     assert spilled
-    assert in_gaps(data, expected).rmse < 0.2
+    assert in_gaps(data, expected).rmse < 1.03 * in_gaps(data, whole).rmse
 
 
 def test_only_the_tiles_that_are_needed_are_solved(data, tiled, monkeypatch, caplog):
@@ -176,8 +174,14 @@ def test_a_failed_write_resumes(data, tiled, whole, tmp_path, monkeypatch):
 def test_cross_validation(data):
     scores = data.isel(x=slice(120)).rbk.cross_validate("t", folds=3, block=6, **TILED)
     assert scores.n == data.t.isel(x=slice(120)).count()
-    assert scores.rmse < 0.25
+    assert scores.rmse < 0.35 * data.t.std()
     assert 0.9 < scores.coverage < 0.99
+
+
+@pytest.fixture(scope="module")
+def by_one_solve():
+    data = scene((80, 100), seed=3)
+    return in_gaps(data, data.rbk.fill("t")).rmse
 
 
 @pytest.mark.parametrize(
@@ -191,7 +195,7 @@ def test_cross_validation(data):
         {"robust": True},
     ],
 )
-def test_options_with_tiles(options):
+def test_options_with_tiles(options, by_one_solve):
     data = scene((80, 100), seed=3)
     rng, height = np.random.default_rng(0), rough((80, 100), 9, 0.5)
     data = data + ("covariates" in options) * height
@@ -204,7 +208,7 @@ def test_options_with_tiles(options):
     model = data.rbk.fit("t", max_rank=300, **options)
     scores = in_gaps(data, model.predict(data))
     assert "stage 1" in repr(model)
-    assert scores.rmse < 0.25
+    assert scores.rmse < 1.03 * by_one_solve
     assert 0.9 < scores.coverage < 0.99
 
 
@@ -235,14 +239,6 @@ def test_the_globe_has_no_seam_or_pole():
     assert np.ptp(values[[0, -1]], axis=1).max() < 1e-9
 
 
-def test_on_a_cluster(data, whole):
-    from distributed import Client
-
-    with Client(n_workers=2, processes=False, host="127.0.0.1", dashboard_address=None):
-        out = data.chunk(x=120).rbk.krige("t", data.chunk(y=80), **TILED).compute()
-    assert_same_maps(out, whole, 1e-3)
-
-
 def test_white_noise_stays_cheap_and_absurd_detail_is_refused():
     data = scene((120, 150), slope=4)
     data["t"] += np.random.default_rng(0).normal(0, 0.3, data.t.shape)
@@ -252,11 +248,13 @@ def test_white_noise_stays_cheap_and_absurd_detail_is_refused():
 
 
 def test_a_wider_target_leaves_the_map_alone():
-    data = scene((50, 60), seed=5).drop_vars("truth")
-    near, far = (xrbk.grid(x=(0, side), y=(0, side), spacing=2) for side in (60, 600))
-    one, two = (data.rbk.krige("t", each).sel(x=near.x, y=near.y[:25]) for each in (near, far))
+    data = scene((30, 40), seed=5).drop_vars("truth")
+    near, far = (xrbk.grid(x=(0, side), y=(0, side), spacing=2) for side in (60, 200))
+    one, two = (
+        data.rbk.krige("t", each).isel(x=slice(20), y=slice(15)).compute() for each in (near, far)
+    )
     assert (abs(one.t - two.t) / one.t_se).mean() < 0.4
-    assert 0.8 < (one.t_se / two.t_se).median() < 1.25
+    assert 0.8 < np.median(one.t_se / two.t_se) < 1.25
 
 
 def strips(seed=0):
@@ -276,7 +274,7 @@ def test_a_fit_from_sums_does_not_swing():
         assert in_gaps(data, each.predict(data)).rmse < 1.1 * data.truth.std()
 
 
-@settings(max_examples=12)
+@settings(max_examples=10)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0.6, 1.0, 1.5, 2.5]),

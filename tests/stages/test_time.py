@@ -262,7 +262,7 @@ def test_outliers_and_residuals(data, maps):
 
 
 def test_blocks_on_single_days_are_easier_than_whole_places(data):
-    short = data.isel(time=slice(8))
+    short = data.isel(time=slice(8), x=slice(14), y=slice(12))
     clouds = short.rbk.cross_validate("t", time="time", folds=3, block=2)
     places = short.rbk.cross_validate("t", time="time", folds=3)
     assert clouds.n == places.n == short.t.count()

@@ -13,6 +13,7 @@ from xrbk.estimators.em import fit_em
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.maximum import Limits, Objective, maximize
 from xrbk.estimators.reduced import fit_reduced
+from xrbk.estimators.warm_start import start_from_sums
 from xrbk.field.cell_means import Pooling
 from xrbk.field.covariance import Covariance, floats
 from xrbk.field.likelihood import Scale
@@ -58,6 +59,8 @@ class Estimator:
             return self._em(basis, terms, systems[0], bounds)
         if self.method == "reduced":
             return self._reduced(basis, terms, systems[0], noise_sums)
+        if start is None and self.prior == "markov" and not pooling:
+            start = start_from_sums(basis, terms, sums[0])
         found = self._maximum(basis, terms, systems, start, bounds)
         return found._replace(covariance=replace(found.covariance, pooling=pooling))
 

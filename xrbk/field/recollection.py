@@ -15,7 +15,8 @@ from xrbk.field.history import Memory, Recall, recall
 
 # The rows of a result. DOUBT is the variance beyond that at the slice's own observations, which
 # the slice's residuals already show.
-MEAN, DOUBT, PATTERN = range(3)
+# STRANGE is, at the knots, what a place without a history adds to that; at places, whether one is.
+MEAN, DOUBT, PATTERN, STRANGE = range(4)
 _PEERS = 30  # to either side
 _RIDGE = 1000.0  # as many observations as say that a peer has no weight of its own
 _AMPLITUDE_PRIOR = 0.5  # how much the amplitude's prior weighs against residuals of its own size
@@ -76,8 +77,8 @@ def at_knots(memories: Memories, count: int, times: Array, wanted: Array, *slice
     trend = np.column_stack([slice_levels(values, errors), slopes])
     values = values - trend[:, :1]
     found = _recall_at(memories.smooth, times, wanted, values, errors)
-    out = np.zeros((len(wanted), 3, count + trend.shape[1]))
-    out[:, :, :count] = np.stack(found[:3], axis=1)
+    out = np.zeros((len(wanted), 4, count + trend.shape[1]))
+    out[:, :STRANGE, :count] = np.stack(found[:3], axis=1)
     if not (known := np.isfinite(trend[:, 0])).any():
         return out * np.nan
     usual = trend[known].mean(axis=0)
@@ -92,7 +93,13 @@ def at_knots(memories: Memories, count: int, times: Array, wanted: Array, *slice
         spread = weight @ (expected**2 + _AMPLITUDE_PRIOR * left**2)
         out[at, [MEAN, PATTERN]] *= 1 + weight @ (expected * left) / max(spread, 1e-300)
         out[at, MEAN, count:] = 0
-        out[at, DOUBT, :count] = np.maximum(found.variance[at] - weight @ found.variance[at], 0)
+        typical = weight @ found.variance[at]
+        # Between the places, all times err alike, so that error does not average away.
+        lasting = max(1 - typical / memories.smooth.variance, 0) * np.fmin.reduce(errors)
+        doubt = found.variance[at] - typical + np.maximum(lasting - weight @ lasting, 0)
+        out[at, DOUBT, :count] = np.maximum(doubt, 0)
+        # The residuals at the places are too small by about as much as a new place's are larger.
+        out[at, STRANGE, :count] = 2 * np.minimum(lasting, weight @ lasting)
     return out
 
 
@@ -126,10 +133,11 @@ def at_places(
     found, seen = _recall_at(memory, times, wanted, values), np.isfinite(values)
     own, others = peers.weights[:, :1], peers.weights[:, 1:]
     mean = found.mean * (1 + own - others @ seen) + others @ np.where(seen, values, 0)
-    out = np.stack([mean, found.variance - peers.typical[:, None], found.slow], axis=1)
+    strange = np.broadcast_to(~seen.any(axis=0), mean.shape)
+    out = np.stack([mean, found.variance - peers.typical[:, None], found.slow, strange], axis=1)
     pattern, variance = unseen.reshape(2, -1)
     at = np.isfinite(pattern)
     out[:, MEAN, at] = out[:, PATTERN, at] = pattern[at]
     out[:, DOUBT, at] -= np.maximum(memory.slow - variance[at], 0)
     out[:, DOUBT] = np.maximum(out[:, DOUBT], 0)
-    return out.reshape(len(wanted), 3, *slices[0].shape[1:]).astype(np.float32)
+    return out.reshape(len(wanted), 4, *slices[0].shape[1:]).astype(np.float32)

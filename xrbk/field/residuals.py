@@ -28,8 +28,9 @@ def crowded(sums: Sums) -> bool:
 
 class Outliers(NamedTuple):
     number: int
-    value: float  # the worst, on the model's scale
+    value: float  # the mean of the worst cell, on the model's scale
     place: tuple[float, float]
+    sign: float  # of its residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,9 @@ class CellResiduals:
         if np.sum(size[found] ** 2) < 0.2 * np.sum(size**2) or not len(found):
             return None
         x, y = self.index.geometry.coordinates(place[found[:1]])
-        return Outliers(len(found), self.cells.columns[-1, found[0]], (x[0], y[0]))
+        return Outliers(
+            len(found), self.cells.columns[-1, found[0]], (x[0], y[0]), np.sign(self.z[found[0]])
+        )
 
     def choose_locality(self) -> tuple[Locality, bool]:
         size, points = abs(self.z), self.points

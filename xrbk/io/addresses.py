@@ -101,7 +101,7 @@ def origins(data: xr.Dataset) -> tuple[str, ...]:
     """The files and Zarr arrays that the data are read from. Ask before anything is loaded."""
     holders = [data.encoding, *(variable.encoding for variable in data.variables.values())]
     found = {normalised(str(each["source"])) for each in holders if "source" in each}
-    return tuple(sorted(found.union(_behind(list(data.variables.values())))))
+    return tuple(sorted(found.union(_behind(data))))
 
 
 def _behind(root: Any) -> Iterator[str]:
@@ -116,7 +116,7 @@ def _behind(root: Any) -> Iterator[str]:
                 yield from [normalised(text)] if len(text) < 1000 and "\0" not in text else []
         elif id(item) not in seen:
             seen.add(id(item))
-            if isinstance(item, zarr.Array | zarr.AsyncArray):
+            if isinstance(item, zarr.Array | zarr.AsyncArray | zarr.Group):
                 yield normalised(f"{address(item.store_path.store)}/{item.store_path.path}")
             elif isinstance(item, FunctionType):
                 waiting += [(cell, in_graph) for cell in item.__closure__ or ()]

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from xrbk._support import warn
+from xrbk.basis.functions import BasisFunctions
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.source import Source
 from xrbk.estimators.pooling import CORRELATED
+from xrbk.field.batch import VALUE, Batch, X, Y
 from xrbk.field.checks import ValueSummary
-from xrbk.field.residuals import CellResiduals
+from xrbk.field.residuals import CellResiduals, Outliers
 from xrbk.field.transforms import Predictive
 from xrbk.io.records import ModelSpec, Reduction
 from xrbk.stages.settings import Settings
@@ -19,6 +25,7 @@ def warn_of_harm(
     residuals: CellResiduals | None,
     reduction: Reduction,
     settings: Settings,
+    source: Source | None,
     position: int | None = None,
 ) -> bool:
     """Of outliers, and of a textbook fit that swings. Gives whether there were outliers."""
@@ -33,7 +40,11 @@ def warn_of_harm(
     )
     if settings.warn_of_outliers and not heeded and (found := residuals.outliers()):
         value = Predictive(spec.terms.transform).value(np.array(found.value))
-        where = f"{spec.frame.x}={found.place[0]:.6g}, {spec.frame.y}={found.place[1]:.6g}"
+        x, y = found.place
+        if source is not None:
+            graph, find = Graph(), partial(_worst_near, found, reduction.basis)
+            _, value, x, y = max(graph.run(source.scan(graph, find, slices=[position or 0]))[0])
+        where = f"{spec.frame.x}={x:.6g}, {spec.frame.y}={y:.6g}"
         if position is not None:
             at = map(int, np.unravel_index(position, slices.shape))
             where += f", in the slice at {dict(zip(slices.dims, at, strict=True))}"
@@ -50,6 +61,19 @@ def warn_of_harm(
             "detail=True to ds.rbk.fit(), or leave basis= out, or use a finer basis."
         )
     return False
+
+
+def _worst_near(
+    found: Outliers, basis: BasisFunctions, batch: Batch
+) -> tuple[tuple[float, ...], ...]:
+    """The sums know only the mean of its cell. Of a tuple for each batch, the greatest is it."""
+    centre = basis.geometry.points(*np.array(found.place)[:, None])
+    distance = np.linalg.norm(basis.geometry.points(batch[X], batch[Y]) - centre, axis=1)
+    size = np.where(
+        batch.usable & (distance < min(basis.spacings)), found.sign * batch[VALUE], -np.inf
+    )
+    at = np.argmax(size)
+    return ((size[at], batch[VALUE][at], batch[X][at], batch[Y][at]),)
 
 
 def warn_of_bounds(summary: ValueSummary, spec: ModelSpec, settings: Settings) -> None:

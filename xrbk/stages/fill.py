@@ -64,7 +64,7 @@ def fill(observations: Observations, gaps: Gaps, settings: Settings) -> xr.Datas
     if binned := observations.binned:
         observed = binned.restore(observed.astype(float)).transpose(*gaps.template[spec.name].dims)
         error = binned.restore(error) if isinstance(error, xr.Variable) else error
-    chunks = dict(out[spec.name].chunksizes)
+    chunks = dict(out.variables[spec.name].chunksizes)
     observed = observed.chunk(chunks)
     present = np.isfinite(observed)
     for name, kept in ((spec.name, observed), (f"{spec.name}_se", error)):

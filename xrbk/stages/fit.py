@@ -31,7 +31,7 @@ def fit_data(observations: Observations, settings: Settings, target: Target | No
     else:
         reduction = reduce(observations.at_given(settings), chosen, settings)
         found = estimate(reduction, settings)
-    return refine(solve(reduction, found, settings), observations, settings)
+    return refine(solve(reduction, found, settings, observations.source), observations, settings)
 
 
 def reduce_data(observations: Observations, settings: Settings, fine_variance: float) -> Reduction:

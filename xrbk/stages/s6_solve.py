@@ -13,6 +13,7 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.progress import stage
+from xrbk.blocks.source import Source
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator, lacks_structure
 from xrbk.field.covariance import Covariance
@@ -27,11 +28,15 @@ from xrbk.stages.diagnose import warn_of_harm
 from xrbk.stages.settings import Settings
 
 
-def solve(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
-    """Now for one field, and lazily for several."""
+def solve(
+    reduction: Reduction, found: Estimate, settings: Settings, source: Source | None = None
+) -> Fit:
+    """Now for one field, and lazily for several. The ``source`` serves to name an outlier."""
     settings = replace(settings, basis=reduction.basis)
     with stage(settings.label("Solving")):
-        fit = (_one_field if reduction.slices.count == 1 else _batch)(reduction, found, settings)
+        fit = (_one_field if reduction.slices.count == 1 else _batch)(
+            reduction, found, settings, source
+        )
     logger.info("Fitted %r.", fit.estimation.covariances[0])
     if not fit.converged:
         warn(
@@ -41,7 +46,9 @@ def solve(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
     return fit
 
 
-def _one_field(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
+def _one_field(
+    reduction: Reduction, found: Estimate, settings: Settings, source: Source | None
+) -> Fit:
     basis, terms, sums = reduction.basis, reduction.spec.terms, reduction.sums.first
     estimator, estimated = settings.estimator, settings.params is None
     covariance = found.covariance
@@ -64,7 +71,7 @@ def _one_field(reduction: Reduction, found: Estimate, settings: Settings) -> Fit
         )
         covariance = _with_locality(covariance, residuals, reduction, settings)
         posterior = localised(posterior, residuals, covariance)
-        warn_of_harm(residuals, reduction, settings)
+        warn_of_harm(residuals, reduction, settings, source)
     if estimated and lacks_structure(system, posterior, estimator.restricted, terms.noise.scale):
         warn(
             f"No spatial structure was found in {reduction.spec.name!r}: it is constant or "
@@ -78,7 +85,7 @@ def _one_field(reduction: Reduction, found: Estimate, settings: Settings) -> Fit
     return Fit(reduction, estimation, PerSlice([posterior]))
 
 
-def _batch(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
+def _batch(reduction: Reduction, found: Estimate, settings: Settings, source: Source | None) -> Fit:
     basis, terms, slices = reduction.basis, reduction.spec.terms, reduction.slices
     estimator, estimated = settings.estimator, settings.params is None
     fittable = reduction.counts.fittable
@@ -97,7 +104,9 @@ def _batch(reduction: Reduction, found: Estimate, settings: Settings) -> Fit:
                 shared, _residuals(reduction, fullest, shared, estimator), reduction, settings
             )
         for at in reduction.suspects * settings.warn_of_outliers:
-            if warn_of_harm(_residuals(reduction, at, shared, estimator), reduction, settings, at):
+            if warn_of_harm(
+                _residuals(reduction, at, shared, estimator), reduction, settings, source, at
+            ):
                 break
     covariances, converged = [shared], [found.converged]
     if settings.per_slice:

@@ -21,7 +21,7 @@ from xrbk.blocks.source import Source
 from xrbk.field import recollection
 from xrbk.field.batch import WANTED, Batch, X, Y
 from xrbk.field.history import Memory
-from xrbk.field.recollection import DOUBT, MEAN, PATTERN, Peers
+from xrbk.field.recollection import DOUBT, MEAN, PATTERN, STRANGE, Peers
 from xrbk.field.terms import Terms
 from xrbk.io.records import History
 from xrbk.stages.time.remember import evaluate, finest
@@ -102,7 +102,7 @@ def _at_places(history: History, moments: Moments) -> da.Array:
             )
             for row, member in enumerate(run.members):
                 tasks[member, block] = graph.add("xrbk-pick", partial(_row, row), whole)
-    chunks = (1,) * len(moments.time), (3,), *residuals.chunks[1:]
+    chunks = (1,) * len(moments.time), (4,), *residuals.chunks[1:]
     return graph.array([tasks[key] for key in sorted(tasks)], chunks, "float32")
 
 
@@ -118,14 +118,14 @@ def recalled(history: History, terms: Terms, moments: Moments, source: Source) -
     makers = [
         [graph.add("xrbk-maker", make, basis, own)] for own in knot_tasks(history, moments, graph)
     ]
-    mean, wide, pattern, trend = source.map(graph, makers, (4,), "float64")
+    mean, wide, pattern, strange, trend = source.map(graph, makers, (5,), "float64")
     fine = _fine(history, moments, source)
     return {
         RECALLED: mean + fine[MEAN],
         TREND: trend,
         LASTING: pattern + fine[PATTERN],
         WIDE_DOUBT: wide,
-        FINE_DOUBT: fine[DOUBT],
+        FINE_DOUBT: fine[DOUBT] + fine[STRANGE] * strange,
     }
 
 
@@ -142,11 +142,12 @@ def _fine(history: History, moments: Moments, source: Source) -> Any:
         for course, position in zip(moments.course, moments.positions(history), strict=True)
     ]
     if history.places is None:
-        return np.transpose(elsewhere).reshape(3, *source.slices, *[1] * len(source.chunks))
+        rows = np.transpose(elsewhere) * [[1], [1], [1], [0]]  # all places are equally strange
+        return rows.reshape(4, *source.slices, *[1] * len(source.chunks))
     places, cube = history.places, _at_places(history, moments)
     if _same_places(places, source):
-        cube = cube.rechunk((1, 3, *source.chunks), method="tasks")
-        return da.moveaxis(cube, 1, 0).reshape(3, *source.slices, *places.shape)
+        cube = cube.rechunk((1, 4, *source.chunks), method="tasks")
+        return da.moveaxis(cube, 1, 0).reshape(4, *source.slices, *places.shape)
     cube = cube.rechunk((1, *[-1] * (cube.ndim - 1)), method="tasks")
     graph, source = Graph(tokenize(cube.name, source.token)), source.only(X, Y)
     makers = []
@@ -154,12 +155,12 @@ def _fine(history: History, moments: Moments, source: Source) -> Any:
         whole = graph.chunk(cube, (at, *[0] * (cube.ndim - 1)))
         make = partial(_lookup_maker, default)
         makers.append([graph.add("xrbk-maker", make, graph.share(places), whole)])
-    return source.map(graph, makers, (3,), "float32")
+    return source.map(graph, makers, (4,), "float32")
 
 
 def _elsewhere(memory: Memory, has_data: bool) -> Array:
     """The rows at a place without a history. A slice's own fit holds the noise."""
-    return np.array([0.0, memory.variance - has_data * memory.noise, 0.0])
+    return np.array([0.0, memory.variance - has_data * memory.noise, 0.0, 1.0])
 
 
 def _same_places(places: Places, source: Source) -> bool:
@@ -172,7 +173,7 @@ def _same_places(places: Places, source: Source) -> bool:
 
 
 def _lookup_maker(elsewhere: Array, places: Places, whole: Array) -> partial[Array]:
-    return partial(_look_up, places, np.column_stack([whole.reshape(3, -1), elsewhere]))
+    return partial(_look_up, places, np.column_stack([whole.reshape(4, -1), elsewhere]))
 
 
 def _look_up(places: Places, rows: Array, batch: Batch) -> Array:
