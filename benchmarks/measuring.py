@@ -18,6 +18,13 @@ def seconds(function):
     return time.perf_counter() - start
 
 
+def core_seconds(function):
+    """The time of all this process's threads, and the time on the clock."""
+    start = time.process_time()
+    clock = seconds(function)
+    return time.process_time() - start, clock
+
+
 def best_times(jobs, rounds):
     """The best time of each ``(cores, function)``. They take turns, as a machine's speed drifts."""
     best = dict.fromkeys(jobs, float("inf"))

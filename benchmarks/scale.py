@@ -84,17 +84,12 @@ def rank():
 
     print(f"refused in {seconds(too_large):.3f} s")
     basis = xrbk.Basis.triangular(**SQUARE, spacing=MILLION_KNOTS)
-    print(SUMMARY.format(*fit_and_write(pixels(10**7), basis=basis)))
-
-
-def window():
-    """The job of ``rank``, with the parameters from a sixteenth of the area."""
-    data, start, edges = pixels(10**7), time.perf_counter(), (0.375, 0.625)
+    data, edges = pixels(10**7), (0.375, 0.625)
+    print(SUMMARY.format(*fit_and_write(data, basis=basis)), flush=True)
     small = xrbk.Basis.triangular(x=edges, y=edges, spacing=MILLION_KNOTS)
     params = data.sel(x=slice(*edges), y=slice(*edges)).rbk.fit("t", basis=small).params
-    print(f"estimated at rank {small.rank:,} in {time.perf_counter() - start:.0f} s")
-    basis = xrbk.Basis.triangular(**SQUARE, spacing=MILLION_KNOTS)
-    print(SUMMARY.format(*fit_and_write(data, basis=basis, params=params)))
+    by_hand = data.rbk.fit("t", basis=basis, params=params).log_likelihood
+    print(f"with parameters from the middle sixteenth alone: log-likelihood {by_hand:,.2f}")
 
 
 def of_slices(count):
@@ -144,7 +139,7 @@ def cluster():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, unordered, rank, window, slices, cluster)}
+    parts = {part.__name__: part for part in (growth, unordered, rank, slices, cluster)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parts[parser.parse_args().part]()

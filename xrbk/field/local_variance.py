@@ -16,7 +16,7 @@ from xrbk._support import Array
 NORMAL = float(np.sqrt(2 / np.pi))  # the mean of |z| where the variance is right
 _SHRINKAGES = (4.0, 8.0, 16.0, 32.0, 64.0)
 _WORTHWHILE_GAIN = 0.03  # in log score for each observation
-_MARGIN_IN_GAPS = 0.12
+_MARGIN_IN_GAPS = 0.08
 _LEAST = 0.02  # of the factor, where the data are exactly flat
 
 

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
+from dask.system import CPU_COUNT
+from dask.task_spec import TaskRef
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 
 from xrbk._support import Array, logger, one_of, whole
 from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.waves import run_in_waves
 from xrbk.io import archives, contents, stores
 from xrbk.io.addresses import address, is_transactional, resolve
 from xrbk.io.conventions import geometries, is_time
+
+_CELLS_FOR_A_TASK = 2**18
 
 
 class StoreOptions(TypedDict, total=False):
@@ -168,25 +175,41 @@ def _blocks(
 
 def _write_blocks(store: Store, blocks: Sequence[_Block], label: str | None) -> None:
     present, graph = contents.keys(store), Graph()
-    stored = [
-        graph.add(
-            "xrbk-store",
-            _store,
-            graph.share(block.array),
-            graph.chunk(block.lazy, block.at),
-            graph.share(block.region),
-        )
-        for block in blocks
-        if not (block.fresh and block.key in present)
-    ]
-    logger.info("Writing %d chunks to %s.", len(stored), address(store))
-    if stored:
-        graph.run([graph.add("xrbk-stored", _count, *stored)], label)
+    missing = [block for block in blocks if not (block.fresh and block.key in present)]
+    logger.info("Writing %d chunks to %s.", len(missing), address(store))
+
+    def storing(block: _Block) -> TaskRef:
+        inputs = graph.share(block.array), graph.chunk(block.lazy, block.at)
+        return graph.add("xrbk-store", _store, *inputs, graph.share(block.region))
+
+    if missing:
+        waves = [graph.add("xrbk-stored", _count, *map(storing, each)) for each in _waves(missing)]
+        run_in_waves(graph, [[wave] for wave in waves], label)
     if {block.key for block in blocks} - contents.keys(store):
         raise OSError(
             f"The chunks that the workers wrote are not in {address(store)}. "
             "Write to a store that this process and every worker share."
         )
+
+
+def _waves(blocks: Sequence[_Block]) -> list[list[_Block]]:
+    """Slice by slice, and down strips of the map, so that each wave borders on the last."""
+    workers = dask.config.get("num_workers", None) or CPU_COUNT
+
+    def place(block: _Block) -> tuple[Any, ...]:
+        sizes = block.lazy.chunksize
+        slices = [at for at, size in zip(block.at, sizes, strict=True) if size == 1]
+        *_, row, column = 0, 0, *(at for at, size in zip(block.at, sizes, strict=True) if size > 1)
+        return slices, column // (2 * workers), row, column
+
+    waves, cells, last = list[list[_Block]](), math.inf, None
+    for block in sorted(blocks, key=place):
+        if (here := place(block)) != last:
+            if cells >= 2 * workers * max(math.prod(block.lazy.chunksize), _CELLS_FOR_A_TASK):
+                waves, cells = [*waves, []], 0
+            cells, last = cells + math.prod(block.lazy.chunksize), here
+        waves[-1].append(block)
+    return waves
 
 
 def _format(options: StoreOptions) -> Literal[2, 3]:

@@ -19,6 +19,7 @@ from xrbk.basis import tiling
 from xrbk.basis.tiling import Tiling
 from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.waves import run_in_waves
 from xrbk.estimators import stage as estimating
 from xrbk.estimators.layout import Layout
 from xrbk.estimators.stage import StageEstimate, WindowData, WindowSums
@@ -34,6 +35,8 @@ from xrbk.stages.fields import global_field
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.settings import Settings
 from xrbk.stages.tiles import Footprint, TileTasks, links_of, residuals_of
+
+_STRIP, _WAVE = 16 * tiling.CORE, 64  # in spacings, and in tiles
 
 
 def refine(fit: Fit, observations: Observations, settings: Settings) -> Fit:
@@ -163,9 +166,10 @@ def _solve_last(fit: Fit, detail: Detail, stages: Sequence[Stage], settings: Set
         "Stage %d, at spacing %.4g: solving %d tiles.", len(stages), stages[-1].spacing, len(wanted)
     )
     tasks = tiles.patches([*[()] * (len(stages) - 1), wanted], variance=True)[-1]
-    patches = graph.run(
-        list(tasks.values()), settings.label(f"Solving {len(tasks):,} tiles of stage {len(stages)}")
-    )
+    order = sorted(tasks, key=lambda tile: (tiling.corner(tile)[0] // _STRIP, tile))
+    waves = [[tasks[t] for t in order[at : at + _WAVE]] for at in range(0, len(order), _WAVE)]
+    label = settings.label(f"Solving {len(tasks):,} tiles of stage {len(stages)}")
+    patches = run_in_waves(graph, waves, label)
     return replace(
         detail, solved=(*detail.solved, {patch.tile: patch for patch in patches if patch})
     )
