@@ -1,30 +1,28 @@
-"""Hide cloud-shaped patches of a SEVIRI image, fill them chunk by chunk, and score the fill."""
+"""Hide a third of a real terrain under clouds, fill it, and score the fill beside griddata."""
 
 import argparse
 from pathlib import Path
 
-import iris_sample_data
+import matplotlib.cbook
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.colors import LightSource
+from scipy.interpolate import griddata
 from scipy.ndimage import gaussian_filter
 
 import xrbk
 
 
 def draw(cloudy, filled, path):
-    figure, axes = plt.subplots(1, 3, figsize=(13, 2.7), layout="constrained")
-    temperature = {"cmap": "magma", "vmin": float(cloudy.min()), "vmax": float(cloudy.max())}
-    panels = {
-        "Input, with patches hidden": (cloudy, temperature),
-        "Filled": (filled["data"], temperature),
-        "Standard error": (filled["data_se"], {"cmap": "viridis"}),
-    }
-    for ax, (title, (values, colours)) in zip(axes, panels.items(), strict=True):
-        image = values.plot.imshow(ax=ax, add_colorbar=False, add_labels=False, **colours)
-        figure.colorbar(image, ax=ax, label="K", shrink=0.9)
-        ax.set(title=title, aspect="equal", xticks=[], yticks=[])
-    figure.savefig(path, dpi=100)
+    figure, axes = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
+    relief = LightSource().shade(filled.height.values, plt.cm.gist_earth, dx=90, dy=90, vert_exag=3)
+    axes[0].imshow(np.where(cloudy.isnull().values[..., None], 1.0, relief))
+    axes[1].imshow(relief)
+    figure.colorbar(axes[2].imshow(filled.height_se, cmap="magma"), label="m", shrink=0.9)
+    for ax, title in zip(axes, ("Under clouds", "Filled", "Standard error"), strict=True):
+        ax.set(title=title, xticks=[], yticks=[])
+    figure.savefig(path, dpi=90)
 
 
 def main():
@@ -33,20 +31,22 @@ def main():
     output = parser.parse_args().output
     output.mkdir(parents=True, exist_ok=True)
 
-    scene = xr.load_dataset(Path(iris_sample_data.path) / "toa_brightness_stereographic.nc")
-    truth = scene["data"]
-    noise = gaussian_filter(np.random.default_rng(0).normal(size=truth.shape), 4)
-    hidden = truth.copy(data=noise > np.quantile(noise, 0.75))
-    cloudy = scene.assign(data=truth.where(~hidden)).chunk(y=80, x=64)
+    terrain = matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]
+    rows, columns = map(np.arange, terrain.shape)
+    truth = xr.DataArray(terrain.astype(float), {"y": rows, "x": columns}, name="height")
+    noise = np.random.default_rng(0).normal(size=terrain.shape)
+    clouds = sum(width * gaussian_filter(noise, width) for width in (1, 3, 9))
+    hidden = clouds > np.quantile(clouds, 2 / 3)
+    cloudy = truth.where(~hidden).chunk(200)
 
-    print("Filling. The first run after installing also compiles the kernels.")
-    filled = cloudy.rbk.fill("data", store=output / "demo.zarr", overwrite=True, progress=True)
+    filled = cloudy.rbk.fill(store=output / "demo.zarr", overwrite=True, detail=True, progress=True)
 
-    scores = xrbk.score(truth.where(hidden), filled["data"], filled["data_se"])
-    print(f"Scores on the {int(scores.n):,} hidden pixels:")
-    for name in ("mae", "rmse", "crps", "interval_score", "coverage"):
-        print(f"  {name:<15}{float(scores[name]):.3f}")
-    draw(cloudy["data"], filled, output / "demo.png")
+    scores = xrbk.score(truth.where(hidden), filled.height, filled.height_se)
+    linear = griddata(np.argwhere(~hidden), truth.values[~hidden], np.argwhere(hidden))
+    print(f"RMSE on {int(scores.n):,} hidden pixels: {scores.rmse:.1f} m")
+    print(f"With scipy's griddata: {np.sqrt(np.nanmean((linear - terrain[hidden]) ** 2)):.1f} m")
+    print(f"The 95% intervals cover {scores.coverage:.1%}")
+    draw(cloudy, filled, output / "demo.png")
     print(f"Wrote {output / 'demo.zarr'} and {output / 'demo.png'}")
 
 
