@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from measuring import core_seconds, cores, dgemm_job, in_fresh_process, peak_gigabytes, seconds
-from scenes import describe, gdal_fill, rms, scene
+from scenes import clouds, describe, gdal_fill, rms, scene
 from scipy.interpolate import griddata
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
@@ -43,13 +43,43 @@ def windows(folder):
         (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), x == x)
         u = Tiling(model._fit.spacings[-1]).place(points.u, points.v)[0][1:]
         edge = abs((u + CORE / 2) % CORE - CORE / 2) < 4
-        steps, inside = np.diff(out.z.values), hidden[:, 1:] & hidden[:, :-1]
+        inside = hidden[:, 1:] & hidden[:, :-1]
+        steps = [np.diff(each.z.values) for each in (out, whole)]
+        at_edges, elsewhere = (
+            rms(steps[0][at]) / rms(steps[1][at]) for at in (inside & edge, inside & ~edge)
+        )
         print(
             f"{name}: CRPS {tiled.crps:.1f} in tiles, {single.crps:.1f} in one solve; steps in "
-            f"gaps {rms(steps[inside & edge]):.1f} at edges, "
-            f"{rms(steps[inside & ~edge]):.1f} elsewhere",
+            f"gaps, over that solve's: {at_edges:.3f} at edges, {elsewhere:.3f} elsewhere",
             flush=True,
         )
+
+
+def regions(folder):
+    """Tiled regional means on fields drawn from a model of three levels."""
+    side, rng, covered = 240, np.random.default_rng(0), {12: [], 40: []}
+    grid = xrbk.grid(x=(0, side), y=(0, side), spacing=1)
+    params = xrbk.Parameters(
+        prior="markov", fine_variance=1e-8, variances=[1, 0.4, 0.15], ranges=[80, 16, 4]
+    )
+    corners = xr.Dataset(
+        {"z": ("i", [0.0] * 3), "x": ("i", [0, 0, side]), "y": ("i", [0, side, 0])}
+    )
+    basis = xrbk.Basis.triangular(x=(0, side), y=(0, side), spacing=1.5)
+    fields = (
+        corners.rbk.fit("z", basis=basis, params=params)
+        .simulate(grid, draws=12, seed=0)
+        .z.compute()
+    )
+    for field in fields:
+        seen, truth = (field + rng.normal(0, 0.1, field.shape) for _ in range(2))
+        model = seen.where(~clouds(folder, field.shape)).rbk.fit(max_rank=1000)
+        for width, hits in covered.items():
+            labels = (grid.y // width * 100 + grid.x // width).rename("region")
+            means = model.average(grid, labels)
+            hits += list((abs(means.z - truth.groupby(labels).mean()) <= 1.96 * means.z_se).values)
+    for width, hits in covered.items():
+        print(f"{len(hits)} squares of {width} pixels: coverage {np.mean(hits):.3f}")
 
 
 def wide_gaps(folder):
@@ -208,7 +238,8 @@ def points(folder):
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (accuracy, windows, wide_gaps, speed, peers, growth, points)
+        part.__name__: part
+        for part in (accuracy, windows, regions, wide_gaps, speed, peers, growth, points)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of data sets in docs/data.md")

@@ -88,6 +88,14 @@ def test_every_released_format_opens(folder, tmp_path):
     assert str(batch.statistics.counts.time.values[1]).startswith("2001-02-01")
 
 
+@pytest.mark.parametrize("name", ["tiles", "time"])
+def test_saved_tiles_and_histories_open(name, tmp_path):
+    """Their last stage is solved anew, perhaps in single precision."""
+    expected = json.loads((SAVED / "format-2" / "expected.json").read_text())[name]
+    shutil.unpack_archive(SAVED / "format-2" / f"{name}.zip", tmp_path)
+    assert_same_maps(xrbk.load(tmp_path).predict(cells(2, 3)), expected, 1e-4)
+
+
 def test_the_order_of_the_pattern_is_not_part_of_the_format(tmp_path, monkeypatch):
     basis = xrbk.Basis.triangular(x=(0, 12), y=(0, 7), spacing=1.37, levels=2)
     model = stations().rbk.fit("t", basis=basis)

@@ -9,7 +9,6 @@ from xrbk._support import Array
 
 SCORES = ("mae", "rmse", "crps", "interval_score", "coverage")
 NOMINAL = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-SIZE = 1 + len(SCORES) + len(NOMINAL)
 
 
 def score_sums(error: Array, se: Array) -> Array:
