@@ -86,13 +86,15 @@ def at_knots(memories: Memories, count: int, times: Array, wanted: Array, *slice
     out[:, MEAN, count:] = usual + level.mean
     # The usual level is itself a mean of few times.
     out[:, DOUBT, :count] += level.variance[:, :1] * (1 + 1 / known.sum())
+    forgotten = level.variance[:, 1:] / memories.level.variance
+    out[:, DOUBT, count + 1 :] = forgotten * slopes[known].var(axis=0)
     for at, row in _own_rows(times, wanted, values):
         weight = 1 / errors[row] / np.sum(1 / errors[row])
         expected, left = found.mean[at], values[row] - found.mean[at]
         expected, left = expected - weight @ expected, left - weight @ left
         spread = weight @ (expected**2 + _AMPLITUDE_PRIOR * left**2)
         out[at, [MEAN, PATTERN]] *= 1 + weight @ (expected * left) / max(spread, 1e-300)
-        out[at, MEAN, count:] = 0
+        out[at, :, count:] = 0
         typical = weight @ found.variance[at]
         # Between the places, all times err alike, so that error does not average away.
         lasting = max(1 - typical / memories.smooth.variance, 0) * np.fmin.reduce(errors)

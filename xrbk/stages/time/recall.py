@@ -130,9 +130,20 @@ def recalled(history: History, terms: Terms, moments: Moments, source: Source) -
 
 
 def _smooth_maker(terms: Terms, shift: Array, basis: BasisFunctions, rows: Array) -> partial[Array]:
-    trend = rows[MEAN].copy()
-    trend[: len(finest(basis)[1])] = 0
-    return partial(evaluate, basis, terms, shift, np.vstack([rows, trend]))
+    return partial(_smooth, terms, shift, basis, rows)
+
+
+def _smooth(terms: Terms, shift: Array, basis: BasisFunctions, rows: Array, batch: Batch) -> Array:
+    """The four rows at the batch's places, and then the trend."""
+    count = len(finest(basis)[1])
+    weights = np.vstack([rows, np.zeros((1 + len(shift), rows.shape[1]))])
+    weights[4, count:] = rows[MEAN, count:]
+    # A slope's variance counts with the square of its covariate.
+    weights[5:, count + 1 :] = np.diag(np.sqrt(rows[DOUBT, count + 1 :]))
+    weights[DOUBT, count:] = 0
+    out = evaluate(basis, terms, shift, weights, batch)
+    out[DOUBT] += (out[5:] ** 2).sum(axis=0)
+    return out[:5]
 
 
 def _fine(history: History, moments: Moments, source: Source) -> Any:
