@@ -9,10 +9,11 @@ from helpers import (
     BASIS,
     assert_close,
 )
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import xrbk
 from xrbk.linalg import cholesky, threads
+from xrbk.linalg.threads import threaded_blas
 
 
 @pytest.mark.parametrize("cores", [1, 2, 3, 8])
@@ -56,3 +57,19 @@ def test_tasks_factorise_with_serial_blas_and_restore_it():
         list(pool.map(task, range(6)))
     assert set(seen) <= {1}
     assert counts() == before
+
+
+def test_a_task_gets_serial_blas_inside_the_callers_own_limit():
+    def allowed():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def task():
+        with threaded_blas(False):
+            return allowed()
+
+    before = allowed()
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        outer = allowed()
+        assert pool.submit(task).result() <= {1}
+        assert allowed() == outer
+    assert allowed() == before

@@ -38,6 +38,7 @@ class _SerialBlas:
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
+                self._let_go()
                 self._limiter = _blas().limit(limits=1)
                 self._let_go()
             self._inside += 1
@@ -46,14 +47,16 @@ class _SerialBlas:
         with self._lock:
             self._inside -= 1
             if not self._inside:
+                self._let_go()
                 self._limiter.restore_original_limits()
                 self._let_go()
 
     @staticmethod
     def _let_go() -> None:
-        # threadpoolctl 3.8 ignores all threads but the first, until that one leaves a with block.
-        with _blas().limit():
-            pass
+        # threadpoolctl 3.8 ignores all threads but the first, such as one inside its with block.
+        for library in _blas().lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
 
 
 _serial_blas = _SerialBlas()
