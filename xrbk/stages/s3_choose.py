@@ -202,11 +202,13 @@ class _Chooser:
         """With all the places to cover."""
         spherical = self.spec.spherical
         own = np.vstack([each for each in (drawn.places, self.other_slices) if each is not None])
+        more = [each for each in (self.target, self.domain) if isinstance(each, np.ndarray)]
         if self.grid is not None:
             # A grid's own gaps are what people predict, unless the data fill only a corner.
             areas = [bounding_box(each, spherical).area for each in (own, self.grid)]
-            own = np.vstack([own, self.grid]) if areas[1] <= 4 * areas[0] else own
-        more = [each for each in (self.target, self.domain) if isinstance(each, np.ndarray)]
+            if areas[1] <= 4 * areas[0]:
+                own = np.vstack([own, self.grid])
+                more = [each for each in more if not np.array_equal(each, self.grid)]
         places = np.vstack([own, *more])
         if isinstance(self.domain, Box):
             return places, Extent(self.domain, self.domain)
