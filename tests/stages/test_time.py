@@ -87,13 +87,10 @@ def test_near_the_dense_space_time_oracle(data, maps, alone):
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, ~seen)]).T
     best = np.sqrt(np.mean((gain @ values[seen] + 280 - data.truth.values.ravel()[~seen]) ** 2))
     scores = in_gaps(data, maps)
-    print(
-        best,
-        scores.rmse.item(),
-        scores.coverage.item(),
-        in_gaps(data, alone.predict(data)).rmse.item(),
-    )
-    assert scores.rmse < 1.4 * best
+    variance = np.diag(covariance)[~seen] - np.sum(gain * covariance[np.ix_(~seen, seen)], axis=1)
+    ratio = np.median(maps.t_se.values.ravel()[~seen] / np.sqrt(variance))
+    assert 1 < ratio < 1.4
+    assert scores.rmse < 1.15 * best
     assert scores.rmse < 0.55 * in_gaps(data, alone.predict(data)).rmse
     assert 0.92 < scores.coverage < 0.98
 
@@ -102,7 +99,6 @@ def test_the_memory_and_the_persistent_share_come_back():
     data = cube(60, (24, 30), seed=1)[0]
     model = data.rbk.fit("t", time="time")
     (found,) = model._fit.history.memories
-    print(found, found.persistent_share, in_gaps(data, model.predict(data)).coverage.item())
     assert found.smooth.memory == pytest.approx(MEMORY, rel=0.35)
     assert found.persistent_share == pytest.approx(0.5, abs=0.15)
     assert 0.93 <= in_gaps(data, model.predict(data)).coverage <= 0.97
@@ -111,8 +107,7 @@ def test_the_memory_and_the_persistent_share_come_back():
 def test_independent_slices_lose_nothing():
     data = cube(pattern=0.0, memory=1e-3)[0]
     joint, apart = (in_gaps(data, data.rbk.fill("t", time=time)) for time in ("time", None))
-    print(joint.rmse.item(), apart.rmse.item())
-    assert joint.rmse < 1.02 * apart.rmse
+    assert joint.rmse < 1.01 * apart.rmse
 
 
 def test_what_a_model_shows(data, fitted, maps, alone):

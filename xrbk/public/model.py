@@ -113,8 +113,8 @@ class Model:
     With ``time=`` it may have times of its own.
     Results are NaN where the basis does not reach or a covariate is missing.
 
-    A model of several slices solves each one when it is needed, so it reads its data again:
-    keep the input in place, or `save` the model and `load` it.
+    A model of several slices, or with tiles, solves each when it is needed, so it reads its data
+    again: keep the input in place, or `save` the model and `load` it.
     """
 
     _fit: Fit
@@ -193,7 +193,7 @@ class Model:
         exceed : float or sequence of float
             Values for ``var_exceedance``, the probability of lying above, along ``threshold``.
         dtype : {"float64", "float32"}
-            Of the results. The arithmetic is always in float64.
+            Of the results. The arithmetic is in float64, but for the factors of some tiles.
         """
         request = request_for(se, parts, quantiles, exceed, dtype)
         return (in_time.predict if self._fit.history else predict)(
@@ -301,7 +301,7 @@ class Model:
         return self._take(self._positions.sel(labels))
 
     def plot(self) -> Any:
-        """Draw the fitted correlation by level and the anisotropy; return the matplotlib figure."""
+        """Draw the global levels' correlation and anisotropy, and any memory; return the figure."""
         return plot_model(self._fit, self._covariance)
 
     def save(
