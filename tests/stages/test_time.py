@@ -89,7 +89,7 @@ def test_near_the_dense_space_time_oracle(data, maps, alone):
     scores = in_gaps(data, maps)
     variance = np.diag(covariance)[~seen] - np.sum(gain * covariance[np.ix_(~seen, seen)], axis=1)
     ratio = np.median(maps.t_se.values.ravel()[~seen] / np.sqrt(variance))
-    assert 1 < ratio < 1.4
+    assert 0.9 < ratio < 1.3
     assert scores.rmse < 1.15 * best
     assert scores.rmse < 0.55 * in_gaps(data, alone.predict(data)).rmse
     assert 0.92 < scores.coverage < 0.98
