@@ -39,7 +39,7 @@ def gdal_fill(values):
 
 
 def rms(values):
-    return float(np.sqrt(np.mean(np.square(values, dtype=float)))) if values.size else np.nan
+    return float(np.sqrt(np.nanmean(np.square(values, dtype=float)))) if values.size else np.nan
 
 
 def roughness(values, distance):

@@ -48,7 +48,9 @@ def compare(terrain, scene, filled):
         truth = mirrored(terrain, top + np.arange(CHUNK), left + np.arange(CHUNK))
         hidden = np.isnan(cloudy)
         gdal = fillnodata(np.nan_to_num(cloudy), (~hidden).astype("uint8"), max_search_distance=500)
-        scored = hidden & np.pad(np.ones((CHUNK - 2 * MARGIN,) * 2, bool), MARGIN)
+        scored = (
+            hidden & np.isfinite(truth) & np.pad(np.ones((CHUNK - 2 * MARGIN,) * 2, bool), MARGIN)
+        )
         maps = out.height.values - truth, gdal - truth, out.height_se.values
         parts.append([each[scored] for each in maps])
     error, by_gdal, se = np.hstack(parts)
