@@ -43,14 +43,11 @@ def windows(folder):
         (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), x == x)
         u = Tiling(model._fit.spacings[-1]).place(points.u, points.v)[0][1:]
         edge = abs((u + CORE / 2) % CORE - CORE / 2) < 4
-        inside = hidden[:, 1:] & hidden[:, :-1]
-        steps = [np.diff(each.z.values) for each in (out, whole)]
-        at_edges, elsewhere = (
-            rms(steps[0][at]) / rms(steps[1][at]) for at in (inside & edge, inside & ~edge)
-        )
+        steps, inside = np.diff(out.z.values), hidden[:, 1:] & hidden[:, :-1]
         print(
             f"{name}: CRPS {tiled.crps:.1f} in tiles, {single.crps:.1f} in one solve; steps in "
-            f"gaps, over that solve's: {at_edges:.3f} at edges, {elsewhere:.3f} elsewhere",
+            f"gaps {rms(steps[inside & edge]):.1f} at edges, "
+            f"{rms(steps[inside & ~edge]):.1f} elsewhere",
             flush=True,
         )
 
