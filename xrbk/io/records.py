@@ -223,12 +223,16 @@ class Fit:
     @property
     def anomalies(self) -> Fit:
         """Without the history, on the normal scale."""
-        spec = replace(self.spec, terms=replace(self.spec.terms, transform=None))
+        return self.on_top_of(None, Predictive(None, UNBOUNDED))
+
+    def on_top_of(self, history: History | None, predictive: Predictive) -> Fit:
+        """As the anomalies from this history, of a variable with that transform and bounds."""
+        spec = replace(self.spec, terms=replace(self.spec.terms, transform=predictive.transform))
         return replace(
             self,
             reduction=replace(self.reduction, spec=spec),
-            estimation=self.estimation._replace(bounds=UNBOUNDED),
-            history=None,
+            estimation=self.estimation._replace(bounds=predictive.bounds),
+            history=history,
         )
 
     @property

@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from dask.task_spec import TaskRef
 
-from xrbk._support import Array
 from xrbk.basis import tiling
 from xrbk.basis.charts import Atlas
 from xrbk.basis.geometry import Geometry
@@ -15,8 +15,8 @@ from xrbk.blocks.source import Source
 from xrbk.field.tile import Patch
 from xrbk.io.container import Reader, Writer
 from xrbk.io.records import Detail
+from xrbk.io.saved_blocks import get_blocks, put_blocks
 
-_CELLS_AT_ONCE = 2e7
 _TILE = [tiling.CORE, tiling.HALO, tiling.BLEND]
 
 
@@ -47,21 +47,16 @@ def put_detail(writer: Writer, detail: Detail) -> None:
 
 
 def _put_blocks(writer: Writer, folder: str, source: Source, positions: tuple[int, ...]) -> None:
-    blocks: dict[str, tuple[int, int]] = {}
+    def task(position: int, chunk: int, graph: Graph) -> TaskRef:
+        return source.blocks(graph, position, chunk)[0]
+
+    blocks: dict[str, partial[TaskRef]] = {}
     for at, position in enumerate(positions):
         for chunk in range(source.chunk_count):
             ((_, index),) = source.indices(position, chunk)
-            blocks.setdefault(
-                _block_name(folder, (at, *index[len(source.slices) :])), (position, chunk)
-            )
-    names, step = list(blocks), max(int(_CELLS_AT_ONCE * source.chunk_count / source.rows), 1)
-    for start in range(0, len(names), step):
-        graph, some = Graph(), names[start : start + step]
-        tasks = [
-            graph.add("xrbk-save", np.ravel, *source.blocks(graph, *blocks[name])) for name in some
-        ]
-        for name, block in zip(some, graph.run(tasks), strict=True):
-            writer.put(name, block)
+            name = _block_name(folder, (at, *index[len(source.slices) :]))
+            blocks.setdefault(name, partial(task, position, chunk))
+    put_blocks(writer, blocks, source.rows / source.chunk_count)
 
 
 def _block_name(folder: str, index: tuple[int, ...]) -> str:
@@ -77,20 +72,8 @@ def get_detail(reader: Reader, geometry: Geometry) -> Detail:
             sizes if n > 1 else (1,)
             for sizes, n in zip(((1,) * count, *chunks), each["shape"], strict=True)
         )
-        graph = Graph(f"observations-{number}-{reader.token}")
-        tasks = [
-            graph.add(
-                "xrbk-load",
-                partial(
-                    get_block,
-                    _block_name(f"observations_{number}", index),
-                    [s[at] for s, at in zip(own, index, strict=True)],
-                ),
-                graph.share(reader),
-            )
-            for index in np.ndindex(*map(len, own))
-        ]
-        arrays[each["role"]] = graph.array(tasks, own, each["dtype"])
+        names = [_block_name(f"observations_{number}", at) for at in np.ndindex(*map(len, own))]
+        arrays[each["role"]] = get_blocks(reader, names, own, each["dtype"])
     solved = [
         {
             tile: Patch(tile, fields)
@@ -109,7 +92,3 @@ def get_detail(reader: Reader, geometry: Geometry) -> Detail:
         [reader.get(f"links_{at}") for at in range(count)],
         solved,
     )
-
-
-def get_block(name: str, shape: list[int], reader: Reader) -> Array:
-    return reader.get(name).reshape(shape)

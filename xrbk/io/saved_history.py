@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from operator import methodcaller
 
 import dask.array as da
 import numpy as np
 
 from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.places import Places
-from xrbk.blocks.graph import Graph
 from xrbk.field.history import Memory
 from xrbk.field.recollection import Memories
 from xrbk.io.container import Reader, Writer
 from xrbk.io.records import History
-from xrbk.io.saved_detail import get_block
-
-_CELLS_AT_ONCE = 2e7
+from xrbk.io.saved_blocks import get_blocks, put_blocks
 
 
 def put_history(writer: Writer, history: History) -> None:
@@ -41,13 +38,11 @@ def put_history(writer: Writer, history: History) -> None:
         writer.put("history/x", history.places.x)
         writer.put("history/y", history.places.y)
     for name, array in arrays.items():
-        indices = list(np.ndindex(array.numblocks))
-        step = max(int(_CELLS_AT_ONCE / math.prod(array.chunksize)), 1)
-        for start in range(0, len(indices), step):
-            graph, some = Graph(), indices[start : start + step]
-            tasks = [graph.add("xrbk-save", np.ravel, graph.chunk(array, index)) for index in some]
-            for at, block in enumerate(graph.run(tasks), start):
-                writer.put(f"history/{name}_{at}", block)
+        blocks = {
+            f"history/{name}_{at}": methodcaller("chunk", array, index)
+            for at, index in enumerate(np.ndindex(array.numblocks))
+        }
+        put_blocks(writer, blocks, math.prod(array.chunksize))
 
 
 def get_history(reader: Reader, basis: BasisFunctions) -> History:
@@ -71,9 +66,5 @@ def get_history(reader: Reader, basis: BasisFunctions) -> History:
 
 
 def _get_array(reader: Reader, name: str, chunks: list[list[int]], dtype: str) -> da.Array:
-    graph, blocks = Graph(f"history-{name}-{reader.token}"), []
-    for at, index in enumerate(np.ndindex(*map(len, chunks))):
-        shape = [sizes[each] for sizes, each in zip(chunks, index, strict=True)]
-        get = partial(get_block, f"history/{name}_{at}", shape)
-        blocks.append(graph.add("xrbk-load", get, graph.share(reader)))
-    return graph.array(blocks, tuple(map(tuple, chunks)), dtype)
+    names = [f"history/{name}_{at}" for at in range(math.prod(map(len, chunks)))]
+    return get_blocks(reader, names, chunks, dtype)

@@ -23,12 +23,8 @@ from xrbk.public.basis import Basis
 from xrbk.public.options import FitOptions, PredictOptions, WriteOptions, known, pick, settings_of
 from xrbk.public.parameters import Parameters, parameters_of
 from xrbk.public.plots import plot_model
-from xrbk.stages.average import average
-from xrbk.stages.residuals import residuals
-from xrbk.stages.routes import fit_statistics
-from xrbk.stages.s8_predict import predict, request_for
-from xrbk.stages.simulate import simulate
-from xrbk.stages.time import answers as in_time
+from xrbk.stages.routes import answers_of, fit_statistics
+from xrbk.stages.s8_predict import request_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -196,9 +192,7 @@ class Model:
             Of the results. The arithmetic is in float64, but for the factors of some tiles.
         """
         request = request_for(se, parts, quantiles, exceed, dtype)
-        return (in_time.predict if self._fit.history else predict)(
-            self._fit, target, request, dtype
-        )
+        return answers_of(self._fit).predict(self._fit, target, request, dtype)
 
     def write(
         self,
@@ -264,8 +258,7 @@ class Model:
         progress : bool
             Show a progress bar.
         """
-        means = in_time.average if self._fit.history else average
-        return means(self._fit, target, regions, covariance, area, progress)
+        return answers_of(self._fit).average(self._fit, target, regions, covariance, area, progress)
 
     def simulate(
         self,
@@ -280,8 +273,7 @@ class Model:
         One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
-        draw = in_time.simulate if self._fit.history else simulate
-        return draw(self._fit, target, draws, seed, dtype)
+        return answers_of(self._fit).simulate(self._fit, target, draws, seed, dtype)
 
     def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """Each observation against its prediction from all the others, lazily.
@@ -290,7 +282,7 @@ class Model:
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
         They equal refitting without that observation, unless the model pools or has tiles.
         """
-        return (in_time.residuals if self._fit.history else residuals)(self._fit, data)
+        return answers_of(self._fit).residuals(self._fit, data)
 
     def isel(self, **positions: Any) -> Model:
         """The model of some slices, chosen by position as in xarray."""

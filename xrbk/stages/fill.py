@@ -15,11 +15,9 @@ from xrbk.field.outputs import Request
 from xrbk.io.addresses import origins
 from xrbk.io.reading import on_cells, only_variable
 from xrbk.io.records import Fit
-from xrbk.stages.routes import fit_model
+from xrbk.stages.routes import answers_of, fit_model
 from xrbk.stages.s1_read import Observations
-from xrbk.stages.s8_predict import predict
 from xrbk.stages.settings import Settings
-from xrbk.stages.time import answers
 
 
 class Gaps(NamedTuple):
@@ -58,9 +56,7 @@ def fill(observations: Observations, gaps: Gaps, settings: Settings) -> xr.Datas
     fit, spec = fit_model(observations, settings, gaps.template), observations.spec
     observed, error = observations.variables[VALUE], observations.variables.get(ERROR, spec.error)
     wanted = None if observations.binned else _wanted(observations, gaps, fit)
-    out = (answers.predict if fit.history else predict)(
-        fit, gaps.template, Request(), "float64", wanted
-    )
+    out = answers_of(fit).predict(fit, gaps.template, Request(), "float64", wanted)
     if binned := observations.binned:
         observed = binned.restore(observed.astype(float)).transpose(*gaps.template[spec.name].dims)
         error = binned.restore(error) if isinstance(error, xr.Variable) else error

@@ -1,18 +1,39 @@
-"""The way to a fit, with ``time=`` or without."""
+"""The ways to a fit and to its answers, with ``time=`` or without."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from xrbk.io import cf
 from xrbk.io.records import Fit, Reduction
+from xrbk.stages.average import average
 from xrbk.stages.fit import fit_data, fit_reduction
+from xrbk.stages.residuals import residuals
 from xrbk.stages.s1_read import Observations
+from xrbk.stages.s8_predict import predict
 from xrbk.stages.settings import Settings
+from xrbk.stages.simulate import simulate
+from xrbk.stages.time import answers as in_time
 from xrbk.stages.time.asking import Asked
 from xrbk.stages.time.fit import fit_in_time, fit_sums_in_time
+
+
+class Answers(NamedTuple):
+    """Each takes the fit, and then a target or the data."""
+
+    predict: Callable[..., xr.Dataset]
+    average: Callable[..., xr.Dataset]
+    simulate: Callable[..., xr.Dataset]
+    residuals: Callable[..., xr.Dataset]
+
+
+def answers_of(fit: Fit) -> Answers:
+    if fit.history:
+        return Answers(in_time.predict, in_time.average, in_time.simulate, in_time.residuals)
+    return Answers(predict, average, simulate, residuals)
 
 
 def fit_model(observations: Observations, settings: Settings, where: Any = None) -> Fit:

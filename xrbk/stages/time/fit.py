@@ -49,13 +49,7 @@ def fit_in_time(
     left = replace(observations, source=replace(source, arrays={**source.arrays, VALUE: values}))
     left = left.with_terms(transform=None, covariates=terms.covariates)
     found = fit_data(left, replace(settings, bounds=UNBOUNDED, warn_of_outliers=False), target)
-    spec = replace(found.spec, terms=replace(found.spec.terms, transform=terms.transform))
-    return replace(
-        found,
-        reduction=replace(found.reduction, spec=spec),
-        estimation=found.estimation._replace(bounds=settings.bounds),
-        history=history,
-    )
+    return found.on_top_of(history, smooth.predictive)
 
 
 def anomalies(history: History, terms: Terms, source: Source) -> da.Array:
