@@ -42,7 +42,7 @@ class CellMeans:
     @classmethod
     def of(cls, index: Index, totals: Array, shift: Array) -> CellMeans:
         """Columns of ``totals`` may be empty."""
-        totals = totals[:, totals[0] > 0]
+        totals = np.compress(totals[0] > 0, totals, axis=1)
         return cls(locate_quarter(index.cells, *(totals[1:4] / totals[0])), totals, shift)
 
     def __add__(self, other: CellMeans) -> CellMeans:

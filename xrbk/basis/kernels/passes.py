@@ -8,12 +8,13 @@ import numpy as np
 
 from xrbk._support import Array, hot, kernel
 from xrbk.basis.kernels.cells import Cells, locate
+from xrbk.basis.kernels.simd import LANES
 from xrbk.basis.kernels.table import (
     BATCH,
-    PAIR,
     STRIDE,
     Scratch,
     add_products,
+    add_to_middle,
     add_to_quarters,
     combine,
     enter_cell,
@@ -94,7 +95,7 @@ def _fill_table(
     """
     place, table, x, y, z = scratch.place, scratch.table, points.x, points.y, points.z
     count = len(chosen)
-    padded = (count + PAIR - 1) // PAIR * PAIR
+    padded = (count + LANES - 1) // LANES * LANES
     for lane in range(count):
         place[0, lane], place[1, lane], place[3, lane] = x[chosen[lane]], y[chosen[lane]], 1.0
     if len(z):
@@ -147,12 +148,12 @@ def accumulate(
     slot = np.empty(pattern.size, np.uint32)
     slot[rows] = np.arange(len(rows))
     out = np.zeros(lengths.sum()), np.zeros((len(rows), extra)), np.zeros((extra, extra))
-    quarters = np.zeros((len(points.occupied), 3 + extra, 4))
+    quarters = np.zeros((len(points.occupied), 3 + extra, 1 if points.cells.quartered else 4))
     scratch, offset = make_scratch(points.cells, extra), np.cumsum(lengths) - lengths
     used, log_weight = _accumulate(
         pattern, points, root_weight, columns, shift, scratch, slot, offset, (*out, quarters)
     )
-    quarters = quarters[..., : 1 if points.cells.quartered else 4].transpose(1, 0, 2)
+    quarters = quarters.transpose(1, 0, 2)
     return Accumulated(rows, lengths, *out, quarters.reshape(3 + extra, -1), used, log_weight)
 
 
@@ -185,14 +186,17 @@ def _accumulate(
             chosen = points.order[start : min(start + BATCH, stop)]
             _fill_table(points, chosen, root_weight, columns, shift, knots, scratch)
             add_products(scratch, knots + extra, len(chosen), start == first)
-            add_to_quarters(cells, scratch, knots, extra, len(chosen), quarters[index])
+            if cells.quartered:
+                add_to_middle(scratch.place, len(chosen), quarters[index])
+            else:
+                add_to_quarters(cells, scratch, knots, extra, len(chosen), quarters[index])
             for lane in range(len(chosen)):
                 used += scratch.place[3, lane] > 0
             if len(root_weight):
                 for lane in range(len(chosen)):
                     if scratch.place[3, lane] > 0:
                         log_weight += 2.0 * np.log(scratch.place[3, lane])
-        for row in range(knots):
+        for row in range(np.uint64(knots)):
             knot = members[row]
             source, target = np.uint64(indptr[knot]), np.uint64(offset[slot[knot]])
             # Knots of other cells point at the square's zero column, so this needs no branch.
@@ -201,6 +205,8 @@ def _accumulate(
             for column in range(extra):
                 cross[slot[knot], column] += square[knots + column, row]
         for one in range(extra):
+            if one and cells.quartered:
+                quarters[index, 3 + one, 0] = square[knots + one, knots]
             for two in range(extra):
                 inner[one, two] += square[knots + max(one, two), knots + min(one, two)]
         leave_cell(members, scratch)

@@ -1,4 +1,4 @@
-"""Four float64 lanes as one numba value, with arithmetic operators.
+"""Several float64 lanes as one numba value, with arithmetic operators.
 
 The kernels' loops are often only a few points long, where the compiler's own vectoriser spends
 its time in prologues. LLVM lowers these vectors to whatever the processor has. Indices count
@@ -11,36 +11,42 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+LANES = 8
+# For loops that need every register, and so cannot give two to a value.
+REGISTER = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="xrbk_lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"xrbk_lanes_{count}")
 
 
-_lanes = _Lanes()
+_lanes, _register, _four = _Lanes(LANES), _Lanes(REGISTER), _Lanes(4)
+
+
+def _vector(kind: _Lanes) -> Any:
+    return ir.VectorType(ir.DoubleType(), kind.count)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _vector(kind))
 
 
 def _shuffle(builder: Any, one: Any, two: Any, picks: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), picks)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
     return builder.shuffle_vector(one, two, mask)
 
 
 def _repeat(builder: Any, number: Any) -> Any:
-    single = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
+    single = builder.insert_element(ir.Constant(_vector(_lanes), None), number, ir.IntType(32)(0))
     return _shuffle(builder, single, single, [0] * LANES)
 
 
@@ -49,22 +55,54 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(data, [values[1]])
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+def _binary(name: str, build: Callable[..., Any]) -> Any:
+    def typer(_: Any, one: Any, two: Any) -> Any:
+        return one(one, one), lambda _, builder, __, values: build(builder, *values)
+
+    typer.__name__ = typer.__qualname__ = name
+    return intrinsic(typer)
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    def typer(one: Any, two: Any) -> Any:
+        return one if isinstance(one, _Lanes) and one == two else None
+
+    type_callable(symbol)(lambda _: typer)
+    lower_builtin(symbol, _Lanes, _Lanes)(
+        lambda _, builder, __, values: getattr(builder, instruction)(*values)
+    )
+
+
+def _loader(name: str, kind: _Lanes) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values)
-        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+        return builder.load(builder.bitcast(address, _vector(kind).as_pointer()), align=8)
 
-    return _lanes(array, types.intp), generate
+    def typer(_: Any, array: Any, index: Any) -> Any:
+        return kind(array, types.intp), generate
+
+    typer.__name__ = typer.__qualname__ = name
+    return intrinsic(typer)
+
+
+larger = _binary("larger", lambda do, a, b: do.select(do.fcmp_ordered(">", a, b), a, b))
+exceeds = _binary("exceeds", lambda do, a, b: do.uitofp(do.fcmp_ordered(">", a, b), a.type))
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+load = _loader("load", _lanes)
+load_register = _loader("load_register", _register)
+load_four = _loader("load_four", _four)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values)
-        builder.store(values[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+        builder.store(values[2], builder.bitcast(address, _vector(lanes).as_pointer()), align=8)
 
-    return types.void(array, types.intp, _lanes), generate
+    return types.void(array, types.intp, lanes), generate
 
 
 @intrinsic
@@ -83,49 +121,33 @@ def constant(_: Any, number: Any) -> Any:
 
 
 @intrinsic
+def empty_register(_: Any) -> Any:
+    return _register(), lambda *_: ir.Constant(_vector(_register), None)
+
+
+@intrinsic
 def fma(_: Any, one: Any, two: Any, addend: Any) -> Any:
     """``one * two + addend``, fused where the processor can."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        shape = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, shape, "llvm.fmuladd.v4f64")
-        return builder.call(fused, values)
+        shape = ir.FunctionType(_vector(one), [_vector(one)] * 3)
+        name = f"llvm.fmuladd.v{one.count}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
 
-    return _lanes(_lanes, _lanes, _lanes), generate
+    return one(one, one, one), generate
 
 
 @intrinsic
 def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The sums across each of four values, as one value."""
+    """The sums across each of four values, as one value of four lanes."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         def fold(one: Any, two: Any, low: list[int], high: list[int]) -> Any:
             return builder.fadd(_shuffle(builder, one, two, low), _shuffle(builder, one, two, high))
 
+        if a.count == 8:
+            values = [fold(each, each, [0, 1, 2, 3], [4, 5, 6, 7]) for each in values]
         pairs = [fold(values[at], values[at + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for at in (0, 2)]
         return fold(pairs[0], pairs[1], [0, 1, 4, 5], [2, 3, 6, 7])
 
-    return _lanes(_lanes, _lanes, _lanes, _lanes), generate
-
-
-def _binary(name: str, build: Callable[..., Any]) -> Any:
-    def typer(_: Any, one: Any, two: Any) -> Any:
-        return _lanes(_lanes, _lanes), lambda _, builder, __, values: build(builder, *values)
-
-    typer.__name__ = typer.__qualname__ = name
-    return intrinsic(typer)
-
-
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    operation = _binary(instruction, getattr(ir.IRBuilder, instruction))
-    overload(symbol)(
-        lambda one, two: (lambda one, two: operation(one, two)) if one == two == _lanes else None
-    )
-
-
-larger = _binary("larger", lambda do, a, b: do.select(do.fcmp_ordered(">", a, b), a, b))
-exceeds = _binary("exceeds", lambda do, a, b: do.uitofp(do.fcmp_ordered(">", a, b), _VECTOR))
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+    return _four(a, a, a, a), generate

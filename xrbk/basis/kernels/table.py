@@ -6,7 +6,7 @@ and a lane for each point. Points are padded to whole vectors with a weight of z
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,21 @@ from xrbk._support import Array, hot
 from xrbk.basis.kernels.cells import Cells, middle_of
 from xrbk.basis.kernels.simd import (
     LANES,
+    REGISTER,
     constant,
+    empty_register,
     exceeds,
     fma,
     larger,
     load,
+    load_four,
+    load_register,
     spread,
     store,
     totals,
 )
 
 BATCH = 96
-PAIR = 2 * LANES
 STRIDE = BATCH + LANES  # keeps the table's rows out of each other's cache sets
 
 
@@ -47,16 +50,16 @@ def _aligned(rows: int, columns: int) -> Array:
 
 
 def make_scratch(cells: Cells, extra_rows: int) -> Scratch:
-    rows, levels = (cells.longest + extra_rows + 7) // LANES * LANES, len(cells.radius)
+    rows, levels = (cells.longest + extra_rows + 7) // 4 * 4, len(cells.radius)
     return Scratch(
         _aligned(4, STRIDE),
         _aligned(rows, STRIDE),
-        _aligned(rows, rows + LANES),
+        _aligned(rows, rows + 4),
         np.zeros((rows, 3)),
         np.zeros((levels, 2), np.int64),
         np.column_stack([-1 / cells.radius**2, 1 - (cells.reach / cells.radius) ** 2]),
-        _aligned(levels, PAIR),
-        np.full(len(cells.knots), rows + LANES - 1, np.uint32),
+        _aligned(levels, LANES),
+        np.full(len(cells.knots), rows + 3, np.uint32),
     )
 
 
@@ -82,65 +85,39 @@ def leave_cell(members: Array, scratch: Scratch) -> None:
 
 
 @hot
-def _height(
-    place: tuple[Any, Any, Any], knots: Array, row: int, curvature: Any, spherical: bool
-) -> Any:
-    """1 - d²/r²."""
-    dx, dy = place[0] - spread(knots, 3 * row), place[1] - spread(knots, 3 * row + 1)
-    squared = fma(dx, dx, dy * dy)
-    if spherical:
-        dz = place[2] - spread(knots, 3 * row + 2)
-        squared = fma(dz, dz, squared)
-    return fma(squared, curvature, constant(1.0))
-
-
-@hot
 def evaluate(cells: Cells, scratch: Scratch, count: int) -> None:
-    """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points.
-
-    Two vectors, a and b, go through together, so that neither waits on its own running sums.
-    """
+    """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points."""
     place, table, knots, runs = scratch.place, scratch.table, scratch.knots, scratch.runs
     zero, one, tiny = constant(0.0), constant(1.0), constant(1e-100)
     levels, spherical = len(runs), cells.grid.spherical
     enough = constant(levels - 0.5 if cells.needs_all_levels else 0.5)
-    for a in range(0, count, PAIR):
-        b = a + LANES
-        at_a = load(place, a), load(place, STRIDE + a), load(place, 2 * STRIDE + a)
-        at_b = load(place, b), load(place, STRIDE + b), load(place, 2 * STRIDE + b)
-        covering_a = covering_b = zero
+    for lane in range(0, count, LANES):
+        x, y, z = load(place, lane), load(place, STRIDE + lane), load(place, 2 * STRIDE + lane)
+        covering = zero
         for level in range(levels):
-            curvature, least = (
-                spread(scratch.level, 2 * level),
-                spread(scratch.level, 2 * level + 1),
+            curvature = spread(scratch.level, 2 * level)
+            highest = least = spread(scratch.level, 2 * level + 1)
+            total = zero
+            for row in range(runs[level, 0], runs[level, 1]):
+                dx, dy = x - spread(knots, 3 * row), y - spread(knots, 3 * row + 1)
+                squared = fma(dx, dx, dy * dy)
+                if spherical:
+                    dz = z - spread(knots, 3 * row + 2)
+                    squared = fma(dz, dz, squared)
+                height = fma(squared, curvature, one)
+                highest, height = larger(height, highest), larger(height, zero)
+                total = total + height * height
+                store(table, row * STRIDE + lane, height * height)
+            covering = covering + exceeds(highest, least)
+            store(
+                scratch.scale, level * LANES, one / larger(total, tiny) if cells.normalize else one
             )
-            total_a = total_b = zero
-            highest_a = highest_b = least
-            for row in range(runs[level, 0], runs[level, 1]):
-                u = _height(at_a, knots, row, curvature, spherical)
-                v = _height(at_b, knots, row, curvature, spherical)
-                highest_a, highest_b = larger(u, highest_a), larger(v, highest_b)
-                u, v = larger(u, zero), larger(v, zero)
-                u, v = u * u, v * v
-                total_a, total_b = total_a + u, total_b + v
-                store(table, row * STRIDE + a, u)
-                store(table, row * STRIDE + b, v)
-            covering_a = covering_a + exceeds(highest_a, least)
-            covering_b = covering_b + exceeds(highest_b, least)
-            if not cells.normalize:
-                total_a = total_b = one
-            store(scratch.scale, level * PAIR, one / larger(total_a, tiny))
-            store(scratch.scale, level * PAIR + LANES, one / larger(total_b, tiny))
-        weight_a = load(place, 3 * STRIDE + a) * exceeds(covering_a, enough)
-        weight_b = load(place, 3 * STRIDE + b) * exceeds(covering_b, enough)
-        store(place, 3 * STRIDE + a, weight_a)
-        store(place, 3 * STRIDE + b, weight_b)
+        weight = load(place, 3 * STRIDE + lane) * exceeds(covering, enough)
+        store(place, 3 * STRIDE + lane, weight)
         for level in range(levels):
-            u = load(scratch.scale, level * PAIR) * weight_a
-            v = load(scratch.scale, level * PAIR + LANES) * weight_b
+            scale = load(scratch.scale, level * LANES) * weight
             for row in range(runs[level, 0], runs[level, 1]):
-                store(table, row * STRIDE + a, load(table, row * STRIDE + a) * u)
-                store(table, row * STRIDE + b, load(table, row * STRIDE + b) * v)
+                store(table, row * STRIDE + lane, load(table, row * STRIDE + lane) * scale)
 
 
 @hot
@@ -150,24 +127,25 @@ def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
     width = square.shape[1]
     for i in range(0, rows, 3):
         for j in range(0, min(i + 3, rows), 4):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = constant(0.0)
-            for lane in range(0, count, LANES):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = empty_register()
+            for lane in range(0, count, REGISTER):
                 own, other = i * STRIDE + lane, j * STRIDE + lane
-                a, b, c = load(table, own), load(table, own + STRIDE), load(table, own + 2 * STRIDE)
-                v = load(table, other)
+                a, b = load_register(table, own), load_register(table, own + STRIDE)
+                c = load_register(table, own + 2 * STRIDE)
+                v = load_register(table, other)
                 a0, b0, c0 = fma(a, v, a0), fma(b, v, b0), fma(c, v, c0)
-                v = load(table, other + STRIDE)
+                v = load_register(table, other + STRIDE)
                 a1, b1, c1 = fma(a, v, a1), fma(b, v, b1), fma(c, v, c1)
-                v = load(table, other + 2 * STRIDE)
+                v = load_register(table, other + 2 * STRIDE)
                 a2, b2, c2 = fma(a, v, a2), fma(b, v, b2), fma(c, v, c2)
-                v = load(table, other + 3 * STRIDE)
+                v = load_register(table, other + 3 * STRIDE)
                 a3, b3, c3 = fma(a, v, a3), fma(b, v, b3), fma(c, v, c3)
             a, b, c = totals(a0, a1, a2, a3), totals(b0, b1, b2, b3), totals(c0, c1, c2, c3)
             at = i * width + j
             if not fresh:
-                a = a + load(square, at)
-                b = b + load(square, at + width)
-                c = c + load(square, at + 2 * width)
+                a = a + load_four(square, at)
+                b = b + load_four(square, at + width)
+                c = c + load_four(square, at + 2 * width)
             store(square, at, a)
             store(square, at + width, b)
             store(square, at + 2 * width, c)
@@ -176,14 +154,11 @@ def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
 @hot
 def combine(scratch: Scratch, weights: Array, rows: int, count: int, out: Array) -> None:
     """``out = weights @ table``."""
-    for lane in range(0, count, PAIR):
-        first = second = constant(0.0)
+    for lane in range(0, count, LANES):
+        total = constant(0.0)
         for row in range(rows):
-            weight, at = spread(weights, row), row * STRIDE + lane
-            first = fma(weight, load(scratch.table, at), first)
-            second = fma(weight, load(scratch.table, at + LANES), second)
-        store(out, lane, first)
-        store(out, lane + LANES, second)
+            total = fma(spread(weights, row), load(scratch.table, row * STRIDE + lane), total)
+        store(out, lane, total)
 
 
 @hot
@@ -191,27 +166,34 @@ def quadratic_forms(scratch: Scratch, rows: int, count: int, out: Array) -> None
     """t'At for each point's column t, where A is the square, zero above its diagonal."""
     table, square = scratch.table, scratch.square
     width = square.shape[1]
-    for lane in range(0, count, PAIR):
-        first = second = constant(0.0)
+    for lane in range(0, count, LANES):
+        total = constant(0.0)
         for i in range(0, rows, 4):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = constant(0.0)
+            a = b = c = d = constant(0.0)
             for j in range(min(i + 4, rows)):
-                a, b = load(table, j * STRIDE + lane), load(table, j * STRIDE + lane + LANES)
-                v = spread(square, i * width + j)
-                a0, b0 = fma(a, v, a0), fma(b, v, b0)
-                v = spread(square, (i + 1) * width + j)
-                a1, b1 = fma(a, v, a1), fma(b, v, b1)
-                v = spread(square, (i + 2) * width + j)
-                a2, b2 = fma(a, v, a2), fma(b, v, b2)
-                v = spread(square, (i + 3) * width + j)
-                a3, b3 = fma(a, v, a3), fma(b, v, b3)
+                value, at = load(table, j * STRIDE + lane), i * width + j
+                a = fma(value, spread(square, at), a)
+                b = fma(value, spread(square, at + width), b)
+                c = fma(value, spread(square, at + 2 * width), c)
+                d = fma(value, spread(square, at + 3 * width), d)
             at = i * STRIDE + lane
-            for low, high in ((a0, b0), (a1, b1), (a2, b2), (a3, b3)):
-                first = fma(low, load(table, at), first)
-                second = fma(high, load(table, at + LANES), second)
-                at += STRIDE
-        store(out, lane, first)
-        store(out, lane + LANES, second)
+            total = fma(b, load(table, at + STRIDE), fma(a, load(table, at), total))
+            total = fma(c, load(table, at + 2 * STRIDE), total)
+            total = fma(d, load(table, at + 3 * STRIDE), total)
+        store(out, lane, total)
+
+
+@hot
+def add_to_middle(place: Array, count: int, out: Array) -> None:
+    """Add Σw × (1, x, y, z) to the first four of ``out``."""
+    total = x = y = z = constant(0.0)
+    for lane in range(0, count, LANES):
+        weight = load(place, 3 * STRIDE + lane)
+        weight = weight * weight
+        total, x = total + weight, fma(weight, load(place, lane), x)
+        y = fma(weight, load(place, STRIDE + lane), y)
+        z = fma(weight, load(place, 2 * STRIDE + lane), z)
+    store(out, 0, load_four(out, 0) + totals(total, x, y, z))
 
 
 @hot
@@ -224,8 +206,6 @@ def add_to_quarters(
     """
     place, table = scratch.place, scratch.table
     face, across, up = middle_of(cells.grid, place[0, 0], place[1, 0], place[2, 0])
-    if cells.quartered:
-        across = up = np.inf
     along_u, along_v = (3 - face // 2) % 3 * STRIDE, (4 - face // 2) % 3 * STRIDE
     for row in range(3 + extra):
         if row == 3 and not cells.grid.spherical:
@@ -241,4 +221,4 @@ def add_to_quarters(
             west, north = value - east, exceeds(load(place, along_v + lane), constant(up))
             a, b = a + (west - west * north), b + (east - east * north)
             c, d = fma(west, north, c), fma(east, north, d)
-        store(out, row * LANES, load(out, row * LANES) + totals(a, b, c, d))
+        store(out, 4 * row, load_four(out, 4 * row) + totals(a, b, c, d))
