@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import dask
+from dask.base import get_scheduler
 from dask.core import get_dependencies
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, TaskRef
@@ -39,12 +39,13 @@ def run_in_waves(graph: Graph, waves: Sequence[Sequence[TaskRef]], label: str | 
         return graph.run(results, label)
     held: dict[Any, Any] = {}
     done: list[Any] = []
+    schedule = get_scheduler(cls=Delayed)
     with progress.stage(label) as show, use_cores():
         for wave, step in zip(keys, steps, strict=True):
             part = {key: tasks[key] for key in step.tasks}
             part |= {key: DataNode(key, value) for key, value in held.items()}
             wanted = [*wave, *step.carried]
-            values = dask.compute(*(Delayed(key, part) for key in wanted), optimize_graph=False)
+            values = schedule(part, wanted)  # dask.compute would copy the graph for each key
             done += values[: len(wave)]
             held = dict(zip(wanted[len(wave) :], values[len(wave) :], strict=True))
             show(f"{len(done) / len(results):.0%}")

@@ -25,7 +25,7 @@ from xrbk.io import archives, contents, stores
 from xrbk.io.addresses import address, is_transactional, resolve
 from xrbk.io.conventions import geometries, is_time
 
-_CELLS_FOR_A_TASK = 2**18
+_CELLS_FOR_A_TASK, _BLOCKS_FOR_A_TASK = 2**18, 32
 
 
 class StoreOptions(TypedDict, total=False):
@@ -205,7 +205,8 @@ def _waves(blocks: Sequence[_Block]) -> list[list[_Block]]:
     waves, cells, last = list[list[_Block]](), math.inf, None
     for block in sorted(blocks, key=place):
         if (here := place(block)) != last:
-            if cells >= 2 * workers * max(math.prod(block.lazy.chunksize), _CELLS_FOR_A_TASK):
+            size = math.prod(block.lazy.chunksize)
+            if cells >= 2 * workers * np.clip(_CELLS_FOR_A_TASK, size, _BLOCKS_FOR_A_TASK * size):
                 waves, cells = [*waves, []], 0
             cells, last = cells + math.prod(block.lazy.chunksize), here
         waves[-1].append(block)
