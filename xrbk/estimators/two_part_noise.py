@@ -41,8 +41,12 @@ def search(
     free_scale: float,
     reduce: Callable[[Sequence[float]], Sequence[S]],
     deviance: Callable[[float, S], float],
+    rough: bool = False,
 ) -> FineVariance[S]:
-    """In at most three calls of ``reduce``. ``free_scale`` is σ² for V at σδ² = typical."""
+    """In at most three calls of ``reduce``. ``free_scale`` is σ² for V at σδ² = typical.
+
+    A ``rough`` search ends after the first.
+    """
     total = free_scale * (sizes.typical + sizes.median)
     least = 1e-7 * total
     floor = max(sizes.low, 1e-6 * total)
@@ -74,7 +78,7 @@ def search(
     ladder = np.linspace(bottom, np.log(floor + 4 * total), 8)
     ladder = ladder[np.abs(ladder - guess) > 0.5]
     explore([*ladder, guess - 0.25, guess, guess + 0.25], max(guess, np.log(floor + total / 10)))
-    for last in (False, True):
+    for last in () if rough else (False, True):
         u, gain, width = _interpolate(seen, bottom)
         if min(abs(u - node) for node in seen) < 1e-9 and u > bottom:
             break
@@ -86,7 +90,8 @@ def search(
             steps += [-0.3, 0.004, 0.02, 0.08, 0.3]
         explore([u + step * width for step in steps], u)
     assert best
-    return FineVariance(value(best[0]), best[1], _interpolate(seen, bottom)[1] < 10 * _NEGLIGIBLE)
+    converged = rough or _interpolate(seen, bottom)[1] < 10 * _NEGLIGIBLE
+    return FineVariance(value(best[0]), best[1], converged)
 
 
 def _interpolate(seen: dict[float, float], bottom: float) -> tuple[float, float, float]:

@@ -25,6 +25,7 @@ from xrbk.linalg.threads import use_cores
 from xrbk.stages.settings import Settings
 
 _SLICES_FOR_SHAPE, _KNOTS_FOR_SHAPE = (2, 6), 400_000  # each step factorises every such slice
+_SLICES_FOR_ROUGH_SHAPE = 3
 
 
 def estimate(reduction: Reduction, settings: Settings) -> Estimate:
@@ -48,7 +49,7 @@ def estimate(reduction: Reduction, settings: Settings) -> Estimate:
         )
     settings.check_slices(reduction.slices.count)
     with use_cores(), optimising(settings.progress) as report:
-        sums = reduction.sums.get(example_slices(reduction, estimator))
+        sums = reduction.sums.get(example_slices(reduction, settings))
         estimator = estimator_on(reduction.chosen, settings, report)
         if _must_pool(reduction, settings, sums):
             return estimate_pooled(estimator, reduction.basis, terms, sums)
@@ -103,7 +104,7 @@ def pooled_if_correlated(
         return estimate_pooled(estimator_on(reduction.chosen, settings, report), basis, terms, sums)
 
 
-def example_slices(reduction: Reduction, estimator: Estimator) -> list[int]:
+def example_slices(reduction: Reduction, settings: Settings) -> list[int]:
     """A few of the fuller slices, spread over the batch, to estimate the shared shape from."""
     counts = reduction.counts
     if not counts.fittable.any():
@@ -112,7 +113,8 @@ def example_slices(reduction: Reduction, estimator: Estimator) -> list[int]:
         counts.fittable & (counts.used >= counts.used[counts.fittable].max() / 4)
     )
     affordable = int(np.clip(_KNOTS_FOR_SHAPE // reduction.basis.rank, *_SLICES_FOR_SHAPE))
-    wanted = affordable if estimator.method in ("reml", "ml") else 1
+    wanted = min(affordable, _SLICES_FOR_ROUGH_SHAPE) if settings.rough else affordable
+    wanted = wanted if settings.estimator.method in ("reml", "ml") else 1
     if len(fuller) <= wanted:
         return fuller.tolist()
     # Steps of the golden ratio cannot fall into step with a season.

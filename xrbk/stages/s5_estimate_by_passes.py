@@ -98,7 +98,7 @@ def _two_part(
         profile = _Profile(observations, chosen, quiet, estimator_on(chosen, settings, report))
         free_scale = profile.begin(sizes.typical)
         value, reduction, converged = two_part_noise.search(
-            sizes, free_scale, profile.reduce, profile.deviance
+            sizes, free_scale, profile.reduce, profile.deviance, settings.rough
         )
     if profile.examples:
         reduction = reduce(observations.with_fine_variance(value), chosen, settings, checked=True)
@@ -127,7 +127,7 @@ class _Profile:
         batched = self.observations.slices.count > 1
         if scale is None or batched:
             first = reduce(self.observations.with_fine_variance(value), self.chosen, self.settings)
-            examples = example_slices(first, self.estimator)
+            examples = example_slices(first, self.settings)
             self.checked, self.examples = True, examples * batched
             sums = first.sums.get(examples)
             found = self.estimator.run(first.basis, first.spec.terms, sums, shape, Scale())

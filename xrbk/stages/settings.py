@@ -44,6 +44,7 @@ class Settings:
     time: str | None = None
     step: str | float | None = None
     warn_of_outliers: bool = True
+    rough: bool = False  # for a fit that only prepares another
     progress: bool = False
 
     def __post_init__(self) -> None:

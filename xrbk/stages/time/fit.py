@@ -86,5 +86,5 @@ def _alone(settings: Settings) -> Settings:
     """For the first fit. The options of estimation are the anomalies'."""
     return replace(
         settings, detail=False, variance="constant", per_slice=False, prior=None, method=None,
-        params=None, params_basis=None,
+        params=None, params_basis=None, rough=True,
     )  # fmt: skip
