@@ -1,4 +1,4 @@
-"""What every layer needs: compiling, warning, logging and the memory check."""
+"""What every layer needs: warning, logging and the memory check."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
-import numba
 import psutil
 from numpy.typing import NDArray
 
@@ -22,30 +21,10 @@ Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 
 logger = logging.getLogger("xrbk")
-# Callers allocate for the kernels, which then compile sooner and skip atomic reference counting.
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 class XrbkWarning(UserWarning):
     """The result exists, but something about the data or the fit needs a look."""
-
-
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
-    try:
-        return numba.njit(nogil=True, cache=True, **_COMMON, **options)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, **_COMMON, **options)(function)
-
-
-def reordering_kernel(function: Callable[..., Any]) -> Any:
-    """A `kernel` whose sums may be reordered, which lets the compiler vectorise them."""
-    return kernel(function, fastmath={"reassoc", "contract"})
-
-
-def hot(function: Callable[..., Any]) -> Any:
-    """Compile a helper that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_COMMON)(function)
 
 
 class cached(Generic[T]):

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrbk._support import Array, kernel
+from xrbk._compiling import greater, kernel, lesser
+from xrbk._support import Array
 from xrbk.basis.charts import Charted
 
 CORE = 104
@@ -85,8 +86,8 @@ def blend(u: Array, v: Array) -> Array:
 def _blend(u: Array, v: Array, share: Array) -> None:
     """Fill ``share`` with the product of a smooth step along u and one along v."""
     for point in range(len(u)):
-        a = min(max((CORE / 2 + BLEND - abs(u[point] - SIDE / 2)) / (2 * BLEND), 0.0), 1.0)
-        b = min(max((CORE / 2 + BLEND - abs(v[point] - SIDE / 2)) / (2 * BLEND), 0.0), 1.0)
+        a = lesser(greater((CORE / 2 + BLEND - abs(u[point] - SIDE / 2)) / (2 * BLEND), 0.0), 1.0)
+        b = lesser(greater((CORE / 2 + BLEND - abs(v[point] - SIDE / 2)) / (2 * BLEND), 0.0), 1.0)
         share[point] = a * a * (3 - 2 * a) * b * b * (3 - 2 * b)
 
 

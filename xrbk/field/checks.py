@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrbk._support import Array, kernel, warn
+from xrbk._compiling import greater, kernel, lesser
+from xrbk._support import Array, warn
 from xrbk.basis.geometry import flat
 from xrbk.field.batch import ERROR, FOLD, VALUE, WEIGHTS, Batch, X, Y
 
@@ -136,7 +137,7 @@ def _scan(values: Array, usable: Array) -> tuple[float, float, float]:
             for known in _MISSING_CODES:
                 suspect |= abs(value - known) < 1e-7 * abs(known)
             if not suspect:
-                low, high = min(low, value), max(high, value)
+                low, high = lesser(low, value), greater(high, value)
             elif abs(value) > abs(code):
                 code = value
     return low, high, code

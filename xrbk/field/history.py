@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, kernel
+from xrbk._compiling import greater, kernel
+from xrbk._support import Array
 
 
 class Memory(NamedTuple):
@@ -88,7 +89,7 @@ def _smooth(
             u, v = a + paa * ha + pab * hb, b + pab * ha + pbb * hb
             a, b = (m11 * u - m01 * v) * scale, (m00 * v - m10 * u) * scale
             with_slow = (m11 * (paa + pab) - m01 * (pab + pbb)) * scale
-            variance = max(with_slow + (m00 * (pab + pbb) - m10 * (paa + pab)) * scale, 0.0)
+            variance = greater(with_slow + (m00 * (pab + pbb) - m10 * (paa + pab)) * scale, 0.0)
             out[0, place, time], out[1, place, time], out[2, place, time] = a + b, variance, a
             if np.isfinite(values[time] + noise[place, time]):
                 out[2, place, time] += (

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from xrbk._support import Array, kernel
+from xrbk._compiling import kernel
+from xrbk._support import Array
 from xrbk.basis.index import Mesh, Structure
 from xrbk.linalg.cholesky import Cholesky
 from xrbk.linalg.pattern import Pattern

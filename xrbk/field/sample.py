@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrbk._support import Array, hot, kernel
+from xrbk._compiling import hot, kernel
+from xrbk._support import Array
 from xrbk.field.batch import VALUE, Batch, X, Y
 
 # A batch of a mostly empty scene gives at least this many, whatever the overall rate.

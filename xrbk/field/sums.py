@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xrbk._support import Array, kernel
+from xrbk._compiling import kernel
+from xrbk._support import Array
 from xrbk.basis.index import Index
 from xrbk.basis.kernels import passes
 from xrbk.field.cell_means import CellMeans, Pooling

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, hot, kernel
+from xrbk._compiling import greater, hot, kernel, lesser
+from xrbk._support import Array
 from xrbk.linalg.pattern import Pattern
 
 _LEFT, _RIGHT, _SEPARATOR, _ELSEWHERE = 0, 1, 2, 3
@@ -49,7 +50,7 @@ def _median(points: Array, members: Array, axis: int) -> float:
     """Near enough, by bisection. numba takes seconds to compile numpy's own median and sort."""
     low, high = np.inf, -np.inf
     for member in members:
-        low, high = min(low, points[member, axis]), max(high, points[member, axis])
+        low, high = lesser(low, points[member, axis]), greater(high, points[member, axis])
     for _ in range(10):
         middle, below = (low + high) / 2, 0
         for member in members:

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from xrbk._support import Array, hot, kernel, reordering_kernel
+from xrbk._compiling import hot, kernel, lesser, reordering_kernel
+from xrbk._support import Array
 from xrbk.linalg.dissection import Tree
 from xrbk.linalg.lapack import (
     LEFT,
@@ -163,7 +164,7 @@ def _invert(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status
             # Strips skip most of the upper half of Z11, which nothing reads.
             for left in range(0, k, 96):
                 gemm(
-                    TRANSPOSED, PLAIN, k - left, min(96, k - left), b,
+                    TRANSPOSED, PLAIN, k - left, lesser(96, k - left), b,
                     -1.0, ratio[left * b :], b, inverse[left * height + k :], height,
                     1.0, inverse[left * height + left :], height,
                 )  # fmt: skip
@@ -228,7 +229,7 @@ def _substitute_mixed(
         end = np.uint64(height)
         # Two sides at a time share the loads of the factor.
         for side in range(0, rows.shape[1], 2):
-            other = min(side + 1, rows.shape[1] - 1)
+            other = lesser(side + 1, rows.shape[1] - 1)
             for row in range(height):
                 source = first + row if row < k else np.int64(border[row - k])
                 one[row], two[row] = rows[source, side], rows[source, other]
@@ -256,23 +257,17 @@ def _substitute_mixed(
 
 def plan_workspace(tree: Tree, concurrent: Array) -> tuple[Array, int]:
     """Stack the squares; the two subtrees below a ``concurrent`` front share no space."""
-    size = np.diff(tree.border_start) ** 2
-    peak, slots = size.copy(), np.zeros_like(size)
-    _stack(tree.children, concurrent, size, peak, slots)
-    return slots, int(peak[-1])
-
-
-@kernel
-def _stack(children: Array, concurrent: Array, size: Array, peak: Array, slots: Array) -> None:
-    """From the ``size`` of each front's square, fill its subtree's ``peak`` and its ``slots``."""
-    for front in range(len(children)):
+    size, children = (np.diff(tree.border_start) ** 2).tolist(), tree.children.tolist()
+    peak, slots = size.copy(), [0] * len(size)  # peak is of a front's whole subtree
+    for front, apart in enumerate(concurrent.tolist()):
         start = size[front]
         for child in children[front]:
             if child >= 0:
                 slots[child] = start
                 peak[front] = max(peak[front], start + peak[child])
-                start += peak[child] if concurrent[front] else size[child]
-    for front in range(len(children) - 1, -1, -1):
+                start += peak[child] if apart else size[child]
+    for front in reversed(range(len(size))):
         for child in children[front]:
             if child >= 0:
                 slots[child] += slots[front]
+    return np.array(slots), peak[-1]

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from xrbk._support import Array, kernel
+from xrbk._compiling import kernel
+from xrbk._support import Array
 
 
 class Pattern(NamedTuple):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from xrbk._support import Array, hot, kernel
+from xrbk._compiling import greater, hot, kernel, lesser
+from xrbk._support import Array
 from xrbk.basis.geometry import EARTH_RADIUS
 from xrbk.basis.levels import Level
 from xrbk.linalg.pattern import Pattern
@@ -101,7 +102,7 @@ def _project(face: int, x: float, y: float, z: float) -> tuple[float, float, flo
 
 @hot
 def face_of(x: float, y: float, z: float) -> int:
-    if abs(z) >= max(abs(x), abs(y)):
+    if abs(z) >= greater(abs(x), abs(y)):
         return 0 + (z < 0)
     return 2 + (y < 0) if abs(y) >= abs(x) else 4 + (x < 0)
 
@@ -145,7 +146,7 @@ def _cell_at(grid: Grid, face: int, u: float, v: float, scale: float, nowhere: i
     u, v = (u - grid.origin[face, 0]) * scale, (v - grid.origin[face, 1]) * scale
     if not ((u >= 0) & (u < grid.shape[face, 0]) & (v >= 0) & (v < grid.shape[face, 1])):
         return nowhere
-    i, j = int(u), int(v)
+    i, j = np.int64(u), np.int64(v)
     tile = (j >> _TILE_BITS) * (grid.shape[face, 0] >> _TILE_BITS) + (i >> _TILE_BITS)
     first = grid.tiles[np.uint64(grid.face_start[face] + tile)]
     return first + (j & (_TILE - 1)) * _TILE + (i & (_TILE - 1)) if first >= 0 else nowhere
@@ -178,8 +179,14 @@ def _footprint(
         return 0.0, 0.0, 0, 0, 0, 0
     u, v = (u - grid.origin[face, 0]) / grid.width, (v - grid.origin[face, 1]) / grid.width
     span = extent / grid.width
-    left, right = max(int(u - span), 0), min(int(np.floor(u + span)) + 1, grid.shape[face, 0])
-    bottom, top = max(int(v - span), 0), min(int(np.floor(v + span)) + 1, grid.shape[face, 1])
+    left, right = (
+        greater(np.int64(u - span), 0),
+        lesser(np.int64(np.floor(u + span)) + 1, grid.shape[face, 0]),
+    )
+    bottom, top = (
+        greater(np.int64(v - span), 0),
+        lesser(np.int64(np.floor(v + span)) + 1, grid.shape[face, 1]),
+    )
     return u, v, left, right, bottom, top
 
 
@@ -208,10 +215,10 @@ def _list_knots(
             u, v, left, right, bottom, top = _footprint(grid, face, knots[knot], extent[knot])
             for j in range(bottom, top):
                 row = grid.face_start[face] + j // _TILE * (grid.shape[face, 0] // _TILE)
-                rise = max(abs(v - j - 0.5) - 0.5, 0.0) ** 2
+                rise = greater(abs(v - j - 0.5) - 0.5, 0.0) ** 2
                 for i in range(left, right):
                     first = grid.tiles[row + i // _TILE]
-                    if first >= 0 and rise + max(abs(u - i - 0.5) - 0.5, 0.0) ** 2 <= limit:
+                    if first >= 0 and rise + greater(abs(u - i - 0.5) - 0.5, 0.0) ** 2 <= limit:
                         cell = first + j % _TILE * _TILE + i % _TILE
                         if len(members):
                             members[ends[cell]] = knot

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, hot, kernel
+from xrbk._compiling import greater, hot, kernel, lesser
+from xrbk._support import Array
 from xrbk.basis.kernels.cells import Cells, locate
 from xrbk.basis.kernels.simd import LANES
 from xrbk.basis.kernels.table import (
@@ -119,11 +120,11 @@ def _fill_table(
 
 
 @kernel
-def _touch(points: Points, touched: Array) -> None:
-    """Set ``touched``, a flag for each knot, on the knots of the occupied cells."""
-    for cell in points.occupied:
-        for place in range(points.cells.start[cell], points.cells.start[cell + 1]):
-            touched[points.cells.members[place]] = True
+def _touch(occupied: Array, start: Array, members: Array, touched: Array) -> None:
+    """Set ``touched``, a flag for each knot, on the ``members`` of the ``occupied`` cells."""
+    for cell in occupied:
+        for place in range(start[cell], start[cell + 1]):
+            touched[members[place]] = True
 
 
 class Accumulated(NamedTuple):
@@ -142,7 +143,7 @@ def accumulate(
 ) -> Accumulated:
     """Z is [1, columns - shift]."""
     extra, touched = len(columns) + 1, np.zeros(pattern.size, bool)
-    _touch(points, touched)
+    _touch(points.occupied, points.cells.start, points.cells.members, touched)
     rows = np.flatnonzero(touched)
     lengths = pattern.indptr[rows + 1] - pattern.indptr[rows]
     slot = np.empty(pattern.size, np.uint32)
@@ -183,7 +184,7 @@ def _accumulate(
         enter_cell(cells, members, scratch)
         first, stop = points.start[index], points.start[index + 1]
         for start in range(first, stop, BATCH):
-            chosen = points.order[start : min(start + BATCH, stop)]
+            chosen = points.order[start : lesser(start + BATCH, stop)]
             _fill_table(points, chosen, root_weight, columns, shift, knots, scratch)
             add_products(scratch, knots + extra, len(chosen), start == first)
             if cells.quartered:
@@ -208,7 +209,7 @@ def _accumulate(
             if one and cells.quartered:
                 quarters[index, 3 + one, 0] = square[knots + one, knots]
             for two in range(extra):
-                inner[one, two] += square[knots + max(one, two), knots + min(one, two)]
+                inner[one, two] += square[knots + greater(one, two), knots + lesser(one, two)]
         leave_cell(members, scratch)
     return used, log_weight
 
@@ -278,7 +279,7 @@ def _predict(
         if len(out) > fields:
             _gather_covariance(pattern, members, covariance, scratch)
         for start in range(points.start[index], points.start[index + 1], BATCH):
-            chosen = points.order[start : min(start + BATCH, points.start[index + 1])]
+            chosen = points.order[start : lesser(start + BATCH, points.start[index + 1])]
             _fill_table(points, chosen, shift[:0], columns, shift, knots, scratch)
             if len(out) > fields:
                 quadratic_forms(scratch, knots, len(chosen), variance)
@@ -291,7 +292,7 @@ def _predict(
                         out[field, chosen[lane]] = result[lane]
             for lane in range(len(chosen) * (len(out) > fields)):
                 if place[3, lane] > 0:
-                    out[fields, chosen[lane]] = max(variance[lane], 0.0)
+                    out[fields, chosen[lane]] = greater(variance[lane], 0.0)
         leave_cell(members, scratch)
 
 
@@ -314,12 +315,12 @@ def _design(
     covered: Array,
 ) -> int:
     """Fill ``out`` with the rows, knots and values of S, flag the ``covered`` points, and count."""
-    cells, (rows, knots, values), count = points.cells, out, np.int64(0)
+    cells, (rows, knots, values), count = points.cells, out, 0
     for index, cell in enumerate(points.occupied):
         members = cells.members[cells.start[cell] : cells.start[cell + 1]]
         enter_cell(cells, members, scratch)
         for start in range(points.start[index], points.start[index + 1], BATCH):
-            chosen = points.order[start : min(start + BATCH, points.start[index + 1])]
+            chosen = points.order[start : lesser(start + BATCH, points.start[index + 1])]
             _fill_table(points, chosen, values[:0], no_columns, values[:0], len(members), scratch)
             for lane, point in enumerate(chosen):
                 covered[point] = scratch.place[3, lane] > 0
@@ -329,4 +330,4 @@ def _design(
                         values[count] = scratch.table[row, lane]
                         count += 1
         leave_cell(members, scratch)
-    return int(count)
+    return count

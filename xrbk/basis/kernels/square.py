@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrbk._support import Array, hot, kernel
+from xrbk._compiling import hot, kernel
+from xrbk._support import Array
 
 RATIO = 4
 OFFSETS = [(rows, columns) for rows in (-2, -1, 0) for columns in range(-2, 3)][:13]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._support import Array, hot
+from xrbk._compiling import greater, hot, lesser
+from xrbk._support import Array
 from xrbk.basis.kernels.cells import Cells, middle_of
 from xrbk.basis.kernels.simd import (
     LANES,
@@ -126,7 +127,7 @@ def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
     table, square = scratch.table, scratch.square
     width = square.shape[1]
     for i in range(0, rows, 3):
-        for j in range(0, min(i + 3, rows), 4):
+        for j in range(0, lesser(i + 3, rows), 4):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = empty_register()
             for lane in range(0, count, REGISTER):
                 own, other = i * STRIDE + lane, j * STRIDE + lane
@@ -170,7 +171,7 @@ def quadratic_forms(scratch: Scratch, rows: int, count: int, out: Array) -> None
         total = constant(0.0)
         for i in range(0, rows, 4):
             a = b = c = d = constant(0.0)
-            for j in range(min(i + 4, rows)):
+            for j in range(lesser(i + 4, rows)):
                 value, at = load(table, j * STRIDE + lane), i * width + j
                 a = fma(value, spread(square, at), a)
                 b = fma(value, spread(square, at + width), b)
@@ -212,7 +213,7 @@ def add_to_quarters(
             continue
         placed = 0 < row < 4
         source = place if placed else table
-        start = (row - 1 if placed else first + max(row - 3, 0)) * STRIDE
+        start = (row - 1 if placed else first + greater(row - 3, 0)) * STRIDE
         a = b = c = d = constant(0.0)
         for lane in range(0, count, LANES):
             root = load(place, 3 * STRIDE + lane)
