@@ -61,7 +61,7 @@ assert not compiled.buffer, compiled.buffer[0][1].data
 def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
     from numba.core import caching
 
-    from xrbk._support import kernel
+    from xrbk._compiling import kernel
 
     def double(value):
         return 2 * value
