@@ -1,7 +1,9 @@
 """Detail solved in tiles."""
 
 import logging
+import re
 import warnings
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -16,6 +18,7 @@ from scipy.sparse.linalg import splu
 import xrbk
 from xrbk.basis import tiling
 from xrbk.blocks import shuffle
+from xrbk.estimators import layout
 from xrbk.field import tile
 
 TILED = {"max_rank": 600}
@@ -105,6 +108,24 @@ def test_only_the_tiles_that_are_needed_are_solved(data, tiled, monkeypatch, cap
     assert "needs 1 tiles" in caplog.text
     lazy.compute()
     assert len(solved) == 1
+
+
+def test_few_gaps_need_few_tiles_of_any_stage(monkeypatch, caplog):
+    monkeypatch.setattr(layout, "_WINDOWS", 1)
+    monkeypatch.setattr(layout, "_MOST_WINDOWS", 1)
+    strip = scene((40, 1800)).truth
+    strip = strip.where((abs(strip.x - 30) > 8) | (abs(strip.y - 20) > 8))
+    with caplog.at_level(logging.INFO, "xrbk"):
+        filled, model = strip.rbk.fill(**TILED), strip.rbk.fit(**TILED)
+    counts = [int(count) for count in re.findall(r"solving (\d+) tiles", caplog.text)]
+    assert counts[len(counts) // 2 - 1] < counts[-1]
+    expected = model.predict(strip[:, :60]).compute()
+    gaps = strip[:, :60].isnull()
+    xr.testing.assert_allclose(filled.isel(x=slice(60)).where(gaps), expected.where(gaps))
+    # A tile that the fit left out is solved when it is needed.
+    detail = replace(model._fit.detail, solved=tuple({} for _ in model._fit.detail.solved))
+    model = xrbk.Model(replace(model._fit, detail=detail))
+    xr.testing.assert_allclose(model.predict(strip[:, :60]), expected)
 
 
 def test_no_step_at_the_edges_of_tiles(data, tiled):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,9 @@ class Gaps(NamedTuple):
 
 
 def fill(observations: Observations, gaps: Gaps, settings: Settings) -> xr.Dataset:
-    fit, spec = fit_model(observations, settings, gaps.template), observations.spec
+    spec = observations.spec
+    settings = replace(settings, for_gaps=not (spec.time or settings.robust))
+    fit = fit_model(observations, settings, gaps.template)
     observed, error = observations.variables[VALUE], observations.variables.get(ERROR, spec.error)
     wanted = None if observations.binned else _wanted(observations, gaps, fit)
     out = answers_of(fit).predict(fit, gaps.template, Request(), "float64", wanted)

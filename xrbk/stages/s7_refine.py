@@ -1,7 +1,7 @@
 """Stage 7: levels finer than the global basis, estimated on windows and solved in tiles.
 
 Each stage of tiles takes over the finest level so far, and adds one four times as fine. All but
-the last are solved here, for a single field. The last is solved where a target needs it.
+the last are solved here, as far as they will be used. The rest wait for a target to need them.
 """
 
 from __future__ import annotations
@@ -34,9 +34,10 @@ from xrbk.linalg.threads import use_cores
 from xrbk.stages.fields import global_field
 from xrbk.stages.s1_read import Observations
 from xrbk.stages.settings import Settings
-from xrbk.stages.tiles import Footprint, TileTasks, links_of, residuals_of
+from xrbk.stages.tiles import Footprint, Needed, TileTasks, links_of, residuals_of
 
 _STRIP, _WAVE = 16 * tiling.CORE, 64  # in spacings, and in tiles
+_NEARLY_WHOLE = 0.9  # in a scene with less, looking for tiles without gaps does not pay
 
 
 def refine(fit: Fit, observations: Observations, settings: Settings) -> Fit:
@@ -74,12 +75,22 @@ def _estimate_stages(fit: Fit, detail: Detail, layout: Layout, settings: Setting
     # The windows hold observations, so on a cluster they stay there.
     tasks = [_windows(graph, alone, detail, example, layout, every, held)]
     tasks += _footprints(graph, detail, layout.spacings)
+    nearly_whole = fit.slices.count == 1 and fit.reduction.used > _NEARLY_WHOLE * detail.source.rows
+    if few_gaps := settings.for_gaps and nearly_whole:
+        tasks += detail.source.scan(
+            graph, partial(Footprint.of_gaps, layout.atlas, layout.spacings)
+        )
     windows, *links = graph.run(tasks, settings.label("Finding tiles"), keep=1)
+    needed: Needed | None = None
+    if few_gaps:
+        needed = _supporting(layout, [tiles.tolist() for tiles in links.pop().tiles])
+    elif fit.slices.count > 1:
+        needed = _supporting(layout, [()] * len(every))
     detail, stages = replace(detail, links=links), list[Stage]()
     of_example = detail.take([example])
     for number in every:
         if stages:
-            of_example = _solve_last(alone, of_example, stages, settings)
+            of_example = _solve_last(alone, of_example, stages, settings, needed)
         found = _estimate_one(alone, of_example, layout, stages, windows, held, settings)
         if fit.spec.terms.noise.mixed:
             # V depends on σδ², which shrinks from stage to stage, so the windows are weighed anew.
@@ -157,11 +168,29 @@ def _links(*footprints: Footprint) -> Any:
     return links_of(footprints)
 
 
-def _solve_last(fit: Fit, detail: Detail, stages: Sequence[Stage], settings: Settings) -> Detail:
+def _supporting(layout: Layout, targets: Needed) -> Needed:
+    """These tiles, and all that they or the windows rest on."""
+    needed, tilings = [set(tiles) for tiles in targets], list(map(Tiling, layout.spacings))
+    for stage, own in reversed(list(enumerate(tilings))):
+        for coarser, tiles in zip(tilings[:stage], needed, strict=False):
+            tiles.update(*(coarser.beneath(own, tile) for tile in needed[stage]))
+            tiles.update(*(coarser.beneath(own, w, estimating.SIDE) for w in layout.windows[stage]))
+    return needed
+
+
+def _solve_last(
+    fit: Fit,
+    detail: Detail,
+    stages: Sequence[Stage],
+    settings: Settings,
+    needed: Needed | None = None,
+) -> Detail:
     """Solve and keep the coarse level of the last of these stages, which a finer one follows."""
     graph = Graph()
     tiles = TileTasks(graph, global_field(fit, graph, 0, True), detail, 0, stages, finished=False)
     wanted = tiles.with_data(len(stages) - 1)
+    if needed:
+        wanted &= set(needed[len(stages) - 1])
     logger.info(
         "Stage %d, at spacing %.4g: solving %d tiles.", len(stages), stages[-1].spacing, len(wanted)
     )

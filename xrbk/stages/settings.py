@@ -45,6 +45,7 @@ class Settings:
     step: str | float | None = None
     warn_of_outliers: bool = True
     rough: bool = False  # for a fit that only prepares another
+    for_gaps: bool = False  # the fit will predict at its own gaps, and nowhere else
     progress: bool = False
 
     def __post_init__(self) -> None:

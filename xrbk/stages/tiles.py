@@ -17,7 +17,7 @@ from xrbk.basis.tiling import HALO, SIDE, Tiling
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.shuffle import Dealt, Delivery, deliver, pieces_of
 from xrbk.field import transforms
-from xrbk.field.batch import VALUE, Batch
+from xrbk.field.batch import VALUE, WANTED, Batch, X, Y
 from xrbk.field.cascade import Cascade, Patches, window_points
 from xrbk.field.covariance import Stage
 from xrbk.field.outputs import Field
@@ -42,6 +42,12 @@ class Footprint:
             for tiles, spacing in zip(found, spacings, strict=True):
                 tiles.append(Tiling(spacing).touched(points, HALO if data else tiling.BLEND))
         return cls(tuple(map(np.concatenate, found)))
+
+    @classmethod
+    def of_gaps(cls, atlas: Atlas, spacings: Sequence[float], batch: Batch) -> Footprint:
+        gaps = np.where(np.isfinite(batch.arrays[VALUE]), np.nan, 1.0)
+        places = Batch({X: batch.arrays[X], Y: batch.arrays[Y], WANTED: gaps})
+        return cls.of(atlas, spacings, False, places.subset(places.usable))
 
     def __add__(self, other: Footprint) -> Footprint:
         return Footprint(tuple(map(np.union1d, self.tiles, other.tiles)))
@@ -89,23 +95,19 @@ class TileTasks:
 
     def patches(self, needed: Needed, variance: bool) -> PatchTasks:
         """Those of the needed tiles that have data, and of the coarser ones that they rest on."""
-        graph, stages, solved = self._graph, self.stages, self._detail.solved
+        graph, stages = self._graph, self.stages
+        solved = [*self._detail.solved, *[dict[int, Patch]()] * len(stages)]
         wanted = [set(tiles) for tiles in needed]
         for stage in reversed(range(len(stages))):
             wanted[stage] &= self.with_data(stage)
-            if stage >= len(solved):
-                for tile in wanted[stage]:
-                    for own, tiles in zip(wanted, self._beneath(stage, tile), strict=False):
-                        own.update(tiles)
+            for tile in wanted[stage] - solved[stage].keys():
+                for own, tiles in zip(wanted, self._beneath(stage, tile), strict=False):
+                    own.update(tiles)
         tasks: PatchTasks = []
-        for stage, tiles in enumerate(map(sorted, wanted)):
-            if stage < len(solved):
-                kept = solved[stage]
-                tasks.append({t: graph.share(kept[t], len(tiles)) for t in tiles if t in kept})
-                continue
+        for stage, (tiles, kept) in enumerate(zip(map(sorted, wanted), solved, strict=False)):
+            made = {t: graph.share(kept[t], len(tiles)) for t in tiles if t in kept}
             solve = partial(_solve, stages[: stage + 1], stage == self._last, variance)
-            made = {}
-            for tile, delivery in self.deliveries(stage, tiles).items():
+            for tile, delivery in self.deliveries(stage, set(tiles) - kept.keys()).items():
                 coarser = self.gathered(tasks, self._beneath(stage, tile))
                 made[tile] = graph.add("xrbk-tile", solve, tile, delivery, coarser)
             tasks.append(made)
@@ -130,6 +132,8 @@ class TileTasks:
         }
 
     def deliveries(self, stage: int, tiles: Collection[int]) -> dict[int, TaskRef]:
+        if not tiles:
+            return {}
         links, source = self._links(stage), self._detail.source
         by_chunk = defaultdict(list)
         for chunk, tile in links[np.isin(links[:, 1], list(tiles))].tolist():
