@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from dask.task_spec import TaskRef
 
@@ -73,6 +74,23 @@ class SliceTasks:
     @property
     def all_needed(self) -> Needed:
         return [set().union(*tiles) for tiles in zip(*self.needed, strict=True)]
+
+
+def makers_of(
+    fit: Fit,
+    graph: Graph,
+    target: Source,
+    make: Callable[[Field | None], Any],
+    variance: bool = True,
+) -> list[list[TaskRef]]:
+    """``make(field)`` for each slice and chunk, as `Source.map` takes them."""
+    return [
+        [
+            graph.add("xrbk-maker", make, field)
+            for field in SliceTasks(fit, graph, at, needed, variance).by_chunk
+        ]
+        for at, needed in enumerate(needed_tiles(fit, target))
+    ]
 
 
 def needed_tiles(fit: Fit, target: Source) -> list[list[Needed]]:

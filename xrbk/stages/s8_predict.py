@@ -20,7 +20,7 @@ from xrbk.io import cf
 from xrbk.io.descriptions import covariate_to_json
 from xrbk.io.reading import Target
 from xrbk.io.records import Fit
-from xrbk.stages.fields import SliceTasks, needed_tiles
+from xrbk.stages.fields import makers_of
 
 _DIMS = {"_level": "level", "_quantile": "quantile", "_exceedance": "threshold"}
 
@@ -55,13 +55,7 @@ def predict(
     source = target.source(None if wanted is None else {WANTED: wanted})
     graph = Graph(tokenize(fit.token, repr(request), source.token, np.dtype(dtype).name))
     make, variance = partial(_maker, request, local, rows), request.uncertain(fit.predictive)
-    makers = [
-        [
-            graph.add("xrbk-maker", make, field)
-            for field in SliceTasks(fit, graph, at, needed, variance).by_chunk
-        ]
-        for at, needed in enumerate(needed_tiles(fit, source))
-    ]
+    makers = makers_of(fit, graph, source, make, variance)
     return map_of(fit, target, request, layout, source.map(graph, makers, (rows,), dtype))
 
 

@@ -11,14 +11,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # For loops that need every register, and so cannot give two to a value.
-REGISTER = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+REGISTER = 8 if "+avx512f" in _FEATURES else 4
 
 
 class _Lanes(types.Type):

@@ -26,7 +26,7 @@ from xrbk.io.variables import numeric
 from xrbk.stages import average as averaging
 from xrbk.stages import residuals as judging
 from xrbk.stages import simulate as simulating
-from xrbk.stages.fields import SliceTasks, needed_tiles
+from xrbk.stages.fields import SliceTasks, makers_of, needed_tiles
 from xrbk.stages.s8_predict import labelled, map_of, output_variable
 from xrbk.stages.time.asking import Asked
 from xrbk.stages.time.fit import anomalies
@@ -116,13 +116,7 @@ def simulate(fit: Fit, where: Any, draws: int, seed: int | None, dtype: Any) -> 
     drawn, seed = simulating.drawn(view, target, draws, seed, dtype)
     source, shape = target.source(), (draws, -1, *target.sizes.values())
     graph = Graph(tokenize(view.token, "standardise", source.token))
-    makers = [
-        [
-            graph.add("xrbk-maker", partial(partial, _moments), own)
-            for own in SliceTasks(view, graph, at, needed).by_chunk
-        ]
-        for at, needed in enumerate(needed_tiles(view, source))
-    ]
+    makers = makers_of(view, graph, source, partial(partial, _moments))
     mean, se = source.map(graph, makers, (2,), "float64")
     more = _with_recalled(fit, asked, source).arrays
     held = _has_data(fit, asked).reshape(*source.slices, *[1] * len(source.chunks))
