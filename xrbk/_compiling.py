@@ -40,7 +40,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         self._final_module.link_in(parsed)
 
     def _optimize_final_module(self) -> None:
-        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning = binding.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_vectorization, tuning.slp_vectorization = True, False
         builder = binding.create_pass_builder(_machine(*self.codegen.magic_tuple()), tuning)
         builder.getModulePassManager().run(self._final_module, builder)
