@@ -36,6 +36,7 @@ class Estimator:
     anisotropy: bool | None = None
     max_iterations: int | None = None
     limits: Limits = Limits()
+    tolerance: float | None = None  # of the likelihood's maximum, in -2ℓ
     report: Callable[[float], None] = field(default=lambda deviance: None, compare=False)
 
     @property
@@ -86,6 +87,7 @@ class Estimator:
             objective,
             start if self.prior == "markov" else None,
             anisotropy=self.anisotropy,
+            tolerance=self.tolerance,
             max_iterations=(self.max_iterations or 100) if varying else 0,
         )
         fine_variance = terms.noise.fine_variance(found.scale)

@@ -11,6 +11,7 @@ from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator
+from xrbk.estimators.maximum import default_tolerance
 from xrbk.field.cell_means import Pooling
 from xrbk.field.likelihood import Scale
 from xrbk.field.posterior import Posterior
@@ -21,6 +22,7 @@ from xrbk.field.sums import Sums
 from xrbk.field.terms import Noise, Terms
 
 CORRELATED = 1.5  # the design effect from which cells are pooled, and finer levels are tried
+_ROUGH_TOLERANCE = 2e-4  # of the first fit, in -2ℓ for each cell
 
 
 def first_guess(weight: Array, count: int) -> Pooling:
@@ -50,7 +52,8 @@ def estimate_pooled(
     assert fullest.cells
     weight, free = fullest.cells.weight, replace(terms, noise=Noise())
     pooling = first_guess(weight, fullest.count)
-    found = estimator.run(basis, free, [fullest], pooling=pooling)
+    tolerance = max(_ROUGH_TOLERANCE * len(weight), default_tolerance(basis.rank))
+    found = replace(estimator, tolerance=tolerance).run(basis, free, [fullest], pooling=pooling)
     solution = (
         found.solution or solve_at(basis, free, fullest, found.covariance, estimator.restricted)[0]
     )

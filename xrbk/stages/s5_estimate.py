@@ -114,6 +114,8 @@ def example_slices(reduction: Reduction, settings: Settings) -> list[int]:
     )
     affordable = int(np.clip(_KNOTS_FOR_SHAPE // reduction.basis.rank, *_SLICES_FOR_SHAPE))
     wanted = min(affordable, _SLICES_FOR_ROUGH_SHAPE) if settings.rough else affordable
+    if reduction.chosen.capped and reduction.chosen.layout:
+        wanted = _SLICES_FOR_SHAPE[0]  # tiles will take over the level that needs the most
     wanted = wanted if settings.estimator.method in ("reml", "ml") else 1
     if len(fuller) <= wanted:
         return fuller.tolist()
