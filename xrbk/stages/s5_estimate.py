@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -26,6 +27,7 @@ from xrbk.stages.settings import Settings
 
 _SLICES_FOR_SHAPE, _KNOTS_FOR_SHAPE = (2, 6), 400_000  # each step factorises every such slice
 _SLICES_FOR_ROUGH_SHAPE = 3
+_ENOUGH_UNDER_TILES = 200_000  # observations, since the finest level will be estimated again
 
 
 def estimate(reduction: Reduction, settings: Settings) -> Estimate:
@@ -115,7 +117,8 @@ def example_slices(reduction: Reduction, settings: Settings) -> list[int]:
     affordable = int(np.clip(_KNOTS_FOR_SHAPE // reduction.basis.rank, *_SLICES_FOR_SHAPE))
     wanted = min(affordable, _SLICES_FOR_ROUGH_SHAPE) if settings.rough else affordable
     if reduction.chosen.capped and reduction.chosen.layout:
-        wanted = _SLICES_FOR_SHAPE[0]  # tiles will take over the level that needs the most
+        enough = math.ceil(_ENOUGH_UNDER_TILES / counts.used[fuller].mean())
+        wanted = min(wanted, max(enough, _SLICES_FOR_SHAPE[0]))
     wanted = wanted if settings.estimator.method in ("reml", "ml") else 1
     if len(fuller) <= wanted:
         return fuller.tolist()
