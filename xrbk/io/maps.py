@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypedDict
 
 import dask
@@ -180,7 +181,7 @@ def _write_blocks(store: Store, blocks: Sequence[_Block], label: str | None) -> 
 
     def storing(block: _Block) -> TaskRef:
         inputs = graph.share(block.array), graph.chunk(block.lazy, block.at)
-        return graph.add("xrbk-store", _store, *inputs, graph.share(block.region))
+        return graph.add("xrbk-store", partial(_store, block.region), *inputs)
 
     if missing:
         waves = [graph.add("xrbk-stored", _count, *map(storing, each)) for each in _waves(missing)]
@@ -283,7 +284,7 @@ def _blosc(options: StoreOptions) -> Any:
     return [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
 
 
-def _store(array: zarr.Array[Any], block: Array, region: tuple[slice, ...]) -> None:
+def _store(region: tuple[slice, ...], array: zarr.Array[Any], block: Array) -> None:
     array[region] = block
 
 
