@@ -14,9 +14,9 @@ from scipy.interpolate import griddata
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
 import xrbk
-from xrbk.basis.tiling import CORE, SIDE, Tiling
-from xrbk.basis.window import window_of
-from xrbk.field.tile import Tile
+from xrbk.components.tiles.tile import Tile
+from xrbk.components.tiles.tiling import CORE, SIDE, Tiling
+from xrbk.components.tiles.window import window_of
 
 WINDOW = np.s_[600:1176, 600:1176]
 
@@ -39,9 +39,11 @@ def windows(folder):
         tiled, single = (
             xrbk.score(truth.where(hidden), each.z, each.z_se) for each in (out, whole)
         )
-        atlas, x = model._fit.detail.atlas, cloudy.x.values
+        atlas, x = model._fit.components[0].state.atlas, cloudy.x.values
         (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), x == x)
-        u = Tiling(model._fit.spacings[-1]).place(points.u, points.v)[0][1:]
+        u = Tiling(model._fit.estimation.covariances[0].stages[-1].spacing).place(
+            points.u, points.v
+        )[0][1:]
         edge = abs((u + CORE / 2) % CORE - CORE / 2) < 4
         steps, inside = np.diff(out.z.values), hidden[:, 1:] & hidden[:, :-1]
         print(

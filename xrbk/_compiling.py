@@ -9,15 +9,20 @@ from __future__ import annotations
 
 import gc
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
 from numba.core import codegen, compiler
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
+
+Compiled: TypeAlias = Callable[..., Any]  # by numba, which keeps no types
+Typed: TypeAlias = object  # what an intrinsic tells numba: a signature, and how to emit the code
 
 _TRIED = (0, 62), (0, 68)
 # These serve closures, inlining and reference counts, none of which the kernels have.
@@ -25,12 +30,12 @@ _IDLE_PASSES = {"InlineClosureLikes", "InlineInlinables", "InlineOverloads", "IR
 
 
 @cache
-def _machine(triple: str, cpu: str, features: str) -> Any:
+def _machine(triple: str, cpu: str, features: str) -> binding.TargetMachine:
     return binding.Target.from_triple(triple).create_target_machine(cpu, features)
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
-    def add_ir_module(self, module: Any) -> None:
+    def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
             if function.name.startswith("_ZN7cpython"):  # the wrapper for Python
                 function.attributes.add("noinline")
@@ -56,22 +61,22 @@ class _HelperLibrary(_KernelLibrary):
         self._finalized = True
 
     @property
-    def codegen(self) -> Any:
+    def codegen(self) -> object:
         """numba asks this to store a pointer in the machine code, of which there is none."""
         return self
 
-    def set_env(self, name: str, environment: Any) -> None:
+    def set_env(self, name: str, environment: object) -> None:
         pass
 
 
 class _LeanCompiler(compiler.Compiler):
-    def define_pipelines(self) -> list[Any]:
+    def define_pipelines(self) -> list[object]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _IDLE_PASSES]
         pipeline.finalize()
         return [pipeline]
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: Callable[..., object]) -> object:
         state = self.state
         library = _HelperLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
         state.library = library(state.targetctx.codegen(), function.__qualname__)
@@ -86,12 +91,12 @@ class _LeanCompiler(compiler.Compiler):
 
 
 # Callers allocate for the kernels, which then compile sooner and skip atomic reference counting.
-_COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_COMMON: dict[str, object] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 if _TRIED[0] <= numba.version_info.short <= _TRIED[1]:
     _COMMON |= {"pipeline_class": _LeanCompiler, "no_rewrites": True}
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+def kernel(function: Callable[..., object], **options: object) -> Compiled:
     """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
     try:
         return numba.njit(nogil=True, cache=True, **_COMMON, **options)(function)
@@ -99,24 +104,29 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(nogil=True, **_COMMON, **options)(function)
 
 
-def reordering_kernel(function: Callable[..., Any]) -> Any:
+def reordering_kernel(function: Callable[..., object]) -> Compiled:
     """A `kernel` whose sums may be reordered, which lets the compiler vectorise them."""
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
-def hot(function: Callable[..., Any]) -> Any:
+def hot(function: Callable[..., object]) -> Compiled:
     """Compile a helper that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_COMMON)(function)
 
 
-def _choice(name: str, second_wins: Callable[[Any, Any], bool]) -> Any:
+def _choice(name: str, second_wins: Callable[[float, float], bool]) -> Compiled:
     """``min`` or ``max`` of two numbers. numba compiles its own anew for each pair of types."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         compare = context.get_function(second_wins, types.boolean(*signature.args))
         return builder.select(compare(builder, values[::-1]), values[1], values[0])
 
-    def typer(context: Any, one: Any, two: Any) -> Any:
+    def typer(context: BaseContext, one: types.Type, two: types.Type) -> Typed:
         common = context.unify_types(types.unliteral(one), types.unliteral(two))
         return common(common, common), generate
 

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import importlib
-import inspect
 import logging
 import math
 import numbers
 import os
+import sys
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Generic, TypeAlias, TypeVar
 
-import psutil
+import dask.array as da
+import xarray as xr
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Lazy: TypeAlias = "Array | da.Array"  # in memory, or in dask's chunks
+Attrs: TypeAlias = Mapping[Any, Any]  # attributes or JSON, whose values are as the file has them
+Labelled: TypeAlias = "xr.Dataset | xr.DataArray"
 T = TypeVar("T")
 
 logger = logging.getLogger("xrbk")
+_withheld: ContextVar[list[str] | None] = ContextVar("xrbk's withheld warnings", default=None)
 
 
 class XrbkWarning(UserWarning):
@@ -30,10 +37,10 @@ class XrbkWarning(UserWarning):
 class cached(Generic[T]):
     """``functools.cached_property`` without the lock that all instances share in Python 3.11."""
 
-    def __init__(self, function: Callable[[Any], T]) -> None:
+    def __init__(self, function: Callable[..., T]) -> None:
         self._function, self.__doc__ = function, function.__doc__
 
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
+    def __get__(self, instance: object, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
         value = vars(instance)[self._function.__name__] = self._function(instance)
@@ -42,9 +49,11 @@ class cached(Generic[T]):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the cause was found."""
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(message)
+        return
     package = str(Path(__file__).parent) + os.sep
-    frame: Any = inspect.currentframe()
-    depth = 1
+    frame, depth = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and (
         frame.f_code.co_filename.startswith(package)
         or frame.f_globals.get("__name__") == "contextlib"
@@ -53,7 +62,17 @@ def warn(message: str) -> None:
     warnings.warn(message, XrbkWarning, stacklevel=depth)
 
 
-def extra(module: str, name: str) -> Any:
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in a list, for a trial fit whose result may be dropped."""
+    token = _withheld.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)
+
+
+def extra(module: str, name: str) -> ModuleType:
     """Import an optional dependency."""
     try:
         return importlib.import_module(module)
@@ -64,26 +83,28 @@ def extra(module: str, name: str) -> Any:
         ) from error
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> None:
-    real = isinstance(value, numbers.Real) and math.isfinite(value)
-    if not (real and (value > 0 or (or_zero and value == 0))):
+def positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not (0 < number < math.inf or (or_zero and number == 0)):
         least = "zero or more" if or_zero else "above zero"
         raise ValueError(f"{name}= must be a finite number, {least}; got {value!r}.")
 
 
-def whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+def whole(name: str, value: object, least: int, most: float = math.inf) -> None:
     if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
         limits = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
         raise ValueError(f"{name}= must be an integer {limits}; got {value!r}.")
 
 
-def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+def one_of(name: str, value: object, choices: Iterable[object]) -> None:
     if value not in (choices := list(choices)):
         raise ValueError(f"{name}= must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def memory_limit(system: Path = Path("/")) -> float:
     """Bytes of memory in this machine, or in the tightest control group around this process."""
+    import psutil
+
     limits, groups = [float(psutil.virtual_memory().total)], ["::/", ":memory:/"]
     with suppress(OSError):
         groups += (system / "proc/self/cgroup").read_text().splitlines()

@@ -21,7 +21,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import xrbk
-from xrbk.estimators.em import fit_em
+from xrbk.paper.em import fit_em
 
 COARSE = xrbk.Basis.triangular(x=(1, 11), y=(1, 6), spacing=2.0, levels=1).knots[0]
 KNOTS = xrbk.Basis.from_knots([COARSE])

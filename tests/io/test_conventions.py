@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import xrbk
 from xrbk._support import memory_limit
-from xrbk.io import variables
+from xrbk.io.reading import variables
 
 ON_SPHERE = {
     "basis": xrbk.Basis.triangular(lon=(-100, -85), lat=(30, 42), spacing=120, levels=1),

@@ -14,7 +14,8 @@ import xarray as xr
 from helpers import FIXED, assert_same_maps, cells, image
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore
 
-from xrbk.io import contents, maps
+from xrbk.io.storage import contents
+from xrbk.io.writing import maps
 
 OPENINGS = {
     "dataset": xr.open_zarr,

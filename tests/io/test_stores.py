@@ -17,7 +17,7 @@ from helpers import FIXED, cells, counted, image, stations
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 import xrbk
-from xrbk.io import maps
+from xrbk.io.writing import maps
 
 TARGET = cells(12, 20).chunk(y=4, x=5)
 
@@ -145,7 +145,7 @@ def test_an_interrupted_write_is_unreadable_and_resumes(model, tmp_path, monkeyp
 KILLED = """
 import os, signal, sys
 import helpers
-from xrbk.io import maps
+from xrbk.io.writing import maps
 
 real, calls = maps._store, []
 def store(*arguments):
@@ -178,7 +178,7 @@ def test_a_failed_overwrite_leaves_the_old_store(model, tmp_path, monkeypatch):
     before = contents(tmp_path / "map"), contents(tmp_path / "model")
     with monkeypatch.context() as patch:
         failing_after(patch, 5, OSError(errno.ENOSPC, "No space left"))
-        patch.setattr(xrbk.io.formats, "_put_slice", lambda *_: maps._store(None))
+        patch.setattr(xrbk.jobs.formats, "_put_slice", lambda *_: maps._store(None))
         with pytest.raises(OSError, match="No space"):
             model.write(TARGET, tmp_path / "map", overwrite=True)
         with pytest.raises(OSError, match="No space"):

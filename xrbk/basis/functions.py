@@ -6,11 +6,10 @@ import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from xrbk._support import Array, positive, require_memory, whole
+from xrbk._support import Array, Attrs, positive, require_memory, whole
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.index import Index, index_of
 from xrbk.basis.lattices import KNOT_AREA
@@ -78,7 +77,7 @@ class BasisFunctions:
     def index(self) -> Index:
         return index_of(self.token, self.geometry, self.levels, self.normalize, self.on_lattices)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Attrs:
         # The index is large and quick to rebuild.
         return {name: value for name, value in vars(self).items() if name != "index"}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
@@ -15,14 +15,19 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
+from numpy.typing import DTypeLike
 
 from xrbk.blocks import progress
 from xrbk.linalg.threads import use_cores
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _PIECE = 2_000_000  # bytes
 
 
-def active_client() -> Any:
+def active_client() -> Client | None:
     """The distributed client that a computation would use, if any."""
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "submit") and hasattr(owner, "scheduler_info") else None
@@ -33,14 +38,14 @@ class Graph:
 
     def __init__(self, token: str | None = None) -> None:
         self.token = token or uuid.uuid4().hex
-        self._tasks: dict[Any, Any] = {}
-        self._inputs: dict[Any, Any] = {}
-        self._shared: dict[int, tuple[Any, TaskRef]] = {}
+        self._tasks: dict[Key, Task | DataNode] = {}
+        self._inputs: dict[str | int, Any] = {}
+        self._shared: dict[int, tuple[object, TaskRef]] = {}
 
     def _key(self, label: str) -> tuple[str, int]:
         return f"{label}-{self.token}", len(self._tasks)
 
-    def add(self, label: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def add(self, label: str, function: Callable[..., object], *arguments: object) -> TaskRef:
         key = self._key(label)
         self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
@@ -49,7 +54,7 @@ class Graph:
         self._inputs[array.name] = array
         return TaskRef((array.name, *index))
 
-    def share(self, value: Any, among: int = 1) -> TaskRef:
+    def share(self, value: object, among: int = 1) -> TaskRef:
         """A reference to a value, or to the result of a `Delayed`. It may be ``among`` its like."""
         if isinstance(value, Delayed):
             self._inputs[id(value.dask)] = value
@@ -58,7 +63,7 @@ class Graph:
             self._shared[id(value)] = value, self._place(value, among)
         return self._shared[id(value)][1]
 
-    def _place(self, value: Any, among: int) -> TaskRef:
+    def _place(self, value: object, among: int) -> TaskRef:
         client = active_client()
         if client is None or among * sizeof(value) < _PIECE // 8:
             key = self._key("xrbk-input")
@@ -94,8 +99,10 @@ class Graph:
             self._tasks[name, *index] = Task((name, *index), _same, result)
         return da.Array(self._finish(name), name, tuple((1,) * size for size in shape), dtype=float)
 
-    def array(self, blocks: Sequence[TaskRef], chunks: Any, dtype: Any) -> da.Array:
-        """From its blocks in C order."""
+    def array(
+        self, blocks: Sequence[TaskRef], chunks: Sequence[Sequence[int]], dtype: DTypeLike
+    ) -> da.Array:
+        """The dask array that has these blocks, which are in C order."""
         objects = self.objects(blocks, tuple(map(len, chunks)))
         return da.Array(objects.dask, objects.name, chunks, dtype=np.dtype(dtype))
 
@@ -108,7 +115,7 @@ class Graph:
         return compute(pending, label)
 
 
-def compute(values: Sequence[Any], label: str | None = None) -> list[Any]:
+def compute(values: Sequence[object], label: str | None = None) -> list[Any]:
     """Resolve any `Delayed` among the values, with a line of progress if there is a label."""
     pending = [value for value in values if isinstance(value, Delayed)]
     if not pending:
@@ -129,9 +136,9 @@ def add(one: Any, two: Any) -> Any:
     return one + two
 
 
-def _unpack(*pieces: bytes) -> Any:
+def _unpack(*pieces: bytes) -> object:
     return pickle.loads(b"".join(pieces))
 
 
-def _same(value: Any) -> Any:
+def _same(value: object) -> object:
     return value

@@ -6,7 +6,6 @@ import shutil
 import tempfile
 import weakref
 from pathlib import Path
-from typing import Any
 
 import dask
 import dask.array as da
@@ -35,10 +34,10 @@ def keep(array: da.Array, label: str | None = None) -> da.Array:
 
 
 class _Folder:
-    """It goes with the last graph that refers to it, in the process that made it."""
+    """A temporary folder, removed with the last graph that refers to it in this process."""
 
     def __init__(self) -> None:
-        parent: Any = dask.config.get("temporary-directory", None)
+        parent = dask.config.get("temporary-directory", None)
         self._path = Path(tempfile.mkdtemp(prefix="xrbk-", dir=parent))
         weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
 

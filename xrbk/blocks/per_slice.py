@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from dask.base import tokenize
 from dask.delayed import Delayed
@@ -30,7 +30,11 @@ class PerSlice(Generic[T]):
 
     @classmethod
     def call(
-        cls, label: str, token: Callable[[], str], function: Callable[..., T], rows: Iterable[Any]
+        cls,
+        label: str,
+        token: Callable[[], str],
+        function: Callable[..., T],
+        rows: Iterable[Sequence[object]],
     ) -> PerSlice[T]:
         """``function(*row)`` for each slice's row of arguments, among which may be `items`."""
         rows = list(rows)

@@ -6,16 +6,22 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dask.callbacks import Callback
+from dask.delayed import Delayed
 from numba.core import event
+
+from xrbk._support import Attrs
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _BETWEEN_REDRAWS = 0.2  # seconds
 
 
 class _Line(event.Listener):
-    """It also listens for numba, which would otherwise look like a stall."""
+    """One line of progress. It also listens for numba, whose compiling would look like a stall."""
 
     def __init__(self, label: str) -> None:
         self._live = sys.stderr.isatty() or "ipykernel" in sys.modules
@@ -36,13 +42,13 @@ class _Line(event.Listener):
         took = time.monotonic() - self._start
         self._write(f"\r{self._text}" * self._live + f"{state} in {took:.1f} s\n")
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, _: object) -> None:
         if not self._compiled:
             note, self._compiled = "(compiling, which happens once after installing) ", True
             self._text += note
             self._write(f"\r{self._text}" if self._live else note)
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: object) -> None:
         pass
 
     @staticmethod
@@ -68,7 +74,7 @@ def stage(label: str | None) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def on_this_machine(label: str | None) -> Iterator[None]:
-    def count(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+    def count(key: object, result: object, graph: object, state: Attrs, worker: object) -> None:
         done = len(state["finished"])
         show(f"{done / (done + sum(len(state[k]) for k in ('ready', 'waiting', 'running'))):.0%}")
 
@@ -79,7 +85,7 @@ def on_this_machine(label: str | None) -> Iterator[None]:
         yield
 
 
-def on_cluster(client: Any, pending: Sequence[Any], label: str) -> Sequence[Any]:
+def on_cluster(client: Client, pending: Sequence[Delayed], label: str) -> Sequence[object]:
     from distributed import wait
 
     with stage(label) as show:

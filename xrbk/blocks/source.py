@@ -12,12 +12,15 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
+from numpy.typing import DTypeLike
 
-from xrbk._support import Array, cached
+from xrbk._support import Array, Attrs, Lazy, cached
 from xrbk.blocks.graph import Graph, add
 from xrbk.field.batch import Batch, X, Y
 
 Converter = Callable[[Array, Array], tuple[Array, Array]]
+# It gives a batch's rows. A number in its place stands for so many rows of NaN.
+Maker = Callable[[Batch], Sequence[Array] | Array] | int
 Chunks = tuple[tuple[int, ...], ...]
 
 # A task's temporaries cannot spill, so it works through a chunk in batches. Grids keep theirs
@@ -29,7 +32,7 @@ _GRID_BATCH, _POINT_BATCH = 2**18, 2**20
 class Source:
     """numpy or dask arrays over (*batch dims, *spatial dims), of length one to broadcast."""
 
-    arrays: Mapping[str, Any]
+    arrays: Mapping[str, Lazy]
     slices: tuple[int, ...]
     chunks: Chunks  # of the spatial dims
     convert: Converter | None = None  # takes the coordinates to the model's system
@@ -40,12 +43,12 @@ class Source:
 
     @property
     def rows(self) -> int:
-        """In one slice."""
+        """The number of cells in one slice."""
         return math.prod(map(sum, self.chunks))
 
     @property
     def chunk_count(self) -> int:
-        """In one slice."""
+        """The number of chunks in one slice."""
         return math.prod(map(len, self.chunks))
 
     @property
@@ -60,12 +63,16 @@ class Source:
     def only(self, *names: str) -> Source:
         return replace(self, arrays={k: array for k, array in self.arrays.items() if k in names})
 
+    def plus(self, arrays: Mapping[str, Lazy]) -> Source:
+        """The source with these arrays added, or put in place of those of the same name."""
+        return replace(self, arrays={**self.arrays, **arrays})
+
     def frozen(self) -> Source:
-        """With copies of the arrays that their owner could still change."""
+        """The source with copies of the arrays that their owner could still change."""
         arrays = {k: a.copy() if isinstance(a, np.ndarray) else a for k, a in self.arrays.items()}
         return replace(self, arrays=arrays)
 
-    def chunked(self, array: Any) -> da.Array:
+    def chunked(self, array: Lazy) -> da.Array:
         sizes = (*((1,) * size for size in self.slices), *self.chunks)
         chunks = tuple(own if n != 1 else (1,) for own, n in zip(sizes, array.shape, strict=True))
         if isinstance(array, da.Array):
@@ -75,8 +82,8 @@ class Source:
     def scan(
         self,
         graph: Graph,
-        function: Callable[..., Any],
-        *context: Any,
+        function: Callable[..., object],
+        *context: object,
         slices: Sequence[int] | None = None,
     ) -> list[TaskRef]:
         """For each slice, the sum of ``function(batch, *context)`` over all its batches."""
@@ -91,7 +98,11 @@ class Source:
         ]
 
     def scan_with(
-        self, graph: Graph, function: Callable[..., Any], position: int, contexts: Sequence[TaskRef]
+        self,
+        graph: Graph,
+        function: Callable[..., object],
+        position: int,
+        contexts: Sequence[TaskRef],
     ) -> list[TaskRef]:
         """`scan_chunk` on each chunk of a slice, with a context for each or one for all."""
         return [
@@ -100,7 +111,12 @@ class Source:
         ]
 
     def scan_chunk(
-        self, graph: Graph, function: Callable[..., Any], position: int, chunk: int, *context: Any
+        self,
+        graph: Graph,
+        function: Callable[..., object],
+        position: int,
+        chunk: int,
+        *context: object,
     ) -> TaskRef:
         """The same sum over one chunk of one slice. Chunks are numbered in C order."""
         run = partial(_scan_block, function, tuple(self.arrays), self.convert)
@@ -116,7 +132,7 @@ class Source:
             for array, index in self.indices(position, chunk)
         ]
 
-    def indices(self, position: int, chunk: int) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    def indices(self, position: int, chunk: int) -> Iterator[tuple[Lazy, tuple[int, ...]]]:
         """Each array, chunked if it is lazy, with the index of that block in it."""
         index = (
             *np.unravel_index(position, self.slices),
@@ -129,7 +145,7 @@ class Source:
             )
 
     @cached
-    def _prepared(self) -> list[Any]:
+    def _prepared(self) -> list[Lazy]:
         return [self.chunked(a) if isinstance(a, da.Array) else a for a in self.arrays.values()]
 
     @cached
@@ -144,15 +160,15 @@ class Source:
         """One object for each block, so that a graph holds it once."""
         return {}
 
-    def _view(self, array: Array, index: tuple[int, ...]) -> Array:
+    def _view(self, array: Lazy, index: tuple[int, ...]) -> Array:
         cut = [slice(ends[at], ends[at + 1]) for ends, at in zip(self._edges, index, strict=True)]
         return self._views.setdefault((id(array), *index), array[_fitted(cut, array.shape)])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Attrs:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def by_chunk(
-        self, function: Callable[..., Any], slices: Sequence[int] | None
+        self, function: Callable[..., object], slices: Sequence[int] | None
     ) -> list[list[Any]]:
         """One pass now, with a result for each slice and chunk. Arrays in memory need no dask."""
         cells = [
@@ -166,18 +182,23 @@ class Source:
             done = [run(*(self._view(*pair) for pair in self.indices(*cell))) for cell in cells]
         return [done[at : at + self.chunk_count] for at in range(0, len(done), self.chunk_count)]
 
-    def total(self, function: Callable[..., Any], *context: Any, label: str | None = None) -> Any:
+    def total(
+        self, function: Callable[..., object], *context: object, label: str | None = None
+    ) -> Any:
         """One pass now, summed over the slices too."""
         graph = Graph()
         return graph.run([graph.total(self.scan(graph, function, *context))], label)[0]
 
     def map(
-        self, graph: Graph, makers: Sequence[Sequence[TaskRef]], rows: tuple[int, ...], dtype: Any
+        self,
+        graph: Graph,
+        makers: Sequence[Sequence[TaskRef]],
+        rows: tuple[int, ...],
+        dtype: DTypeLike,
     ) -> da.Array:
         """Lazily apply ``maker(batch) -> rows``; the result is (row, *batch dims, *spatial dims).
 
         For each group of ``rows`` and slice, ``makers`` has one for each chunk, or one for all.
-        Where a maker is a number in place of a function, that many rows are NaN.
         """
         axes = tuple(range(1, 1 + len(self.slices) + len(self.chunks)))
         spatial = tuple(map(len, self.chunks)) if len(makers[0]) > 1 else ()
@@ -222,8 +243,11 @@ def _batches(
 
 
 def _scan_block(
-    function: Callable[..., Any], names: Sequence[str], convert: Converter | None, *arguments: Any
-) -> Any:
+    function: Callable[..., object],
+    names: Sequence[str],
+    convert: Converter | None,
+    *arguments: Any,
+) -> object:
     arrays, context = arguments[: len(names)], arguments[len(names) :]
     return reduce(add, (function(batch, *context) for _, batch in _batches(names, convert, arrays)))
 
@@ -231,17 +255,17 @@ def _scan_block(
 def _map_block(
     names: Sequence[str],
     convert: Converter | None,
-    dtype: np.dtype[Any],
-    maker: Any,
+    dtype: DTypeLike,
+    maker: Maker,
     *arrays: Array,
 ) -> Array:
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     if isinstance(maker, int):
         return np.full((maker, *shape), np.nan, dtype)
-    out: Any = np.empty(0)
+    out = np.empty(0, dtype)
     for cut, batch in _batches(names, convert, arrays):
         rows = maker(batch)
         out = out if len(out) else np.empty((len(rows), *shape), dtype)
         for index, row in enumerate(rows):
-            out[(index, *cut)] = row.reshape(batch.shape)
+            out[index][cut] = row.reshape(batch.shape)
     return out

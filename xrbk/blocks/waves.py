@@ -13,6 +13,7 @@ from dask.base import get_scheduler
 from dask.core import get_dependencies
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, TaskRef
+from dask.typing import Key
 
 from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph, active_client
@@ -23,8 +24,8 @@ _MOST_REPETITION = 1.6
 
 
 class _Step(NamedTuple):
-    tasks: set[Any]
-    carried: set[Any]  # results to hold for later steps
+    tasks: set[Key]
+    carried: set[Key]  # results to hold for later steps
 
 
 def run_in_waves(graph: Graph, waves: Sequence[Sequence[TaskRef]], label: str | None) -> list[Any]:
@@ -37,7 +38,7 @@ def run_in_waves(graph: Graph, waves: Sequence[Sequence[TaskRef]], label: str | 
     steps = _plan({key: get_dependencies(tasks, key) for key in tasks}, keys)
     if sum(len(step.tasks) for step in steps) > _MOST_REPETITION * len(tasks):
         return graph.run(results, label)
-    held: dict[Any, Any] = {}
+    held: dict[Key, object] = {}
     done: list[Any] = []
     schedule = get_scheduler(cls=Delayed)
     with progress.stage(label) as show, use_cores():
@@ -52,8 +53,8 @@ def run_in_waves(graph: Graph, waves: Sequence[Sequence[TaskRef]], label: str | 
     return done
 
 
-def _plan(needs: Mapping[Any, Collection[Any]], waves: Sequence[Sequence[Any]]) -> list[_Step]:
-    def reached(start: Iterable[Any], known: set[Any]) -> set[Any]:
+def _plan(needs: Mapping[Key, Collection[Key]], waves: Sequence[Sequence[Key]]) -> list[_Step]:
+    def reached(start: Iterable[Key], known: set[Key]) -> set[Key]:
         found = set(start)
         waiting = list(found - known)
         while waiting:
@@ -62,7 +63,7 @@ def _plan(needs: Mapping[Any, Collection[Any]], waves: Sequence[Sequence[Any]]) 
             waiting += new - known
         return found
 
-    steps, held = [], set[Any]()
+    steps, held = [], set[Key]()
     for number, wave in enumerate(waves):
         tasks = reached(wave, held) - held
         soon = [key for each in waves[number + 1 : number + 1 + _LOOK_AHEAD] for key in each]

@@ -16,7 +16,6 @@ from xrbk.basis.functions import LEVEL_RATIO, BasisFunctions, bytes_to_fit, expe
 from xrbk.basis.lattices import KNOT_AREA, lattice
 from xrbk.basis.regions import Box, Discs, Region
 from xrbk.estimators.estimate import Estimate
-from xrbk.estimators.layout import Layout, spacings_between
 from xrbk.estimators.maximum import AUTOMATIC_LIMITS, Objective, maximize
 from xrbk.estimators.two_part_noise import ErrorSizes
 from xrbk.field.batch import Batch, X, Y
@@ -49,7 +48,7 @@ class ChosenBasis(NamedTuple):
     error_sizes: ErrorSizes | None = None  # with two-part noise, if the data were sampled
     automatic: bool = False  # so the model is free to improve on the textbook's
     repeats: bool = False  # rows repeat places
-    layout: Layout | None = None  # where tiles may follow
+    layout: object = None  # where finer levels may follow, as their component laid them out
 
 
 class Density(NamedTuple):
@@ -284,3 +283,11 @@ class _Windows:
         if dearer is None or cheaper is None:
             return dearer is not None
         return cheaper.deviance - dearer.deviance > self._margin
+
+
+def spacings_between(coarsest: float, finest: float) -> tuple[float, ...]:
+    """The first stage's coarse level takes the place of a global one of about that spacing."""
+    spacings = [finest]
+    while LEVEL_RATIO * spacings[0] < 0.9 * coarsest:
+        spacings.insert(0, LEVEL_RATIO * spacings[0])
+    return tuple(spacings)

@@ -9,10 +9,8 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
-from xrbk.estimators.em import fit_em
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.maximum import Limits, Objective, maximize
-from xrbk.estimators.reduced import fit_reduced
 from xrbk.estimators.warm_start import start_from_sums
 from xrbk.field.cell_means import Pooling
 from xrbk.field.covariance import Covariance, floats
@@ -21,6 +19,8 @@ from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 from xrbk.field.system import System
 from xrbk.field.terms import Terms
+from xrbk.paper.em import fit_em
+from xrbk.paper.reduced import fit_reduced
 
 METHODS = {
     "markov": ("reml", "ml"),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from xrbk._support import Array
-from xrbk.field.history import Memory, recall
+from xrbk.field.series import Memory, recall
 
 
 def estimate_memory(times: Array, values: Array, errors: Array | None) -> Memory:

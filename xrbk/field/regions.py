@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.field.batch import AREA, REGION, Batch, X, Y
 from xrbk.field.grouped import Grouped
 from xrbk.field.likelihood import Solution
-from xrbk.field.outputs import Field, Loading, kept_levels
+from xrbk.field.outputs import Field, Normal
 from xrbk.field.terms import Terms
 
 _REGIONS_PER_SOLVE = 64
@@ -40,22 +41,16 @@ def sum_linear(terms: Terms, batch: Batch, basis: BasisFunctions) -> Grouped:
 
 
 def sum_unfitted(batch: Batch) -> Grouped:
-    """For a slice with too few observations, where no cell is predicted."""
+    """The areas alone, for a slice with too few observations to predict any cell."""
     batch = labelled_cells(batch)
     extra = np.column_stack([np.zeros(batch.size), batch[AREA]])
     return Grouped.of(batch[REGION], sp.csr_array((batch.size, 1)), extra)
 
 
-def sum_fitted(field: Field, batch: Batch) -> tuple[Grouped, list[tuple[Loading, Array]]]:
-    """For any field. Also each stage's weights on its error, with the cells' regions."""
-    batch = labelled_cells(batch)
-    normal, on_global, loadings = field.chain(batch)
+def sum_fitted(field: Field, batch: Batch, normal: Normal, on_global: Array | float) -> Grouped:
+    """Sums over labelled cells for any field, whose global error counts ``on_global`` times."""
     mean = field.predictive.moments(normal.mean, normal.se)[0]
-    area, region = batch[AREA], batch[REGION]
-    return _sums(field.terms, field.basis, batch, on_global, mean, normal.fine), [
-        (each._replace(weight=each.weight * area[each.points.chosen]), region[each.points.chosen])
-        for each in loadings
-    ]
+    return _sums(field.terms, field.basis, batch, on_global, mean, normal.fine)
 
 
 def _sums(
@@ -87,18 +82,20 @@ def regional_means(
     sums: Grouped,
     joint: bool,
     linear: bool,
-    tiles: list[tuple[Array, Array]],
+    shares: Sequence[tuple[Array, Array]],
 ) -> RegionalMeans:
-    """``linear`` says that the sums are from `sum_linear`. ``tiles`` are labelled covariances."""
+    """Turn the regions' sums into means and their variances.
+
+    ``linear`` says that the sums are from `sum_linear`. ``shares`` are labelled covariances that
+    components add.
+    """
     posterior, rank, extra = field.posterior, field.basis.rank, sums.extra
     trend = extra[:, :_MEAN] - np.outer(extra[:, 0], np.append(0.0, posterior.shift))
     mean, fine = extra[:, _MEAN], extra[:, _FINE]
     if linear:
         mean = mean + sums.design @ posterior.mean[:rank] + trend @ posterior.mean[rank:]
         fine = fine * posterior.fine_variance
-    spans = field.basis.index.spans
-    kept = np.arange(rank) < spans[kept_levels(len(spans), bool(field.stages)) - 1].stop
-    design = sums.design.multiply(kept).tocsr()
+    design = sums.design.multiply(np.arange(rank) < field.spans[-1].stop).tocsr()
     from_trend = design @ posterior.loadings[:rank] + trend @ posterior.loadings[rank:]
     spread = (
         np.diag(fine) + from_trend @ from_trend.T if joint else fine + (from_trend**2).sum(axis=1)
@@ -110,7 +107,7 @@ def regional_means(
             spread[:, some] += solution.scale * (design @ solution.root.colour(whitened))
         else:
             spread[some] += solution.scale * np.einsum("kr,kr->r", whitened, whitened)
-    for labels, share in tiles:
+    for labels, share in shares:
         at = np.searchsorted(sums.labels, labels)
         spread[np.ix_(at, at) if joint else at] += share
     with np.errstate(divide="ignore"):

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from xrbk._support import Array
 
 SCORES = ("mae", "rmse", "crps", "interval_score", "coverage")
+Z_95 = 1.96  # standard errors to either side of a 95% interval
 NOMINAL = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 
 

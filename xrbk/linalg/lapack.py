@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import importlib
 import platform
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import get_cython_function_address, intrinsic
+
+from xrbk._compiling import Compiled, Typed
 
 LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (np.uint8(ord(letter)) for letter in "LLRNT")
 
@@ -27,12 +31,18 @@ def _link(library: str, name: str) -> None:
     binding.add_symbol(f"xrbk_{name}", get_cython_function_address(module.__name__, name))
 
 
-def _routine(library: str, name: str) -> Any:
+def _routine(library: str, name: str) -> Compiled:
     """In single or double precision, as the first array given to it is."""
     for precision in "sd":
         _link(library, precision + name)
 
-    def by_reference(context: Any, builder: Any, kind: Any, value: Any, real: Any) -> Any:
+    def by_reference(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        kind: types.Type,
+        value: ir.Value,
+        real: types.Type,
+    ) -> ir.Value:
         if isinstance(kind, types.Array):
             return context.make_array(kind)(context, builder, value).data
         if isinstance(kind, types.Integer) and kind.bitwidth > 8:
@@ -41,12 +51,14 @@ def _routine(library: str, name: str) -> Any:
             value = context.cast(builder, value, kind, real)
         return cgutils.alloca_once_value(builder, value)
 
-    def typer(_: Any, *arguments: Any) -> Any:
+    def typer(_: BaseContext, *arguments: types.Type) -> Typed:
         kinds = types.StarArgTuple.from_types(arguments)
         real = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
         symbol = f"xrbk_{'s' if real == types.float32 else 'd'}{name}"
 
-        def generate(context: Any, builder: Any, _: Any, packed: Any) -> None:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, packed: Sequence[ir.Value]
+        ) -> None:
             pointers = [
                 builder.bitcast(
                     by_reference(context, builder, kind, value, real), cgutils.voidptr_t
@@ -72,13 +84,15 @@ _FLUSH_TO_ZERO = 0x8040
 
 
 @intrinsic
-def swap_underflow_mode(_: Any, mode: Any) -> Any:
+def swap_underflow_mode(_: BaseContext, mode: types.Type) -> Typed:
     """Set this thread's floating-point mode and give the old one. A mode of -1 flushes to zero.
 
     A factor's entries decay with distance, and x86 is a hundred times slower once they underflow.
     """
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         if platform.machine().lower() not in ("x86_64", "amd64"):
             return values[0]
         word, shape = ir.IntType(32), ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from xrbk.basis.geometry import Geometry
 from xrbk.basis.levels import Level
 from xrbk.basis.regions import GLOBE, Pair, box_from
 from xrbk.public.plots import plot_basis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +138,7 @@ class Basis:
         """Whether each level's functions are divided by their sum."""
         return self._functions.normalize
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the knots of each level and return the matplotlib axes."""
         return plot_basis(self._functions, ax)
 
@@ -153,7 +156,7 @@ class Basis:
 
 
 def functions_of(basis: object, complaint: str) -> BasisFunctions:
-    """Open the handle."""
+    """The record behind a public basis; a TypeError with the complaint for anything else."""
     if not isinstance(basis, Basis):
         raise TypeError(complaint)
     return basis._functions  # noqa: SLF001

@@ -4,14 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import xarray as xr
 
 from xrbk._support import positive
-from xrbk.io.addresses import origins
-from xrbk.io.conventions import as_dataset
-from xrbk.io.maps import StoreOptions, check_destination, write_map
+from xrbk.chain.asking import Asked
+from xrbk.chain.observations import Observations, read
+from xrbk.global_fit.fitting import reduce_data
+from xrbk.io.reading.conventions import as_dataset
+from xrbk.io.storage.addresses import StoreLike, origins
+from xrbk.io.writing.maps import StoreOptions, check_destination, write_map
+from xrbk.jobs import design as designing
+from xrbk.jobs import fill as filling
+from xrbk.jobs import select as selecting
+from xrbk.jobs import validate
+from xrbk.jobs.folds import Folds
+from xrbk.jobs.plan import plan
+from xrbk.jobs.predict import request_for
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.model import Model, Statistics
 from xrbk.public.options import (
@@ -26,16 +36,6 @@ from xrbk.public.options import (
     pick,
     settings_of,
 )
-from xrbk.stages import design as designing
-from xrbk.stages import fill as filling
-from xrbk.stages import select as selecting
-from xrbk.stages import validate
-from xrbk.stages.fit import reduce_data
-from xrbk.stages.folds import Folds
-from xrbk.stages.routes import fit_model, labels_of
-from xrbk.stages.s1_read import Observations, read
-from xrbk.stages.s8_predict import request_for
-from xrbk.stages.time import validate as validate_in_time
 
 
 class Selection(NamedTuple):
@@ -132,14 +132,15 @@ def fit(
     """
     known(options, ModelOptions)
     settings = settings_of(options, progress)
-    return Model(fit_model(read(data, var, settings), settings))
+    observations = read(data, var, settings)
+    return Model(plan(observations, settings).fit(observations, settings))
 
 
 def krige(
     data: xr.Dataset,
     var: Hashable,
     target: xr.Dataset | xr.DataArray,
-    store: Any = None,
+    store: StoreLike | None = None,
     *,
     progress: bool = False,
     **options: Unpack[KrigeOptions],
@@ -154,7 +155,7 @@ def krige(
     inputs = observations.origins + origins(as_dataset(target, "target"))
     request_for(**pick(options, PredictOptions))
     _check_store(store, options, observations, target, inputs)
-    model = Model(fit_model(observations, settings, target))
+    model = Model(plan(observations, settings).fit(observations, settings, target))
     if store is None:
         return model.predict(target, **pick(options, PredictOptions))
     return model.write(target, store, progress=progress, **pick(options, WriteOptions))
@@ -164,7 +165,7 @@ def fill(
     data: xr.Dataset,
     var: Hashable,
     *,
-    store: Any = None,
+    store: StoreLike | None = None,
     where: xr.DataArray | Hashable | None = None,
     max_distance: float | None = None,
     progress: bool = False,
@@ -195,16 +196,17 @@ def fill(
 
 
 def _check_store(
-    store: Any,
-    options: Mapping[str, Any],
+    store: StoreLike | None,
+    options: Mapping[str, object],
     observations: Observations,
     target: xr.Dataset | xr.DataArray,
     inputs: tuple[str, ...],
 ) -> None:
-    """Before the fit."""
+    """Refuse an unusable destination before any time is spent on fitting."""
     storing, spec = pick(options, StoreOptions), observations.spec
     if store is not None:
-        check_destination(store, storing, inputs, labels_of(observations, target), [spec.name])
+        labels = Asked.of(spec, observations.slices, target).labels
+        check_destination(store, storing, inputs, labels, [spec.name])
     elif storing:
         raise ValueError(
             f"{next(iter(storing))}= applies to writing. Pass store= too, or leave it out."
@@ -234,7 +236,8 @@ def cross_validate(
         from slice to slice, and without them whole places are held out.
     seed : int
     refit : bool
-        Estimate the parameters again without each fold, not once from all the data.
+        Estimate the parameters again without each fold, not once from all the data. With
+        ``time=`` that is always done.
 
     Returns
     -------
@@ -249,15 +252,13 @@ def cross_validate(
     settings = settings_of(options, progress)
     observations = read(data, var, settings, folds)
     parts = Folds.of(observations, folds, block, seed)
-    if observations.spec.time:
-        return validate_in_time.cross_validate(observations, settings, parts)
     return validate.cross_validate(observations, settings, parts, refit)
 
 
 def select(
     data: xr.Dataset,
     var: Hashable,
-    bases: Sequence[Basis] | Mapping[Any, Basis],
+    bases: Sequence[Basis] | Mapping[Hashable, Basis],
     *,
     by: str = "cv",
     target: xr.Dataset | xr.DataArray | None = None,

@@ -13,8 +13,8 @@ import xarray as xr
 
 from xrbk._support import Array, one_of, positive
 from xrbk.basis.regions import Pair, box_from
-from xrbk.io import cf
-from xrbk.io import crs as systems
+from xrbk.io.reading import crs as systems
+from xrbk.io.writing import cf
 
 _CHUNK = 1024
 _MOST_CELLS_ALONG = 10_000_000
@@ -28,7 +28,7 @@ def grid(
     lat: Pair | None = None,
     spacing: float | Pair,
     chunks: int | tuple[int, int] | Mapping[str, int] = _CHUNK,
-    crs: Any = None,
+    crs: object = None,
 ) -> xr.Dataset:
     """A regular target that holds no data in memory.
 

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from xrbk._support import Attrs
+from xrbk.chain.fit import Fit
+from xrbk.chain.statistics import Reduction
 from xrbk.field.covariance import Covariance
 from xrbk.field.splines import Spline
-from xrbk.io import formats, tables
-from xrbk.io.addresses import origins
-from xrbk.io.conventions import as_dataset
-from xrbk.io.maps import StoreOptions, write_map
-from xrbk.io.reading import Slices
-from xrbk.io.records import Fit, Reduction
+from xrbk.io.reading.aligning import Slices
+from xrbk.io.reading.conventions import as_dataset
+from xrbk.io.storage.addresses import StoreLike, origins
+from xrbk.io.writing.maps import StoreOptions, write_map
+from xrbk.jobs import formats, tables
+from xrbk.jobs.average import average
+from xrbk.jobs.plan import fit_statistics
+from xrbk.jobs.predict import predict, request_for
+from xrbk.jobs.residuals import residuals
+from xrbk.jobs.simulate import simulate
 from xrbk.public import reprs
 from xrbk.public.basis import Basis
 from xrbk.public.options import FitOptions, PredictOptions, WriteOptions, known, pick, settings_of
 from xrbk.public.parameters import Parameters, parameters_of
 from xrbk.public.plots import plot_model
-from xrbk.stages.routes import answers_of, fit_statistics
-from xrbk.stages.s8_predict import request_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,10 +82,10 @@ class Statistics:
 
     def save(
         self,
-        store: Any,
+        store: StoreLike,
         *,
         overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: Attrs | None = None,
     ) -> None:
         """Save to a Zarr group that `load` opens, in this version and every later one."""
         formats.save(self._reduction, store, overwrite, storage_options)
@@ -123,7 +130,7 @@ class Model:
     @property
     def statistics(self) -> Statistics:
         """The statistics that were fitted, to add new data to."""
-        if self._fit.history:
+        if any(each.changes_values for each in self._fit.components):
             raise ValueError("A model with time= holds the sums of anomalies. Use ds.rbk.reduce.")
         return Statistics(self._fit.reduction)
 
@@ -192,12 +199,12 @@ class Model:
             Of the results. The arithmetic is in float64, but for the factors of some tiles.
         """
         request = request_for(se, parts, quantiles, exceed, dtype)
-        return answers_of(self._fit).predict(self._fit, target, request, dtype)
+        return predict(self._fit, target, request, dtype)
 
     def write(
         self,
         target: xr.Dataset | xr.DataArray,
-        store: Any,
+        store: StoreLike,
         *,
         progress: bool = False,
         **options: Unpack[WriteOptions],
@@ -258,7 +265,7 @@ class Model:
         progress : bool
             Show a progress bar.
         """
-        return answers_of(self._fit).average(self._fit, target, regions, covariance, area, progress)
+        return average(self._fit, target, regions, covariance, area, progress)
 
     def simulate(
         self,
@@ -273,7 +280,7 @@ class Model:
         One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
-        return answers_of(self._fit).simulate(self._fit, target, draws, seed, dtype)
+        return simulate(self._fit, target, draws, seed, dtype)
 
     def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """Each observation against its prediction from all the others, lazily.
@@ -282,26 +289,26 @@ class Model:
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
         They equal refitting without that observation, unless the model pools or has tiles.
         """
-        return answers_of(self._fit).residuals(self._fit, data)
+        return residuals(self._fit, data)
 
-    def isel(self, **positions: Any) -> Model:
+    def isel(self, **positions: ArrayLike | slice) -> Model:
         """The model of some slices, chosen by position as in xarray."""
         return self._take(self._positions.isel(positions))
 
-    def sel(self, **labels: Any) -> Model:
+    def sel(self, **labels: object) -> Model:
         """The model of some slices, chosen by label as in xarray."""
         return self._take(self._positions.sel(labels))
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw the global levels' correlation and anisotropy, and any memory; return the figure."""
         return plot_model(self._fit, self._covariance)
 
     def save(
         self,
-        store: Any,
+        store: StoreLike,
         *,
         overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: Attrs | None = None,
     ) -> None:
         """Save to a Zarr group that `load` opens, in this version and every later one."""
         formats.save(self._fit, store, overwrite, storage_options)
@@ -332,7 +339,7 @@ class Model:
         return reprs.html("Model", reprs.of_model(self._fit))
 
 
-def load(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Any:
+def load(store: StoreLike, *, storage_options: Attrs | None = None) -> Any:
     """Open a saved `Model` or `Statistics`. Nothing in the store is ever run as code.
 
     The slices of a batch are read when they are needed.

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from xrbk._support import Attrs, Labelled
+from xrbk.basis.regions import Pair
+from xrbk.chain.settings import Settings
 from xrbk.field.splines import Spline
-from xrbk.io.maps import StoreOptions
+from xrbk.io.writing.maps import StoreOptions
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.parameters import Parameters, covariance_of
-from xrbk.stages.settings import Settings
 
 NO_BASIS = "basis= must be an xrbk.Basis, such as xrbk.Basis.triangular(...)."
 
@@ -23,7 +25,7 @@ class DataOptions(TypedDict, total=False):
     geometry: Literal["plane", "sphere"]
     basis: Basis
     max_rank: int
-    domain: Any
+    domain: tuple[Pair, Pair] | Labelled
     trend: Literal["constant", "linear", "median_polish"] | None
     covariates: Sequence[str | Spline]
     weights: str
@@ -69,19 +71,18 @@ class FillOptions(ModelOptions, StoreOptions, total=False):
     pass
 
 
-def known(options: Mapping[str, Any], kind: Any) -> None:
-    for name in options.keys() - kind.__optional_keys__:
-        names = sorted(kind.__optional_keys__)
+def known(options: Attrs, kind: type) -> None:
+    for name in options.keys() - set(names := sorted(kind.__annotations__)):
         close = difflib.get_close_matches(name, names, 1)
         hint = f"Did you mean {close[0]}=?" if close else f"The options are {', '.join(names)}."
         raise TypeError(f"{name}= is not an option of this call. {hint}")
 
 
-def pick(options: Mapping[str, Any], kind: Any) -> Any:
-    return {name: value for name, value in options.items() if name in kind.__optional_keys__}
+def pick(options: Attrs, kind: type) -> Any:
+    return {name: value for name, value in options.items() if name in kind.__annotations__}
 
 
-def settings_of(options: Mapping[str, Any], progress: bool) -> Settings:
+def settings_of(options: Attrs, progress: bool) -> Settings:
     """The model's options, with the public handles among them opened."""
     given = pick(options, ModelOptions)
     if (basis := given.get("basis")) is not None:

@@ -24,7 +24,8 @@ class Parameters:
 
     Variances are in the variable's squared units, after any transform. The sequences have one
     entry for each level of the basis. Those of an automatic model also carry, out of sight, how it
-    pools neighbouring observations, its local variance, and its stages of tiles.
+    pools neighbouring observations, its local variance, and its stages of tiles. Those count
+    in ``==``.
 
     Parameters
     ----------
@@ -117,10 +118,14 @@ class Parameters:
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Parameters) and all(
-            np.array_equal(getattr(self, each.name), getattr(other, each.name))
-            for each in fields(self)
-            if each.name not in ("basis", "_learnt")
+        return (
+            isinstance(other, Parameters)
+            and self._learnt == other._learnt
+            and all(
+                np.array_equal(getattr(self, each.name), getattr(other, each.name))
+                for each in fields(self)
+                if each.name not in ("basis", "_learnt")
+            )
         )
 
     def __hash__(self) -> int:

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xrbk._support import extra
 from xrbk.basis.functions import BasisFunctions
+from xrbk.chain.fit import Fit
 from xrbk.field.correlation import correlation_curves
 from xrbk.field.covariance import Covariance
-from xrbk.io.records import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return ax or extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def plot_basis(basis: BasisFunctions, ax: Any) -> Any:
+def plot_basis(basis: BasisFunctions, ax: Axes | None) -> Axes:
     ax = _axes(ax)
     spherical = basis.geometry.spherical
     for level, (knots, spacing) in enumerate(zip(basis.knots, basis.spacings, strict=True)):
@@ -32,17 +36,18 @@ def plot_basis(basis: BasisFunctions, ax: Any) -> Any:
     ax.set(xlabel=names[0], ylabel=names[1], aspect="equal")
     legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
     for handle in legend.legend_handles:
-        handle.set_sizes([20])
+        handle.set_sizes([20])  # type: ignore[union-attr]
     return ax
 
 
-def plot_model(fit: Fit, parameters: Covariance) -> Any:
-    count = 2 + bool(fit.history)
+def plot_model(fit: Fit, parameters: Covariance) -> Figure:
+    panels = [draw for each in fit.components for draw in each.panels(fit)]
+    count = 2 + len(panels)
     figure, (left, right, *more) = extra("matplotlib.pyplot", "plot").subplots(
         1, count, figsize=(5 * count, 4), layout="constrained"
     )
-    for ax in more:
-        _plot_memory(fit, ax)
+    for draw, ax in zip(panels, more, strict=True):
+        draw(ax)
     unit = fit.spec.length_unit
     turn = np.linspace(0, 2 * np.pi, 200)
     for level, (distance, correlation) in enumerate(correlation_curves(fit.basis, parameters)):
@@ -70,25 +75,7 @@ def plot_model(fit: Fit, parameters: Covariance) -> Any:
     return figure
 
 
-def _plot_memory(fit: Fit, ax: Any) -> None:
-    history, timing = fit.history, fit.spec.time
-    assert history
-    assert timing
-    own = history.memories[history.locate(history.positions[:1])[0][0]]
-    lag = np.linspace(0, min(np.ptp(history.times), 5 * own.smooth.memory), 200)
-    parts = {"smooth field": own.smooth} | ({"detail": own.fine} if history.places else {})
-    for name, each in parts.items():
-        lasting = each.slow * np.exp(-lag / each.season) + each.fast * np.exp(-lag / each.memory)
-        label = f"{name}, memory {timing.describe(each.memory)}"
-        ax.plot(lag, lasting / each.variance, label=label)
-    ax.set(
-        xlabel=f"lag [{timing.unit}]" if timing.unit else "lag", ylabel="correlation", ylim=(0, 1)
-    )
-    ax.set_title(f"In time: {own.persistent_share:.0%} persists")
-    ax.legend(fontsize="small")
-
-
-def plot_calibration(scores: xr.Dataset, *, ax: Any = None) -> Any:
+def plot_calibration(scores: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw observed against nominal coverage from ``cross_validate``; return the axes.
 
     Points below the diagonal mean that the standard errors are too small. An inset has the

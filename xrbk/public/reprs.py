@@ -7,11 +7,10 @@ from html import escape
 
 import numpy as np
 
-from xrbk.basis.kernels.square import RATIO
-from xrbk.io.conventions import is_time
-from xrbk.io.records import Fit, Reduction
-
-Rows = list[tuple[str, str]]
+from xrbk.chain.component import Rows
+from xrbk.chain.fit import Fit
+from xrbk.chain.statistics import Reduction
+from xrbk.io.reading.conventions import is_time
 
 
 def text(kind: str, rows: Rows) -> str:
@@ -67,7 +66,7 @@ def of_model(fit: Fit) -> Rows:
     if reduction.slices.count == 1:
         state += f", log-likelihood {fit.log_likelihood:,.2f}"
     rows = [*of_statistics(reduction), ("prior", f"{parameters.prior}, {how}{state}")]
-    rows += _of_time(fit)
+    rows += _hint_of_time(fit) + [row for each in fit.components for row in each.describe(fit)]
     if len(estimation.covariances) > 1:
         return [*rows, ("variances", "estimated for each slice")]
     units = spec.attrs.get("units") if not spec.terms.transform else None
@@ -83,15 +82,9 @@ def of_model(fit: Fit) -> Rows:
                 line += "; longer than the domain, so it acts as a trend"
         rows.append((f"level {level}", line))
     note = "; each slice rescales all variances" * parameters.rescale
-    fine_variance = parameters.fine_variance
+    fine_variance = (parameters.stages[-1] if parameters.stages else parameters).fine_variance
     if parameters.pooling:
         rows.append(("pooling", "neighbouring observations are correlated, and count as fewer"))
-    for number, stage in enumerate(parameters.stages):
-        assert fit.detail
-        state = "solved" if number < len(fit.detail.solved) else "solved where a target needs them"
-        line = f"spacing {RATIO * stage.spacing:.4g}/{stage.spacing:.4g}{length}"
-        rows.append((f"stage {number + 1}", f"{line}, {fit.detail.tiles(number):,} tiles, {state}"))
-        fine_variance = stage.fine_variance
     if parameters.local:
         rows.append(("variance", "local"))
     if any(bound is not None for bound in estimation.bounds):
@@ -101,17 +94,9 @@ def of_model(fit: Fit) -> Rows:
     return [*rows, ("fine scale", f"variance {fine_variance:.4g}{squared}{note}")]
 
 
-def _of_time(fit: Fit) -> Rows:
-    timing, history = fit.spec.time, fit.history
-    if timing and history:
-        own = history.memories[history.locate(history.positions[:1])[0][0]]
-        first = ", in the first series" * (len(history.memories) > 1)
-        memory = f"{timing.describe(own.smooth.memory)} for the smooth field"
-        memory += f", {timing.describe(own.fine.memory)} for its detail" * bool(history.places)
-        return [
-            ("pattern", f"{own.persistent_share:.0%} of the variance persists{first}"),
-            ("memory", f"{memory}; the variances below are of what is left"),
-        ]
+def _hint_of_time(fit: Fit) -> Rows:
+    if fit.spec.time:
+        return []
     labels = fit.slices.coords.variables
     dated = [dim for dim in fit.slices.dims if dim in labels and is_time(dim, labels[dim])]
     hint = "independent slices; time={!r} would let them inform each other".format

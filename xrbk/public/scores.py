@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xrbk._support import Array
 from xrbk.blocks.source import Source
 from xrbk.field import scoring
 from xrbk.field.batch import Batch
@@ -47,7 +48,7 @@ def score(truth: ArrayLike, mean: ArrayLike, se: ArrayLike) -> xr.Dataset:
     return xr.Dataset(scoring.score_means(sums) | {"missing": missing})
 
 
-def _score_batch(batch: Batch) -> list[Any]:
+def _score_batch(batch: Batch) -> list[Array | int]:
     kept = batch.subset(batch.usable)
     if (kept["se"] < 0).any():
         raise ValueError("se has negative values. The order is score(truth, mean, se).")

@@ -8,14 +8,17 @@ elements from an array's start, and are not checked.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
+from numba.core.base import BaseContext
 from numba.core.codegen import get_host_cpu_features
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from xrbk._compiling import Compiled, Typed
 
 LANES = 8
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -32,41 +35,43 @@ class _Lanes(types.Type):
 _lanes, _register, _four = _Lanes(LANES), _Lanes(REGISTER), _Lanes(4)
 
 
-def _vector(kind: _Lanes) -> Any:
+def _vector(kind: _Lanes) -> ir.VectorType:
     return ir.VectorType(ir.DoubleType(), kind.count)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: object, kind: types.Type) -> None:
         super().__init__(manager, kind, _vector(kind))
 
 
-def _shuffle(builder: Any, one: Any, two: Any, picks: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, one: ir.Value, two: ir.Value, picks: list[int]) -> ir.Value:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
     return builder.shuffle_vector(one, two, mask)
 
 
-def _repeat(builder: Any, number: Any) -> Any:
+def _repeat(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
     single = builder.insert_element(ir.Constant(_vector(_lanes), None), number, ir.IntType(32)(0))
     return _shuffle(builder, single, single, [0] * LANES)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.gep(data, [values[1]])
 
 
-def _binary(name: str, build: Callable[..., Any]) -> Any:
-    def typer(_: Any, one: Any, two: Any) -> Any:
+def _binary(name: str, build: Callable[..., object]) -> Compiled:
+    def typer(_: BaseContext, one: types.Type, two: types.Type) -> Typed:
         return one(one, one), lambda _, builder, __, values: build(builder, *values)
 
     typer.__name__ = typer.__qualname__ = name
     return intrinsic(typer)
 
 
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    def typer(one: Any, two: Any) -> Any:
+def _define(symbol: Callable[..., object], instruction: str) -> None:
+    def typer(one: types.Type, two: types.Type) -> Typed:
         return one if isinstance(one, _Lanes) and one == two else None
 
     type_callable(symbol)(lambda _: typer)
@@ -75,12 +80,17 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
     )
 
 
-def _loader(name: str, kind: _Lanes) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _loader(name: str, kind: _Lanes) -> Compiled:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         address = _address(context, builder, signature, values)
         return builder.load(builder.bitcast(address, _vector(kind).as_pointer()), align=8)
 
-    def typer(_: Any, array: Any, index: Any) -> Any:
+    def typer(_: BaseContext, array: types.Type, index: types.Type) -> Typed:
         return kind(array, types.intp), generate
 
     typer.__name__ = typer.__qualname__ = name
@@ -99,8 +109,13 @@ load_four = _loader("load_four", _four)
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def store(_: BaseContext, array: types.Type, index: types.Type, lanes: types.Type) -> Typed:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         address = _address(context, builder, signature, values)
         builder.store(values[2], builder.bitcast(address, _vector(lanes).as_pointer()), align=8)
 
@@ -108,30 +123,37 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, array: Any, index: Any) -> Any:
+def spread(_: BaseContext, array: types.Type, index: types.Type) -> Typed:
     """One element in every lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return _repeat(builder, builder.load(_address(context, builder, signature, values)))
 
     return _lanes(array, types.intp), generate
 
 
 @intrinsic
-def constant(_: Any, number: Any) -> Any:
+def constant(_: BaseContext, number: types.Type) -> Typed:
     return _lanes(types.float64), lambda _, builder, __, values: _repeat(builder, values[0])
 
 
 @intrinsic
-def empty_register(_: Any) -> Any:
+def empty_register(_: BaseContext) -> Typed:
     return _register(), lambda *_: ir.Constant(_vector(_register), None)
 
 
 @intrinsic
-def fma(_: Any, one: Any, two: Any, addend: Any) -> Any:
+def fma(_: BaseContext, one: types.Type, two: types.Type, addend: types.Type) -> Typed:
     """``one * two + addend``, fused where the processor can."""
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+    def generate(
+        _: BaseContext, builder: ir.IRBuilder, __: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         shape = ir.FunctionType(_vector(one), [_vector(one)] * 3)
         name = f"llvm.fmuladd.v{one.count}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
@@ -140,11 +162,13 @@ def fma(_: Any, one: Any, two: Any, addend: Any) -> Any:
 
 
 @intrinsic
-def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def totals(_: BaseContext, a: types.Type, b: types.Type, c: types.Type, d: types.Type) -> Typed:
     """The sums across each of four values, as one value of four lanes."""
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        def fold(one: Any, two: Any, low: list[int], high: list[int]) -> Any:
+    def generate(
+        _: BaseContext, builder: ir.IRBuilder, __: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        def fold(one: ir.Value, two: ir.Value, low: list[int], high: list[int]) -> ir.Value:
             return builder.fadd(_shuffle(builder, one, two, low), _shuffle(builder, one, two, high))
 
         if a.count == 8:

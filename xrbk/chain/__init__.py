@@ -1,0 +1,1 @@
+"""The records of a fit, and the interface that its components share. Private."""

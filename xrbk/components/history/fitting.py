@@ -1,0 +1,77 @@
+"""The fit with ``time=``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from dask.base import tokenize
+
+from xrbk._support import Array
+from xrbk.basis.functions import BasisFunctions
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import keep
+from xrbk.blocks.per_slice import PerSlice
+from xrbk.chain.fit import Fit, Fitter
+from xrbk.chain.observations import Observations
+from xrbk.chain.settings import Settings
+from xrbk.chain.statistics import Reduction
+from xrbk.components.history.component import History
+from xrbk.components.history.recall import Moments, anomalies, knot_tasks
+from xrbk.components.history.recollection import MEAN
+from xrbk.components.history.remember import finest, remember
+from xrbk.field.batch import X, Y
+from xrbk.field.sums import Sums
+from xrbk.field.transforms import UNBOUNDED
+from xrbk.global_fit.fitting import fit_global, fit_reduction
+from xrbk.io.reading.aligning import Target
+
+# Between pixels the history at each one holds the detail, so the smooth field can be coarse.
+_PIXELS_FOR_EACH_KNOT, _SMOOTH_RANKS = 10, (600, 12_000)
+
+
+def fit_in_time(
+    in_space: Fitter, observations: Observations, settings: Settings, target: Target | None
+) -> Fit:
+    """Fit the slices alone, remember them, and fit what the other times leave of each."""
+    source = observations.source
+    fixed = not source.only(X, Y).varies
+    alone = _alone(settings)
+    if fixed and settings.basis is None and len(observations.dims) > 1:
+        rank = int(np.clip(source.rows // _PIXELS_FOR_EACH_KNOT, *_SMOOTH_RANKS))
+        alone = replace(alone, max_rank=min(rank, settings.max_rank or rank))
+    smooth = in_space(observations, alone, target)
+    history = remember(smooth, observations if fixed else None, settings, in_space)
+    terms = smooth.spec.terms
+    values = keep(anomalies(history, terms, source), settings.label("Anomalies"))
+    left = observations.with_values(values).with_terms(transform=None, covariates=terms.covariates)
+    found = in_space(left, replace(settings, bounds=UNBOUNDED, warn_of_outliers=False), target)
+    found = found.with_predictive(smooth.predictive)
+    return replace(found, components=(History(history), *found.components))
+
+
+def fit_sums_in_time(reduction: Reduction, settings: Settings) -> Fit:
+    """Sums hold no places, so only what the basis can follow is remembered."""
+    history = remember(fit_reduction(reduction, _alone(settings)), None, settings, fit_global)
+    graph = Graph(tokenize(reduction.token, history.token))
+    expected = knot_tasks(history, Moments(*history.locate(history.positions)), graph)
+    tasks = [
+        graph.add("xrbk-anomaly", _less, graph.share(reduction.basis), *pair)
+        for pair in zip(reduction.sums.refer(graph), expected, strict=True)
+    ]
+    left = replace(reduction, sums=PerSlice.lazy(graph, tasks), suspects=())
+    return replace(fit_reduction(left, settings), components=(History(history),))
+
+
+def _less(basis: BasisFunctions, sums: Sums, rows: Array) -> Sums:
+    (span, knots), weights = finest(basis), np.zeros(basis.rank)
+    weights[span] = rows[MEAN, : len(knots)]
+    return sums.less(basis.index, weights) if sums.count else sums
+
+
+def _alone(settings: Settings) -> Settings:
+    """The settings of the first fit, which only has to give each slice a smooth field."""
+    return replace(
+        settings, detail=False, variance="constant", per_slice=False, prior=None, method=None,
+        params=None, params_basis=None, rough=True,
+    )  # fmt: skip

@@ -1,0 +1,243 @@
+"""The history: each slice's smooth field, what that leaves at fixed places, and how both fade."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from scipy.spatial import cKDTree
+
+from xrbk._support import Array, withheld_warnings
+from xrbk.basis.functions import BasisFunctions
+from xrbk.basis.kernels import passes
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import keep
+from xrbk.blocks.progress import stage
+from xrbk.chain.answers import answers_of
+from xrbk.chain.asking import Asked
+from xrbk.chain.fit import Fit, Fitter
+from xrbk.chain.observations import Observations, read
+from xrbk.chain.outliers import without
+from xrbk.chain.settings import Settings
+from xrbk.components.history.places import Places
+from xrbk.components.history.recollection import Memories, slice_levels
+from xrbk.components.history.state import Histories
+from xrbk.estimators.memory import estimate_memory
+from xrbk.field import transforms
+from xrbk.field.batch import VALUE, WANTED, Batch, X, Y
+from xrbk.field.covariance import Covariance
+from xrbk.field.outputs import Request
+from xrbk.field.series import Memory
+from xrbk.field.solving import posterior_at
+from xrbk.field.sums import Sums
+from xrbk.field.terms import Terms
+from xrbk.field.transforms import Predictive
+
+_LEAST_OBSERVATIONS = 10  # for a slice to count, where the others have many
+_LEAST_PATTERN = 100  # pixels, to krige the pattern into those that no time saw
+_PLACES_IN_BLOCK, _PLACES_IN_SAMPLE = 2**15, 8000
+_TIMES_TO_ESTIMATE, _SERIES_TO_ESTIMATE = 128, 500
+
+
+def remember(
+    smooth: Fit, observations: Observations | None, settings: Settings, in_space: Fitter
+) -> Histories:
+    """Build the history from a fit of the slices alone.
+
+    ``observations`` are given if their places are the same at all times.
+    """
+    spec, slices, used = smooth.spec, smooth.slices, smooth.reduction.counts.used
+    assert spec.time
+    times = spec.time.numbers(slices.coords[spec.time.name].variable)
+    positions = np.arange(slices.count).reshape(slices.shape)
+    courses = np.moveaxis(positions, slices.dims.index(spec.time.dim), -1).reshape(-1, len(times))
+    least = min(_LEAST_OBSERVATIONS, np.median(used[used > 0]) / 2)
+    empty = ~smooth.reduction.counts.fittable | (used < least)
+    shift = smooth.reduction.sums.get([int(np.argmax(used))])[0].shift[1:-1]
+    history = Histories(
+        np.sort(times), courses[:, np.argsort(times)], tuple(range(slices.count)), empty, (),
+        smooth.basis, shift, keep(_knots(smooth, shift, empty), settings.label("Solving slices")),
+    )  # fmt: skip
+    if observations:
+        history = _with_places(history, smooth, observations, settings, in_space)
+    with stage(settings.label("Estimating the memory")):
+        noise = smooth.estimation.covariances[0].fine_variance
+        return replace(
+            history, memories=[_memories(history, own, noise) for own in history.courses]
+        )
+
+
+def finest(basis: BasisFunctions) -> tuple[slice, Array]:
+    """The span of the finest level, and its knots."""
+    level = int(np.argmin(basis.spacings))
+    return basis.index.spans[level], basis.levels[level].knots
+
+
+def evaluate(basis: BasisFunctions, terms: Terms, shift: Array, rows: Array, batch: Batch) -> Array:
+    """Smooth fields at a batch.
+
+    Each row has weights on the finest knots, a constant, and the covariates' slopes.
+    """
+    (span, knots), index = finest(basis), basis.index
+    weights = np.zeros((len(rows), basis.rank + 1 + len(shift)))
+    weights[:, span], weights[:, basis.rank :] = np.hsplit(rows, [len(knots)])
+    points = index.group_embedded(batch.embedded(index.geometry), batch.usable)
+    columns = terms.columns(index.geometry, batch)
+    return passes.predict(index.pattern, points, columns, np.array(shift), weights, None)
+
+
+def _knots(smooth: Fit, shift: Array, empty: Array) -> da.Array:
+    # One variance for all slices, so that a slice of few observations cannot seem exact.
+    covariance = replace(smooth.estimation.covariances[0], rescale=False, locality=None)
+    graph, width = Graph(tokenize(smooth.token, "knots")), len(finest(smooth.basis)[1]) + len(shift)
+    solve = partial(_at_knots, smooth.spec.terms, covariance, shift)
+    blocks = [
+        graph.add("xrbk-knots", np.full, (1, 2, width), np.nan)
+        if skipped
+        else graph.add("xrbk-knots", solve, graph.share(smooth.basis), graph.share(sums))
+        for skipped, sums in zip(empty, smooth.reduction.sums.items, strict=True)
+    ]
+    return graph.array(blocks, ((1,) * len(blocks), (2,), (width,)), float)
+
+
+def _at_knots(
+    terms: Terms, covariance: Covariance, shift: Array, basis: BasisFunctions, sums: Sums
+) -> Array:
+    """The coarser levels and the constant are folded into the finest level's weights."""
+    (span, knots), index = finest(basis), basis.index
+    posterior = posterior_at(basis, terms, sums, covariance, True)
+    assert posterior
+    coarser = posterior.mean.copy()
+    coarser[span] = 0
+    points, columns = (
+        index.group(*index.geometry.coordinates(knots)),
+        np.tile(shift, (len(knots), 1)),
+    )
+    field, variance = posterior.evaluate(index, points, columns.T.copy(), coarser[None], True)
+    # The outermost knots may lie beyond a coarser level.
+    if (outside := np.isnan(field)).any():
+        nearest = cKDTree(knots[~outside]).query(knots[outside])[1]
+        field[outside], variance[outside] = field[~outside][nearest], variance[~outside][nearest]
+    slopes = posterior.mean[basis.rank + 1 :]
+    variance = np.maximum(variance, 1e-6 * variance.max() + 1e-100)
+    return np.array(
+        [[np.append(field + posterior.mean[span], slopes), np.append(variance, 0 * slopes)]]
+    )
+
+
+def _with_places(
+    history: Histories,
+    smooth: Fit,
+    observations: Observations,
+    settings: Settings,
+    in_space: Fitter,
+) -> Histories:
+    source, terms = without(observations.source, smooth.rejected), smooth.spec.terms
+    graph, lead = Graph(tokenize(history.knots.name, source.token)), len(source.slices)
+    make, basis = partial(_residual_maker, terms, history.shift), graph.share(history.basis)
+    makers = [
+        [graph.add("xrbk-maker", make, basis, graph.chunk(history.knots, (at, 0, 0)))]
+        for at in range(source.count)
+    ]
+    x, y = (np.asarray(source.arrays[role][(0,) * lead], float) for role in (X, Y))
+    places = Places(history.basis.geometry, x.copy(), y.copy())
+    chunks = da.core.normalize_chunks("auto", places.shape, _PLACES_IN_BLOCK, np.uint8)
+    residuals = source.map(graph, makers, (1,), "float32").reshape(source.count, *places.shape)
+    residuals = keep(residuals.rechunk((1, *chunks), method="tasks"), settings.label("Residuals"))
+    stride = math.ceil((source.rows / _PLACES_IN_SAMPLE) ** (1 / len(chunks)))
+    sample = residuals[(slice(None), *[slice(None, None, stride)] * len(chunks))]
+    unseen = [_unseen(residuals[own], places, observations, in_space) for own in history.courses]
+    fine = {
+        "residuals": residuals,
+        "sample": keep(sample.rechunk((1, *[-1] * len(chunks)), method="tasks")),
+        "unseen": keep(da.stack(unseen).rechunk((1, 2, *chunks), method="tasks")),
+    }
+    return replace(history, places=places, fine=fine)
+
+
+def _residual_maker(
+    terms: Terms, shift: Array, basis: BasisFunctions, knots: Array
+) -> partial[list[Array]]:
+    row = np.insert(knots[0, 0], len(finest(basis)[1]), 0.0)
+    return partial(_residuals, basis, terms, shift, row[None])
+
+
+def _residuals(
+    basis: BasisFunctions, terms: Terms, shift: Array, row: Array, batch: Batch
+) -> list[Array]:
+    values = transforms.forward(terms.transform, batch[VALUE])
+    return [values - evaluate(basis, terms, shift, row, batch)[0]]
+
+
+def _unseen(
+    residuals: da.Array, places: Places, observations: Observations, in_space: Fitter
+) -> da.Array:
+    """The pattern and its variance, kriged into the pixels that no time saw; NaN elsewhere."""
+    count = da.isfinite(residuals).sum(axis=0)
+    mean = keep(da.where(count > 0, da.nansum(residuals, axis=0) / da.maximum(count, 1), np.nan))
+    nothing = da.full((2, *places.shape), np.nan, dtype="float32", chunks=(2, *mean.chunks))
+    located = np.isfinite(places.x) & np.isfinite(places.y)
+    if (
+        not places.pixels
+        or not (da.isnan(mean) & located).any()
+        or da.isfinite(mean).sum() < _LEAST_PATTERN
+    ):
+        return nothing
+    names = ("lon", "lat") if places.geometry.spherical else ("x", "y")
+    dims = observations.dims
+    data = xr.Dataset(
+        {
+            "pattern": xr.Variable(dims, mean).chunk(
+                dict(zip(dims, observations.source.chunks, strict=True))
+            )
+        }
+    )
+    for name, axis in zip(names, (places.x, places.y), strict=True):
+        data.coords[f"/{name}"] = xr.Variable(dims, axis).squeeze()
+    options = Settings(
+        x=f"/{names[0]}", y=f"/{names[1]}", geometry=places.geometry.name, detail=True,
+        variance="constant",
+    )  # fmt: skip
+    with withheld_warnings():  # that there is no pattern, for one
+        fit = in_space(read(data, "pattern", options), options, None)
+    wanted = xr.where(data.variables["pattern"].isnull(), 1.0, np.nan)
+    asked, rows = Asked.of(fit.spec, fit.slices, data), partial(Request().rows, Predictive(), False)
+    source = asked.target.source({WANTED: wanted})
+    mean, se = answers_of(fit, asked).map(source, [rows], 2, "pattern", "float32")
+    return da.stack([mean, se**2])
+
+
+def _memories(history: Histories, course: Array, noise: float) -> Memories:
+    """Estimate how one series fades, from its fullest stretch and some knots and places."""
+    held = np.convolve(
+        ~history.empty[course], np.ones(min(_TIMES_TO_ESTIMATE, len(course))), "valid"
+    )
+    stretch = slice(start := int(np.argmax(held)), start + _TIMES_TO_ESTIMATE)
+    times, count = history.times[stretch], len(finest(history.basis)[1])
+    thinned = slice(0, count, count // (8 * _SERIES_TO_ESTIMATE) + 1)
+    values, errors = history.knots[course[stretch], :, thinned].compute().swapaxes(0, 1)
+    level = slice_levels(values, errors)[:, None]
+    # Knots far from all data hold nothing of the field's memory.
+    best = np.fmin.reduce(errors)
+    some = _some(best <= np.quantile(best, 0.5))
+    smooth = estimate_memory(times, (values - level)[:, some], errors[:, some])
+    fine = Memory(0.0, smooth.season, 0.0, smooth.memory, noise)
+    if history.places:
+        sample = history.fine["sample"][course[stretch]].compute().reshape(len(times), -1)
+        fine = estimate_memory(
+            times, sample[:, _some(np.isfinite(sample).any(0))].astype(float), None
+        )
+    known = level[np.isfinite(level)]
+    return Memories(
+        estimate_memory(times, level - known.sum() / max(len(known), 1), None), smooth, fine
+    )
+
+
+def _some(among: Array) -> Array:
+    chosen = np.flatnonzero(among)
+    return chosen[:: len(chosen) // _SERIES_TO_ESTIMATE + 1]

@@ -1,0 +1,70 @@
+"""The part of a saved model that ``time=`` adds, but for its basis."""
+
+from __future__ import annotations
+
+import math
+from operator import methodcaller
+
+import dask.array as da
+import numpy as np
+
+from xrbk.basis.functions import BasisFunctions
+from xrbk.components.history.places import Places
+from xrbk.components.history.recollection import Memories
+from xrbk.components.history.state import Histories
+from xrbk.field.series import Memory
+from xrbk.io.saved.blocks import get_blocks, put_blocks
+from xrbk.io.saved.container import Reader, Writer
+
+
+def put_history(writer: Writer, history: Histories) -> None:
+    arrays = {"knots": history.knots, **history.fine}
+    writer.content["history"] = {
+        "positions": history.positions,
+        "memories": [
+            [
+                [m.slow, m.season, m.fast, m.memory, m.noise]
+                for m in (own.level, own.smooth, own.fine)
+            ]
+            for own in history.memories
+        ],
+        "arrays": {name: [each.chunks, each.dtype.str] for name, each in arrays.items()},
+    }
+    writer.put("history/times", history.times)
+    writer.put("history/courses", history.courses)
+    writer.put("history/empty", history.empty)
+    writer.put("history/shift", history.shift)
+    if history.places:
+        writer.put("history/x", history.places.x)
+        writer.put("history/y", history.places.y)
+    for name, array in arrays.items():
+        blocks = {
+            f"history/{name}_{at}": methodcaller("chunk", array, index)
+            for at, index in enumerate(np.ndindex(array.numblocks))
+        }
+        put_blocks(writer, blocks, math.prod(array.chunksize))
+
+
+def get_history(reader: Reader, basis: BasisFunctions) -> Histories:
+    stored = reader.content["history"]
+    arrays = {name: _get_array(reader, name, *each) for name, each in stored["arrays"].items()}
+    places = None
+    if "history/x" in reader:
+        places = Places(basis.geometry, reader.get("history/x"), reader.get("history/y"))
+    return Histories(
+        reader.get("history/times"),
+        reader.get("history/courses"),
+        tuple(stored["positions"]),
+        reader.get("history/empty"),
+        [Memories(*(Memory(*each) for each in own)) for own in stored["memories"]],
+        basis,
+        reader.get("history/shift"),
+        arrays.pop("knots"),
+        places,
+        arrays,
+    )
+
+
+def _get_array(reader: Reader, name: str, chunks: list[list[int]], dtype: str) -> da.Array:
+    names = [f"history/{name}_{at}" for at in range(math.prod(map(len, chunks)))]
+    return get_blocks(reader, names, chunks, dtype)

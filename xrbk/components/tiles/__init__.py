@@ -1,0 +1,1 @@
+"""Levels finer than the global basis, solved in overlapping square tiles."""

@@ -1,0 +1,1 @@
+"""The reduced basis fit that every chain rests on: survey, choose, reduce, estimate, solve."""

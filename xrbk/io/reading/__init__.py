@@ -1,0 +1,1 @@
+"""From xarray's labels and attributes to plain arrays of numbers."""

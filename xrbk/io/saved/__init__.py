@@ -1,0 +1,1 @@
+"""The container in which models and statistics are saved."""

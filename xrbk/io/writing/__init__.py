@@ -1,0 +1,1 @@
+"""Labelling results, and writing them as maps or into archives."""

@@ -1,0 +1,1 @@
+"""The estimators that only the paper's model uses. Private."""
