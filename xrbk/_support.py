@@ -14,11 +14,13 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
-import dask.array as da
-import xarray as xr
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
 
 Array: TypeAlias = NDArray[Any]
 Lazy: TypeAlias = "Array | da.Array"  # in memory, or in dask's chunks

@@ -262,7 +262,7 @@ def test_blocks_on_single_days_are_easier_than_whole_places(data):
     with pytest.warns(xrbk.XrbkWarning, match="refit=True changes nothing"):
         places = short.rbk.cross_validate("t", time="time", folds=3, refit=True)
     for name in ("coverage_by_roughness", "coverage_by_distance"):
-        assert clouds[name].mean() == pytest.approx(clouds.coverage, abs=0.01)
+        assert clouds[name].values.mean() == pytest.approx(float(clouds.coverage), abs=0.01)
     assert clouds.n == places.n == short.t.count()
     assert clouds.rmse < places.rmse
     assert min(clouds.coverage, places.coverage) > 0.88
