@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scenes import gdal_fill
+from scenes import clouds, gdal_fill
 
 
 def _named(seen, truth):
@@ -25,6 +25,47 @@ def madrid(folder, case):
     data = xr.load_dataset(folder / "modis_lst_madrid.nc")
     day = data.time == np.datetime64(data.attrs["test_day"])
     return _named(data.lst.where(~(day & (data.hidden.isel(case=case, drop=True) == 1))), data.lst)
+
+
+def alaska(folder, case):
+    data = xr.load_dataset(folder / "modis_ndvi_alaska.nc")
+    return _named(data.ndvi.where(data.hidden.isel(case=case, drop=True) != 1), data.ndvi)
+
+
+def under_clouds(folder, truth):
+    """The slices that are at least 5% seen, each behind another part of the cloud mask."""
+    truth = truth.isel(time=truth.notnull().mean(truth.dims[1:]).values >= 0.05)
+    count, rows, columns = truth.shape
+    mask = clouds(folder, (rows + 600, columns + 1000))
+    corners = np.random.default_rng(0).integers((600, 1000), size=(count, 2))
+    return _named(
+        truth.where(~np.array([mask[y : y + rows, x : x + columns] for y, x in corners])), truth
+    )
+
+
+def opened(folder, file, variable):
+    return xr.load_dataset(folder / file, decode_coords="all")[variable]
+
+
+def farmland(folder):
+    """The near infrared."""
+    return opened(folder, "hls_farmland_2023.nc", "reflectance").isel(band=-1, drop=True)
+
+
+STACKS = {
+    "farmland": lambda folder: under_clouds(folder, farmland(folder)),
+    "Slovenia": lambda folder: under_clouds(folder, opened(folder, "s2_slovenia_ndvi.nc", "ndvi")),
+    "Alaska 0": lambda folder: alaska(folder, 0),
+    "Alaska 3": lambda folder: alaska(folder, 3),
+    "radar": lambda folder: under_clouds(
+        folder, opened(folder, "radar_fmi_20160928.nc", "reflectivity")
+    ),
+    "MODIS August": lambda folder: held_out(folder, "modis_lst_aug2020.nc"),
+    "ERA5": lambda folder: held_out(folder, "era5_t2m_uk_hourly.nc"),
+    "Madrid 2": lambda folder: madrid(folder, 2),
+    "Madrid 6": lambda folder: madrid(folder, 6),
+    "Alboran": alboran,
+}
 
 
 def pixel_means_and_gdal(cube):

@@ -1,4 +1,4 @@
-"""Filling real scenes under real clouds: accuracy, speed and growth, against GDAL and others."""
+"""Filling real scenes under real clouds: accuracy, speed and memory, against GDAL and others."""
 
 import argparse
 import tempfile
@@ -7,149 +7,113 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import rioxarray
 import xarray as xr
 from measuring import core_seconds, cores, dgemm_job, in_fresh_process, peak_gigabytes, seconds
-from scenes import clouds, describe, gdal_fill, rms, scene
+from scenes import clouds, describe, discs, gdal_fill, mirrored_out, rms, scene
 from scipy.interpolate import griddata
-from scipy.ndimage import distance_transform_edt, map_coordinates
+from scipy.ndimage import distance_transform_edt
 
-import xrbk
-from xrbk.components.tiles.tile import Tile
-from xrbk.components.tiles.tiling import CORE, SIDE, Tiling
-from xrbk.components.tiles.window import window_of
+import xrbk  # noqa: F401
+from xrbk.raster.grain import plain_tensor
+from xrbk.raster.relax import Relaxation
 
-WINDOW = np.s_[600:1176, 600:1176]
+OPERATIONS = 54  # for a pixel and step: two Laplacians of 23, and 8 for the weight and the move
+
+
+def warm(folder):
+    """Load the kernels."""
+    scene(folder, "himalaya", np.s_[:300, :300])[1].rbk.fill().compute()
 
 
 def accuracy(folder):
-    for name, *how in (("prism", np.s_[200:500, 300:800], True), ("sentinel",), ("himalaya",)):
-        truth, cloudy = scene(folder, name, *how)
+    for name in ("prism", "sentinel", "himalaya"):
+        truth, cloudy = scene(folder, name)
         out = cloudy.rbk.fill().compute()
         print(name, describe(truth, cloudy, out.z, out.z_se), flush=True)
-
-
-def windows(folder):
-    """Tiles under a small global basis against one solve, and the steps at the tiles' edges."""
-    for name in ("sentinel", "himalaya"):
-        truth, cloudy = scene(folder, name, WINDOW, planar=True)
-        hidden = cloudy.isnull().values
-        model = cloudy.rbk.fit(max_rank=1000)
-        out = model.predict(cloudy).compute()
-        whole = cloudy.rbk.fill(max_rank=400_000, detail=False).compute()
-        tiled, single = (
-            xrbk.score(truth.where(hidden), each.z, each.z_se) for each in (out, whole)
-        )
-        atlas, x = model._fit.components[0].state.atlas, cloudy.x.values
-        (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), x == x)
-        u = Tiling(model._fit.estimation.covariances[0].stages[-1].spacing).place(
-            points.u, points.v
-        )[0][1:]
-        edge = abs((u + CORE / 2) % CORE - CORE / 2) < 4
-        steps, inside = np.diff(out.z.values), hidden[:, 1:] & hidden[:, :-1]
-        print(
-            f"{name}: CRPS {tiled.crps:.1f} in tiles, {single.crps:.1f} in one solve; steps in "
-            f"gaps {rms(steps[inside & edge]):.1f} at edges, "
-            f"{rms(steps[inside & ~edge]):.1f} elsewhere",
-            flush=True,
-        )
-
-
-def regions(folder):
-    """Tiled regional means on fields drawn from a model of three levels."""
-    side, rng, covered = 240, np.random.default_rng(0), {12: [], 40: []}
-    grid = xrbk.grid(x=(0, side), y=(0, side), spacing=1)
-    params = xrbk.Parameters(
-        prior="markov", fine_variance=1e-8, variances=[1, 0.4, 0.15], ranges=[80, 16, 4]
-    )
-    corners = xr.Dataset(
-        {"z": ("i", [0.0] * 3), "x": ("i", [0, 0, side]), "y": ("i", [0, side, 0])}
-    )
-    basis = xrbk.Basis.triangular(x=(0, side), y=(0, side), spacing=1.5)
-    fields = (
-        corners.rbk.fit("z", basis=basis, params=params)
-        .simulate(grid, draws=12, seed=0)
-        .z.compute()
-    )
-    for field in fields:
-        seen, truth = (field + rng.normal(0, 0.1, field.shape) for _ in range(2))
-        model = seen.where(~clouds(folder, field.shape)).rbk.fit(max_rank=1000)
-        for width, hits in covered.items():
-            labels = (grid.y // width * 100 + grid.x // width).rename("region")
-            means = model.average(grid, labels)
-            hits += list((abs(means.z - truth.groupby(labels).mean()) <= 1.96 * means.z_se).values)
-    for width, hits in covered.items():
-        print(f"{len(hits)} squares of {width} pixels: coverage {np.mean(hits):.3f}")
+        print(" ", out.attrs["rehearsal_setting"])
+    data = xr.load_dataset(folder / "heaton_satellite.nc")
+    out = data.rbk.fill("train", geometry="plane").compute()
+    print("Heaton", describe(data.truth, data.train, out.train, out.train_se))
 
 
 def wide_gaps(folder):
-    """Discs up to 400 pixels across."""
+    """Discs up to 400 pixels across, pooled over four draws."""
     for name in ("sentinel", "himalaya"):
-        truth = scene(folder, name, np.s_[:1900, :1900])[0]
-        cloudy = truth.where(~discs(truth.shape, 14, 200))
-        out = cloudy.rbk.fill().compute()
-        print(name, describe(truth, cloudy, out.z, out.z_se), flush=True)
+        truth, parts = scene(folder, name, np.s_[:1900, :1900])[0], []
+        for seed in range(4):
+            cloudy = truth.where(~discs(truth.shape, 14, 200, seed))
+            out, hidden = cloudy.rbk.fill().compute(), (cloudy.isnull() & truth.notnull()).values
+            maps = out.z - truth, out.z_se, gdal_fill(cloudy.values) - truth
+            parts.append([each.values[hidden] for each in maps])
+        error, se, gdal = np.hstack(parts)
+        each = " ".join(f"{np.mean(abs(own) <= 1.96 * s):.3f}" for own, s, _ in parts)
+        print(
+            f"{name}: {rms(error) / rms(gdal):.3f} of fillnodata's RMSE, "
+            f"coverage {np.mean(abs(error) <= 1.96 * se):.3f}; by draw {each}"
+        )
 
 
-def discs(shape, count, radius):
-    rng, (y, x) = np.random.default_rng(0), np.ogrid[: shape[0], : shape[1]]
-    hidden = np.zeros(shape, bool)
-    for row, column, share in rng.uniform((0, 0, 0.5), (*shape, 1), (count, 3)):
-        hidden |= (y - row) ** 2 + (x - column) ** 2 < (share * radius) ** 2
-    return hidden
-
-
-def watching_tiles():
-    """A list that gains the thread's time for each tile's factor and for its solve."""
-    spent = []
-
-    def timed(function):
-        def call(*arguments):
-            start = time.thread_time()
-            result = function(*arguments)
-            spent.append(time.thread_time() - start)
-            return result
-
-        return call
-
-    Tile.factorise, Tile.posterior = timed(Tile.factorise), timed(Tile.posterior)
-    return spent
+def in_turns(*functions, rounds=3):
+    """Each function's median core time."""
+    return np.median([[core_seconds(f)[0] for f in functions] for _ in range(rounds)], axis=0)
 
 
 def speed(folder):
-    truth, cloudy = scene(folder, "himalaya")
-    cloudy[:400, :400].rbk.fill(max_rank=1000).compute()  # loads the kernels
-    spent, (_, product), operations = watching_tiles(), *dgemm_job()
-    gdal = [core_seconds(lambda: gdal_fill(cloudy.values))[0] for _ in range(3)]
-    with cores(2):
-        core, two = core_seconds(lambda: cloudy.rbk.fill().compute())
-    print(f"peak {peak_gigabytes():.2f} GB")
-    spent.clear()
+    warm(folder)
+    for name in ("sentinel", "himalaya"):
+        truth, cloudy = scene(folder, name)
+        few = truth.where(~discs(truth.shape, 5, 140 * (truth.size / 17.3e6) ** 0.5))
+        gdal, ours, little = in_turns(
+            lambda own=cloudy: gdal_fill(own.values),
+            lambda own=cloudy: own.rbk.fill().compute(),
+            lambda own=few: own.rbk.fill().compute(),
+        )
+        print(
+            f"{name}: fillnodata {gdal:.2f} core s, xrbk {ours:.2f}, {ours / gdal:.1f} times that; "
+            f"with {float(few.isnull().mean()):.1%} in gaps {little / ours:.2f} of the time"
+        )
+    clock = {1: [], 2: []}
+    for count in (1, 2) * 3:
+        with cores(count):
+            clock[count].append(seconds(lambda: cloudy.rbk.fill().compute()))
+    print(f"two cores are {min(clock[1]) / min(clock[2]):.2f} times as fast as one")
+    bands = rioxarray.open_rasterio(folder / "L7_ETMs.tif").astype("float32").rename("z")
+    bands = bands.where(~clouds(folder, bands.shape[1:]))
+    theirs, ours = in_turns(
+        lambda: [linear(each) for each in bands.values], lambda: bands.rbk.fill().compute()
+    )
+    print(f"Landsat: griddata {theirs:.2f} core s, xrbk {ours:.2f}, {ours / theirs:.2f} times that")
+
+
+def linear(values, seen=None):
+    hidden, out = np.isnan(values), values.copy()
+    seen = ~hidden if seen is None else seen
+    out[hidden] = griddata(
+        np.argwhere(seen), values[seen], np.argwhere(hidden), fill_value=np.nanmean(values)
+    )
+    return out
+
+
+def kernel(folder):
+    """The Chebyshev steps, with every pixel of a window free."""
+    shape, steps = (1136, 1136), 24
+    system = Relaxation(plain_tensor(np.ones(shape[0]), shape))
+    system.values[:] = np.random.default_rng(0).random(shape)
+    system.release(np.ones(shape, bool), 0.2)
+    (_, product), operations = dgemm_job()
+    memory = np.ones(50_000_000, "float32")
     with cores(1):
-        alone, one = core_seconds(lambda: cloudy.rbk.fill().compute())
-        rate = operations / min(seconds(product) for _ in range(3))
-    gdal = np.median(gdal + [core_seconds(lambda: gdal_fill(cloudy.values))[0] for _ in range(3)])
+        step, product, reading = (
+            min(seconds(each) for _ in range(5))
+            for each in (lambda: system.run(steps), product, memory.max)
+        )
+    singles = 2 * operations / product  # a vector holds twice as many as doubles
     print(
-        f"fillnodata {gdal:.2f} core s; xrbk {core:.1f} on two cores, {core / gdal:.1f} times that"
+        f"{1e9 * step / steps / np.prod(shape):.2f} ns a pixel and step. Arithmetic at dgemm's "
+        f"rate would take {1e9 * OPERATIONS / singles:.2f}, and reading its nine planes from "
+        f"memory at each step {1e9 * 9 * reading / memory.size:.2f}."
     )
-    print(
-        f"{alone:.1f} on one core, {alone / gdal:.1f} times; two are {one / two:.2f} times as fast"
-    )
-    flops = 3 * window_of(SIDE).tree.flops * len(spent) / 2  # the inverse is twice the factor
-    print(
-        f"{len(spent) // 2} tiles take {sum(spent) / alone:.0%} of the time, at "
-        f"{flops / sum(spent) / rate:.0%} of dgemm's {rate / 1e9:.0f} GFLOP/s",
-        flush=True,
-    )
-    few = truth.where(~discs(truth.shape, 5, 140))
-    little = core_seconds(lambda: few.rbk.fill().compute())[0]
-    print(
-        f"{float(few.isnull().mean()):.1%} in gaps: {little:.1f} core s, "
-        f"{little / core:.2f} of the whole"
-    )
-    model = cloudy.rbk.fit()
-    spent.clear()
-    small = core_seconds(lambda: model.predict(cloudy[2000:2256, 2000:2256]).compute())[0]
-    print(f"a 256 x 256 target: {len(spent) // 2} tiles, {small:.2f} core s")
 
 
 def peers(folder):
@@ -157,21 +121,13 @@ def peers(folder):
 
     truth, cloudy = scene(folder, "sentinel")
     values, hidden = cloudy.values, cloudy.isnull().values
-    cloudy[:400, :400].rbk.fill(max_rank=1000).compute()
+    warm(folder)
     # Only the pixels at a gap's rim are corners of triangles inside it.
     rim = ~hidden & (distance_transform_edt(~hidden) < 2)
-
-    def linear():
-        out = np.full(values.shape, np.nanmean(values))
-        out[hidden] = griddata(
-            np.argwhere(rim), values[rim], np.argwhere(hidden), fill_value=out[0, 0]
-        )
-        return out
-
     methods = {
         "fillnodata": lambda: gdal_fill(values),
         "xrbk": lambda: cloudy.rbk.fill().compute().z.values,
-        "griddata": linear,
+        "griddata from the rims": lambda: linear(values, rim),
         "inpaint_biharmonic": lambda: inpaint_biharmonic(
             np.nan_to_num(values), hidden, split_into_regions=True
         ),
@@ -179,69 +135,52 @@ def peers(folder):
     for name, method in methods.items():
         start, filled = time.process_time(), method()
         took = time.process_time() - start
-        print(
-            f"{name}: {took:.1f} core s, RMSE {rms((filled - truth.values)[hidden]):.1f}",
-            flush=True,
-        )
+        print(f"{name}: {took:.1f} core s, RMSE {rms((filled - truth.values)[hidden]):.1f}")
 
 
-def terrain_points(folder, count, side):
-    """Unordered, over a square of the Himalaya, which is also returned."""
-    truth = scene(folder, "himalaya", np.s_[:side, :side], planar=True)[0]
-    y, x = da.random.default_rng(0).uniform(0, side - 1, (2, count), chunks=(2, 250_000))
-
-    def heights(rows, columns):
-        return map_coordinates(truth.values, [rows, columns], order=1)
-
-    z = da.map_blocks(heights, y, x, meta=np.empty(0, "float32"))
-    return xr.Dataset({"z": ("i", z), "x": ("i", x), "y": ("i", y)}), truth
-
-
-def _grown(folder, kind, side):
-    scene(folder, "himalaya", np.s_[:300, :300])[1].rbk.fill(max_rank=1000).compute()
+def _to_zarr(folder, side):
+    truth = scene(folder, "himalaya")[0].values
+    heights = mirrored_out(truth, (side, side), 1024)
+    hidden = mirrored_out(clouds(folder, (300, 500)), (side, side), 1024)
+    axes = {axis: np.arange(side, dtype=float) for axis in "yx"}
     with tempfile.TemporaryDirectory() as out:
-        if kind == "pixels":
-            data = scene(folder, "himalaya", np.s_[:side, :side])[1].chunk(512)
-            took = core_seconds(lambda: data.rbk.fill(store=out))[0]
-        else:
-            data, truth = terrain_points(folder, round(10**7 * (side / 3600) ** 2), side)
-            took = core_seconds(lambda: data.rbk.krige("z", truth.chunk(512), out))[0]
-        error = (
-            xr.open_zarr(out).z
-            - scene(folder, "himalaya", np.s_[:side, :side], kind != "pixels")[0]
-        )
-        return took, peak_gigabytes(), rms(error.values)
+        cloudy = xr.DataArray(da.where(hidden, np.float32("nan"), heights), axes, name="z")
+        cloudy.to_zarr(f"{out}/in", zarr_format=2)
+        lazy = xr.open_zarr(f"{out}/in").z
+        took = core_seconds(lambda: lazy.rbk.fill().to_zarr(f"{out}/out", zarr_format=2))[0]
+    return took, peak_gigabytes()
 
 
-def growth(folder):
-    for kind in ("pixels", "points"):
-        small, large = (in_fresh_process(_grown, folder, kind, side) for side in (1138, 3600))
-        for took, peak, error in (small, large):
-            print(f"{kind}: {took:.1f} core s, {peak:.2f} GB, RMSE {error:.2f}", flush=True)
-        print(
-            f"  ten times as many: time {large[0] / small[0]:.1f}, memory {large[1] / small[1]:.2f}"
-        )
+def memory(folder):
+    """400 million pixels, written by xarray itself."""
+    print("{:.0f} core s, {:.2f} GB".format(*in_fresh_process(_to_zarr, folder, 20_000)))
 
 
-def points(folder):
-    """griddata on the larger set of points of ``growth``."""
-    data, truth = terrain_points(folder, 10**7, 3600)
-    data, start = data.compute(), time.process_time()
-    linear = griddata((data.y.values, data.x.values), data.z.values, tuple(np.indices(truth.shape)))
-    error = (linear - truth.values)[np.isfinite(linear)]
-    print(
-        f"griddata: {time.process_time() - start:.0f} core s, {peak_gigabytes():.1f} GB, "
-        f"RMSE {rms(error):.2f}"
+def tiny_chunks(folder):
+    """A model's map on a cluster, onto targets of 16 and of 2,500 chunks."""
+    from distributed import Client
+
+    stations = xr.load_dataset(folder / "coop_april1990.nc")
+    model = stations.rbk.fit("tmin")
+    grid = xr.Dataset(
+        coords={"lat": np.linspace(26, 49, 1000), "lon": np.linspace(-124, -68, 1000)}
     )
+    with Client(n_workers=2, threads_per_worker=1), tempfile.TemporaryDirectory() as out:
+        took = {}
+        for side in (250, 250, 20):
+            target = grid.assign(on=(("lat", "lon"), da.zeros((1000, 1000), chunks=side)))
+            took[side] = seconds(lambda to=target: model.write(to, out, overwrite=True))
+    print(f"16 chunks {took[250]:.1f} s, 2,500 {took[20]:.1f} s: {took[20] / took[250]:.1f} times")
 
 
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (accuracy, windows, regions, wide_gaps, speed, peers, growth, points)
+        for part in (accuracy, wide_gaps, speed, kernel, peers, memory, tiny_chunks)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of data sets in docs/data.md")
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", choices=parts, nargs="+")
     options = parser.parse_args()
-    parts[options.part](options.data)
+    for part in options.part:
+        parts[part](options.data)

@@ -1,5 +1,6 @@
 """Real scenes under a real cloud mask, and scores of a filled scene."""
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from rasterio.fill import fillnodata
@@ -20,6 +21,34 @@ def clouds(folder, shape):
     mask = xr.load_dataset(folder / "heaton_satellite.nc").train.isnull().values
     more = [(0, max(size - own, 0)) for size, own in zip(shape, mask.shape, strict=True)]
     return np.pad(mask, more, "symmetric")[: shape[0], : shape[1]]
+
+
+def mirrored_out(values, shape, chunks):
+    """A lazy array of any shape, folded out from these values."""
+
+    def block(block_info):
+        places = block_info[None]["array-location"]
+        turns = [np.arange(*ends) % (2 * n) for ends, n in zip(places, values.shape, strict=True)]
+        folded = [np.minimum(at, 2 * n - 1 - at) for at, n in zip(turns, values.shape, strict=True)]
+        return values[np.ix_(*folded)]
+
+    chunks = da.core.normalize_chunks(chunks, shape)
+    meta = np.empty((0,) * len(shape), values.dtype)
+    return da.map_blocks(block, chunks=chunks, dtype=values.dtype, meta=meta)
+
+
+def discs(shape, count, radius, seed=0):
+    rng, (y, x) = np.random.default_rng(seed), np.ogrid[: shape[0], : shape[1]]
+    hidden = np.zeros(shape, bool)
+    for row, column, share in rng.uniform((0, 0, 0.5), (*shape, 1), (count, 3)):
+        hidden |= (y - row) ** 2 + (x - column) ** 2 < (share * radius) ** 2
+    return hidden
+
+
+def stripes(shape, width=3):
+    """Slanting gaps, like those of Landsat 7."""
+    y, x = np.ogrid[: shape[0], : shape[1]]
+    return (y + x // 7) % 32 < width
 
 
 def scene(folder, name, window=np.s_[:, :], planar=False):

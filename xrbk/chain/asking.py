@@ -53,7 +53,12 @@ class Asked:
             for dim, size in slices.sizes.items()
             if time.ndim or dim != timing.dim
         }
-        own = Slices(sizes, labels.assign_coords({timing.name: time}))
+        beside = {
+            name: each.variable.compute()
+            for name, each in data.coords.items()
+            if time.ndim and each.dims == time.dims
+        }
+        own = Slices(sizes, labels.assign_coords(beside | {timing.name: time}))
         covariates = {name: spec.covariate_units.get(name) for name in spec.terms.variables}
         along = str(time.dims[0]) if time.ndim else None
         target = Target.of(data, spec.frame, spec.spherical, covariates, own, along)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrbk._support import Lazy, cached, one_of, positive, require_memory, warn, whole
+from xrbk._support import Array, Lazy, cached, one_of, positive, require_memory, warn, whole
 from xrbk.basis.functions import bytes_to_fit
 from xrbk.blocks.source import Source
 from xrbk.chain.asking import Asked
@@ -26,6 +27,7 @@ from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.reading.conventions import without_repeats
 from xrbk.io.reading.coordinates import Frame, data_frame
 from xrbk.io.reading.grid import RegularGrid
+from xrbk.io.reading.passes import Passes
 from xrbk.io.reading.times import Binned, Timing
 from xrbk.io.reading.variables import numeric
 from xrbk.io.storage.addresses import origins
@@ -44,6 +46,7 @@ class Observations:
     source: Source
     origins: tuple[str, ...]  # the files and stores behind them
     binned: Binned | None = None  # how ``data`` came from a table, with step=
+    passes: Passes | None = None  # or from a cube with several slices to a time
 
     @property
     def terms(self) -> Terms:
@@ -52,6 +55,12 @@ class Observations:
     @cached
     def grid(self) -> RegularGrid | None:
         return RegularGrid.of(self.source)
+
+    @property
+    def times(self) -> Array:
+        """Those of the slices along ``time=``, as numbers."""
+        assert self.spec.time is not None
+        return self.spec.time.numbers(self.data[self.spec.time.name].variable)
 
     @property
     def asked(self) -> Asked:
@@ -106,6 +115,7 @@ def _align(
 ) -> Observations:
     inputs = origins(data)
     value = numeric(data, var, "the values to krige", observed=True)
+    _refuse_classes(var, data.variables[var])
     _warn_of_directions(var, value)
     geometry = _geometry(settings)
     frame = data_frame(data, var, settings.x, settings.y, geometry)
@@ -114,9 +124,11 @@ def _align(
     terms = _terms(settings, frame)
     weights, error = settings.weights, settings.error or 0.0
     timing = None if settings.time is None else Timing.of(data, settings.time, settings.step)
-    binned = None
-    if timing and timing.step is not None:
-        needed = [var, weights, error, *terms.variables, *also]
+    binned, needed = None, [var, weights, error, *terms.variables, *also]
+    if passes := Passes.of(data, timing, frame) if timing else None:
+        data = passes.merged(data, needed)
+        value = numeric(data, var, "the values to krige")
+    elif timing and timing.step is not None:
         binned = Binned.of(data, timing, (frame.x, frame.y), needed)
         data, value = binned.data, numeric(binned.data, var, "the values to krige")
     elif timing:
@@ -167,7 +179,7 @@ def _align(
         {dim: data.sizes[dim] for dim in dims}, [value, *variables.values()]
     )
     source = aligning.align(variables, slices, dims, chunks)
-    return Observations(spec, data, variables, dims, slices, source, inputs, binned)
+    return Observations(spec, data, variables, dims, slices, source, inputs, binned, passes)
 
 
 def _besides_time(
@@ -194,6 +206,25 @@ def _besides_time(
             "step= to pool such slices, or use drop_duplicates()."
         )
     return tuple(dim for dim in dims if dim != timing.dim)
+
+
+def _refuse_classes(name: Hashable, variable: xr.Variable) -> None:
+    """A measurement may carry flags too, but then they lie outside its valid range."""
+    attrs = variable.attrs
+    if not {"flag_values", "flag_masks", "flag_meanings"} & attrs.keys():
+        return
+    with suppress(KeyError, TypeError, ValueError):
+        low, high = attrs.get(
+            "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+        )
+        codes = np.ravel(attrs["flag_values"]).astype(float)
+        if ((codes < low) | (codes > high)).all():
+            return
+    raise ValueError(
+        f"{name!r} holds class codes, by its flag_values or flag_meanings, and a mean of codes is "
+        "no class. Fill an indicator of each class with bounds=(0, 1), and take the likeliest. If "
+        "the codes only mark bad values, mask those and delete the flag_ attributes."
+    )
 
 
 def _warn_of_directions(name: Hashable, value: xr.Variable) -> None:

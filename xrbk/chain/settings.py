@@ -39,6 +39,7 @@ class Settings:
     per_slice: bool = False
     max_iterations: int | None = None
     detail: bool | float | None = None
+    solver: str | None = None  # "pyramid" or "tiles", if detail= named one
     variance: str | None = None
     robust: bool = False
     bounds: Bounds = UNBOUNDED

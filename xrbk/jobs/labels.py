@@ -11,6 +11,8 @@ from xrbk._support import Attrs, Lazy
 from xrbk._version import __version__
 from xrbk.chain.descriptions import covariate_to_json
 from xrbk.chain.fit import Fit
+from xrbk.chain.spec import ModelSpec
+from xrbk.field.transforms import Bounds
 from xrbk.io.reading.aligning import Target
 from xrbk.io.writing import cf
 
@@ -29,32 +31,57 @@ def labelled(fit: Fit, variables: Mapping[str, xr.Variable], target: Target) -> 
 
 
 def provenance(fit: Fit) -> dict[str, str]:
-    spec, estimation = fit.spec, fit.estimation
-    options = {
-        "geometry": fit.basis.geometry.name,
+    estimation, first = fit.estimation, fit.estimation.covariances[0]
+    fitted = {
         "rank": fit.basis.rank,
         "spacings": fit.basis.spacings,
-        "tile_spacings": [stage.spacing for stage in estimation.covariances[0].stages],
-        "variance": "local" if estimation.covariances[0].local else "constant",
-        "bounds": estimation.bounds,
-        "time": spec.time and spec.time.name,
+        "tile_spacings": [stage.spacing for stage in first.stages],
+        "variance": "local" if first.local else "constant",
         "bandwidth": fit.basis.bandwidth,
+        "prior": first.prior,
+        "method": estimation.method,
+        "params": repr(first) if len(estimation.covariances) == 1 else "per slice",
+        "converged": fit.converged,
+        "n": fit.reduction.used,
+    }
+    return stamp(options_of(fit.spec, estimation.bounds) | fitted)
+
+
+def options_of(spec: ModelSpec, bounds: Bounds) -> dict[str, object]:
+    """What was modelled, as JSON can hold it."""
+    return {
+        "geometry": "sphere" if spec.spherical else "plane",
+        "bounds": bounds,
+        "time": spec.time and spec.time.name,
         "trend": spec.terms.trend,
         "covariates": [covariate_to_json(term) for term in spec.terms.covariates],
         "weights": spec.weights,
         "error": spec.error,
         "transform": spec.terms.transform,
-        "prior": estimation.covariances[0].prior,
-        "method": estimation.method,
-        "params": repr(estimation.covariances[0])
-        if len(estimation.covariances) == 1
-        else "per slice",
-        "converged": fit.converged,
-        "n": fit.reduction.used,
     }
+
+
+def stamp(options: Attrs) -> dict[str, str]:
+    """The attributes that say what made a result."""
     return {
         "Conventions": "CF-1.8",
         "source": f"Reduced basis kriging by xrbk {__version__}",
         "xrbk_version": __version__,
         "xrbk_options": json.dumps(options),
     }
+
+
+def merged_maps(results: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
+    """Several variables' results as one. Attributes that differ take their names in front."""
+    names = [name for each in results.values() for name in each.data_vars]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise ValueError(
+            f"Two results would be named {twice.pop()!r}. Rename one of the variables."
+        )
+    out = xr.merge(results.values(), compat="equals", join="exact", combine_attrs="override")
+    out.attrs = {}
+    for name, each in results.items():
+        for key, value in each.attrs.items():
+            shared = all(other.attrs.get(key) == value for other in results.values())
+            out.attrs[key if shared else f"{name}_{key}"] = value
+    return out

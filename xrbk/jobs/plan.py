@@ -5,17 +5,25 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from xrbk._support import Labelled, logger
+from xrbk._support import Labelled, logger, warn
 from xrbk.chain.asking import Asked
+from xrbk.chain.filled import Filler
 from xrbk.chain.fit import Fit, Fitter
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.chain.statistics import Reduction
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
+from xrbk.components.pyramid.rasters import fill_rasters
+from xrbk.components.pyramid.scene import Scene
 from xrbk.components.tiles.fitting import fit_with_tiles
 from xrbk.global_fit.fitting import fit_reduction
 from xrbk.io.reading.aligning import Target
 from xrbk.jobs.robust import fit_without_outliers
+
+_ONLY_IN_FITS = (
+    "basis", "max_rank", "trend", "weights", "error", "prior", "method", "anisotropy", "params",
+    "per_slice", "max_iterations", "detail",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,34 @@ def plan(observations: Observations, settings: Settings, filling: bool = False) 
     if observations.spec.time:
         return Plan(partial(fit_in_time, _in_space), False)
     return Plan(partial(_in_space, gaps_only=filling), True)
+
+
+def filler_for(observations: Observations, settings: Settings) -> Filler | None:
+    """The pyramid, if it can honour these data and options. None means a fit, by `plan`."""
+    if settings.solver == "tiles":
+        return None
+    usual, unfit = Settings(), []
+    for name in _ONLY_IN_FITS:
+        if getattr(settings, name) != getattr(usual, name):
+            unfit.append(f"{name}=")
+    if settings.domain is not None:
+        unfit.append("domain=")
+    if settings.variance == "constant":
+        unfit.append("variance='constant'")
+    if not all(isinstance(term, str) for term in observations.terms.covariates):
+        unfit.append("splines")
+    if settings.robust:
+        unfit.append("robust=")
+    if settings.time:
+        unfit.append("time=")
+    if Scene.of(observations) is None:
+        unfit.append("places that are no even grid")
+    if not unfit:
+        logger.info("The plan: a survey, a rehearsal and the pyramid.")
+        return fill_rasters
+    tell = warn if settings.solver == "pyramid" else logger.info
+    tell(f"The pyramid cannot honour {' or '.join(unfit)}, so a model is fitted, with tiles.")
+    return None
 
 
 def fit_statistics(reduction: Reduction, settings: Settings) -> Fit:

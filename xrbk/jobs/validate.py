@@ -14,6 +14,7 @@ from xrbk._support import Array, warn, withheld_warnings
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import answers_of
+from xrbk.chain.filled import Filler
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
@@ -25,9 +26,10 @@ from xrbk.field.terms import Terms
 from xrbk.field.transforms import Predictive
 from xrbk.jobs.fold_fits import ONE_FOLD, fit_with_folds, without_each_fold
 from xrbk.jobs.folds import Folds
-from xrbk.jobs.plan import Plan, plan
+from xrbk.jobs.plan import Plan, filler_for, plan
 from xrbk.jobs.surroundings import COVERED, THIRDS, Nearest, coverage_by_thirds
 
+_MEAN, _SE = "/mean", "/se"
 _HELD_OUT_SAMPLE, _EXAMPLE_SLICES = 20_000, 8  # for the coverage by thirds
 
 
@@ -35,24 +37,34 @@ def cross_validate(
     observations: Observations, settings: Settings, folds: Folds, refit: bool
 ) -> xr.Dataset:
     """Predict each fold from the others, and tabulate the scores."""
-    route, source = plan(observations, settings), folds.source(observations)
+    source = folds.source(observations)
+    graph, examples = Graph(), _examples(source)
+    tasks = [_surroundings(graph, source, folds.of_slice(at), at) for at in examples]
+    if settings.solver == "pyramid" and (filler := filler_for(observations, settings)):
+        scores, covered, found = _score_filler(observations, settings, folds, filler, graph, tasks)
+    else:
+        fits = _fits_without(observations, settings, folds, refit)
+        scores, covered, found = score_folds(observations, settings, folds, fits, graph, tasks)
+    thirds = coverage_by_thirds(found, covered, observations.terms.transform)
+    return _table(scores, folds).assign(thirds).assign_coords(third=THIRDS)
+
+
+def _fits_without(
+    observations: Observations, settings: Settings, folds: Folds, refit: bool
+) -> Iterable[Fit]:
+    """A fit without each fold in turn."""
+    route = plan(observations, settings)
     if not route.folds_add:
         if refit:
             warn("refit=True changes nothing here: with time=, every fold is a new fit anyway.")
-        fits = _refitted(route, observations, settings, folds)
-    elif refit and (settings.params or observations.spec.needs_data(settings.estimator)):
+        return _refitted(route, observations, settings, folds)
+    if refit and (settings.params or observations.spec.needs_data(settings.estimator)):
         raise ValueError(
             "refit=True needs an estimator that works from the statistics, and no params=. "
             "Use method='reml'."
         )
-    else:
-        (fit,), (sums,) = fit_with_folds(observations, [settings], folds)
-        fits = without_each_fold(fit, sums, observations, settings, folds, refit)
-    graph, examples = Graph(), _examples(source)
-    tasks = [_surroundings(graph, source, folds.of_slice(at), at) for at in examples]
-    scores, covered, found = score_folds(observations, settings, folds, fits, graph, tasks)
-    thirds = coverage_by_thirds(found, covered, observations.terms.transform)
-    return _table(scores, folds).assign(thirds).assign_coords(third=THIRDS)
+    (fit,), (sums,) = fit_with_folds(observations, [settings], folds)
+    return without_each_fold(fit, sums, observations, settings, folds, refit)
 
 
 def _examples(source: Source) -> list[int]:
@@ -119,12 +131,43 @@ def score_folds(
         if own is not graph:
             done, waiting = done + own.run(waiting, settings.label(f"Scoring fold {fold}")), []
     results = graph.run([*waiting, *others], settings.label("Scoring"))
-    sums, samples = zip(*done, *results[: len(waiting)], strict=True)
+    return *_tallied([*done, *results[: len(waiting)]], source, folds), results[len(waiting) :]
+
+
+def _score_filler(
+    observations: Observations,
+    settings: Settings,
+    folds: Folds,
+    filler: Filler,
+    graph: Graph,
+    others: Sequence[TaskRef],
+) -> tuple[Array, list[Sample], list[Nearest]]:
+    """`score_folds`, for a filler that is run without each fold."""
+    source, done = folds.source(observations), []
+    predictive = Predictive(observations.terms.transform, settings.bounds)
+    for fold in range(folds.count):
+        training, held = folds.hiding(source, fold)
+        with withheld_warnings() if fold else nullcontext():
+            mean, se = filler(observations.with_values(training), settings, held == 1).planes
+        own, whole, waiting = Graph(), source.plus({_MEAN: mean, _SE: se}), []
+        for at in range(source.count):
+            limit = _HELD_OUT_SAMPLE * (at in _examples(source))
+            score = partial(_score_filled, predictive, folds.of_slice(at), fold, limit, source.rows)
+            waiting += whole.scan(own, score, slices=[at])
+        done += own.run(waiting, settings.label(f"Scoring fold {fold}"))
+    return *_tallied(done, source, folds), graph.run(others)
+
+
+def _tallied(
+    done: Sequence[tuple[Array, Sample]], source: Source, folds: Folds
+) -> tuple[Array, list[Sample]]:
+    """The score sums for each fit and a sample for each example, from each fit's slices."""
+    sums, samples = zip(*done, strict=True)
     scores = np.reshape(sums, (-1, source.count, len(sums[0]))).sum(axis=1)
     if np.count_nonzero(scores[:, 0]) < 2:
         raise ValueError(ONE_FOLD)
     by_slice = [samples[at :: source.count][: folds.count] for at in _examples(source)]
-    return scores, [sum(own[1:], own[0]) for own in by_slice], results[len(waiting) :]
+    return scores, [sum(own[1:], own[0]) for own in by_slice]
 
 
 def _score(
@@ -141,10 +184,25 @@ def _score(
     part = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
     normal = field.normal(part)
     fine, measured = terms.noise.parts(part)
-    error = transforms.forward(terms.transform, part[VALUE]) - np.clip(
-        normal.mean, *predictive.limits
+    se = np.sqrt(normal.smooth + normal.fine * fine + measured)
+    return _outcomes(predictive, part, normal.mean, se, limit, rows)
+
+
+def _score_filled(
+    predictive: Predictive, folds: Folds, fold: int, limit: int, rows: int, batch: Batch
+) -> list[Array | Sample]:
+    part = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
+    return _outcomes(predictive, part, part[_MEAN], part[_SE], limit, rows)
+
+
+def _outcomes(
+    predictive: Predictive, part: Batch, mean: Array, se: Array, limit: int, rows: int
+) -> list[Array | Sample]:
+    """The score sums of some held-out values, and a sample that says which were covered."""
+    error = transforms.forward(predictive.transform, part[VALUE]) - np.clip(
+        mean, *predictive.limits
     )
-    se, made = np.sqrt(normal.smooth + normal.fine * fine + measured), np.isfinite(normal.mean)
+    made = np.isfinite(mean)
     outcome = {COVERED: np.where(made, abs(error) <= scoring.Z_95 * se, np.nan)}
     held = Batch({role: part[role] for role in (X, Y, VALUE)} | outcome)
     return [scoring.score_sums(error[made], se[made]), Sample.of(held, limit, rows)]

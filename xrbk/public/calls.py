@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import NamedTuple, Unpack
 
+import numpy as np
 import xarray as xr
 
 from xrbk._support import positive
@@ -15,11 +17,13 @@ from xrbk.global_fit.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
 from xrbk.io.writing.maps import StoreOptions, check_destination, write_map
+from xrbk.io.writing.packing import check_dtype
 from xrbk.jobs import design as designing
 from xrbk.jobs import fill as filling
 from xrbk.jobs import select as selecting
 from xrbk.jobs import validate
 from xrbk.jobs.folds import Folds
+from xrbk.jobs.labels import merged_maps
 from xrbk.jobs.plan import plan
 from xrbk.jobs.predict import request_for
 from xrbk.public.basis import Basis, functions_of
@@ -31,7 +35,6 @@ from xrbk.public.options import (
     KrigeOptions,
     ModelOptions,
     PredictOptions,
-    WriteOptions,
     known,
     pick,
     settings_of,
@@ -138,7 +141,7 @@ def fit(
 
 def krige(
     data: xr.Dataset,
-    var: Hashable,
+    var: Hashable | list[Hashable],
     target: xr.Dataset | xr.DataArray,
     store: StoreLike | None = None,
     *,
@@ -147,49 +150,89 @@ def krige(
 ) -> xr.Dataset:
     """Fit on a basis that also covers the target, then predict lazily or write to ``store``.
 
-    Takes the options of `fit` and of `Model.write`.
+    Takes the options of `fit` and of `Model.write`. ``var`` may be a list of variables.
     """
     known(options, KrigeOptions)
     settings = settings_of(options, progress)
-    observations = read(data, var, settings)
-    inputs = observations.origins + origins(as_dataset(target, "target"))
+    each = {name: read(data, name, settings) for name in _names(var)}
+    inputs = origins(data) + origins(as_dataset(target, "target"))
     request_for(**pick(options, PredictOptions))
-    _check_store(store, options, observations, target, inputs)
-    model = Model(plan(observations, settings).fit(observations, settings, target))
-    if store is None:
-        return model.predict(target, **pick(options, PredictOptions))
-    return model.write(target, store, progress=progress, **pick(options, WriteOptions))
+    for observations in each.values():
+        _check_store(store, options, observations, target, inputs)
+    results = {
+        name: Model(plan(own, settings).fit(own, settings, target)).predict(
+            target, **pick(options, PredictOptions)
+        )
+        for name, own in each.items()
+    }
+    return _delivered(results, store, options, inputs, progress)
 
 
 def fill(
     data: xr.Dataset,
-    var: Hashable,
+    var: Hashable | list[Hashable],
     *,
     store: StoreLike | None = None,
     where: xr.DataArray | Hashable | None = None,
     max_distance: float | None = None,
+    max_gap: str | float | timedelta | np.timedelta64 | None = None,
     progress: bool = False,
     **options: Unpack[FillOptions],
 ) -> xr.Dataset:
     """Fill the gaps of ``var``, lazily or into ``store``. Takes the options of `fit`.
 
     Observed values are kept, and their ``var_se`` is ``error=``: zero by default. With a store
-    the storage options of `Model.write` apply.
+    the storage options of `Model.write` apply. ``var`` may be a list of variables.
 
     Parameters
     ----------
+    detail : {"pyramid", "tiles"}, bool or float
+        By default an evenly spaced grid is filled by the pyramid, whose setting and errors come
+        from a rehearsal on the data. Other data, and options that it cannot honour, get a model
+        with tiles, as from `fit`.
+    dtype : float type or "same", default float64
+        "same" keeps the input's type, packing and nodata. The standard error is then float32.
+    max_gap : str, timedelta or float, optional
+        With ``time=``, leave a gap where its place's values before and after are further apart.
     where : DataArray or str, optional
         Fill only the gaps where this mask is true. The others stay missing, and cost no solve.
     max_distance : float, optional
         Fill only this near to an observation: in km on the sphere, else in the coordinates' units.
     """
     known(options, FillOptions)
-    settings = settings_of(options, progress)
-    observations = read(data, var, settings)
-    gaps = filling.Gaps.of(observations, data, var, where, max_distance)
-    inputs = observations.origins + gaps.origins
-    _check_store(store, options, observations, gaps.template, inputs)
-    out = filling.fill(observations, gaps, settings)
+    settings, dtype = settings_of(options, progress, fills=True), options.get("dtype", "float64")
+    check_dtype(dtype)
+    inputs, each = origins(data), {}
+    for name in _names(var):
+        observations = read(data, name, settings)
+        gaps = filling.Gaps.of(observations, data, name, where, max_distance, max_gap)
+        inputs, each[name] = inputs + gaps.origins, (observations, gaps)
+        _check_store(store, options, observations, gaps.template, inputs)
+    results = {name: filling.fill(*own, settings, name, dtype) for name, own in each.items()}
+    return _delivered(results, store, options, inputs, progress)
+
+
+def _names(var: Hashable | list[Hashable]) -> list[Hashable]:
+    if not isinstance(var, list | Hashable):
+        raise TypeError(
+            f"Give the values to krige as the name of a variable, not as a {type(var).__name__}."
+        )
+    if not isinstance(var, list):
+        return [var]
+    if not var or not all(isinstance(name, Hashable) and var.count(name) == 1 for name in var):
+        raise ValueError(f"Give a list of variables' names, each of them once; got {var!r}.")
+    return var
+
+
+def _delivered(
+    results: Mapping[Hashable, xr.Dataset],
+    store: StoreLike | None,
+    options: Mapping[str, object],
+    inputs: tuple[str, ...],
+    progress: bool,
+) -> xr.Dataset:
+    """The variables' maps as one, lazy or written."""
+    out = merged_maps(results) if len(results) > 1 else next(iter(results.values()))
     if store is None:
         return out
     return write_map(out, store, pick(options, StoreOptions), inputs, progress)
@@ -238,6 +281,8 @@ def cross_validate(
     refit : bool
         Estimate the parameters again without each fold, not once from all the data. With
         ``time=`` that is always done.
+    detail : "pyramid", or as for `fit`
+        "pyramid" scores what `fill` does on a grid, with a new rehearsal for each fold.
 
     Returns
     -------
@@ -249,7 +294,7 @@ def cross_validate(
         that scale.
     """
     known(options, ModelOptions)
-    settings = settings_of(options, progress)
+    settings = settings_of(options, progress, fills=True)
     observations = read(data, var, settings, folds)
     parts = Folds.of(observations, folds, block, seed)
     return validate.cross_validate(observations, settings, parts, refit)

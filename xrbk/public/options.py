@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from xrbk._support import Attrs, Labelled
+from xrbk._support import Attrs, Labelled, one_of
 from xrbk.basis.regions import Pair
 from xrbk.chain.settings import Settings
 from xrbk.field.splines import Spline
@@ -55,7 +55,7 @@ class PredictOptions(TypedDict, total=False):
 
 
 class ModelOptions(DataOptions, FitOptions, total=False):
-    detail: bool | float | None
+    detail: bool | float | Literal["pyramid", "tiles"] | None
     robust: bool
 
 
@@ -68,7 +68,7 @@ class KrigeOptions(ModelOptions, WriteOptions, total=False):
 
 
 class FillOptions(ModelOptions, StoreOptions, total=False):
-    pass
+    dtype: DTypeLike
 
 
 def known(options: Attrs, kind: type) -> None:
@@ -82,9 +82,20 @@ def pick(options: Attrs, kind: type) -> Any:
     return {name: value for name, value in options.items() if name in kind.__annotations__}
 
 
-def settings_of(options: Attrs, progress: bool) -> Settings:
-    """The model's options, with the public handles among them opened."""
+def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings:
+    """The model's options, with the public handles among them opened.
+
+    Only a call that ``fills`` the data's own gaps may ask for the pyramid.
+    """
     given = pick(options, ModelOptions)
+    if isinstance(given.get("detail"), str):
+        one_of("detail", given["detail"], ("pyramid", "tiles", True, False))
+        if (solver := given.pop("detail")) == "pyramid" and not fills:
+            raise ValueError(
+                "detail='pyramid' fills a grid's own gaps and makes no model. Use it with fill() "
+                "or cross_validate(), or leave it out here."
+            )
+        given["solver"] = solver
     if (basis := given.get("basis")) is not None:
         given["basis"] = functions_of(basis, NO_BASIS)
     if (params := given.get("params")) is not None:

@@ -1,4 +1,4 @@
-"""Several float64 lanes as one numba value, with arithmetic operators.
+"""Several floats as one numba value, with arithmetic operators.
 
 The kernels' loops are often only a few points long, where the compiler's own vectoriser spends
 its time in prologues. LLVM lowers these vectors to whatever the processor has. Indices count
@@ -27,16 +27,17 @@ REGISTER = 8 if "+avx512f" in _FEATURES else 4
 
 
 class _Lanes(types.Type):
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(name=f"xrbk_lanes_{count}")
+    def __init__(self, count: int, bits: int = 64) -> None:
+        self.count, self.bits = count, bits
+        super().__init__(name=f"xrbk_lanes_{count}_{bits}")
 
 
 _lanes, _register, _four = _Lanes(LANES), _Lanes(REGISTER), _Lanes(4)
+_singles = _Lanes(LANES, 32)
 
 
 def _vector(kind: _Lanes) -> ir.VectorType:
-    return ir.VectorType(ir.DoubleType(), kind.count)
+    return ir.VectorType(ir.DoubleType() if kind.bits == 64 else ir.FloatType(), kind.count)
 
 
 @register_model(_Lanes)
@@ -51,7 +52,8 @@ def _shuffle(builder: ir.IRBuilder, one: ir.Value, two: ir.Value, picks: list[in
 
 
 def _repeat(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
-    single = builder.insert_element(ir.Constant(_vector(_lanes), None), number, ir.IntType(32)(0))
+    empty = ir.Constant(ir.VectorType(number.type, LANES), None)
+    single = builder.insert_element(empty, number, ir.IntType(32)(0))
     return _shuffle(builder, single, single, [0] * LANES)
 
 
@@ -88,7 +90,8 @@ def _loader(name: str, kind: _Lanes) -> Compiled:
         values: Sequence[ir.Value],
     ) -> ir.Value:
         address = _address(context, builder, signature, values)
-        return builder.load(builder.bitcast(address, _vector(kind).as_pointer()), align=8)
+        pointer = builder.bitcast(address, _vector(kind).as_pointer())
+        return builder.load(pointer, align=kind.bits // 8)
 
     def typer(_: BaseContext, array: types.Type, index: types.Type) -> Typed:
         return kind(array, types.intp), generate
@@ -106,6 +109,7 @@ _define(operator.truediv, "fdiv")
 load = _loader("load", _lanes)
 load_register = _loader("load_register", _register)
 load_four = _loader("load_four", _four)
+load_singles = _loader("load_singles", _singles)
 
 
 @intrinsic
@@ -117,7 +121,8 @@ def store(_: BaseContext, array: types.Type, index: types.Type, lanes: types.Typ
         values: Sequence[ir.Value],
     ) -> None:
         address = _address(context, builder, signature, values)
-        builder.store(values[2], builder.bitcast(address, _vector(lanes).as_pointer()), align=8)
+        pointer = builder.bitcast(address, _vector(lanes).as_pointer())
+        builder.store(values[2], pointer, align=lanes.bits // 8)
 
     return types.void(array, types.intp, lanes), generate
 
@@ -134,7 +139,7 @@ def spread(_: BaseContext, array: types.Type, index: types.Type) -> Typed:
     ) -> ir.Value:
         return _repeat(builder, builder.load(_address(context, builder, signature, values)))
 
-    return _lanes(array, types.intp), generate
+    return (_singles if array.dtype == types.float32 else _lanes)(array, types.intp), generate
 
 
 @intrinsic
@@ -155,7 +160,7 @@ def fma(_: BaseContext, one: types.Type, two: types.Type, addend: types.Type) ->
         _: BaseContext, builder: ir.IRBuilder, __: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
         shape = ir.FunctionType(_vector(one), [_vector(one)] * 3)
-        name = f"llvm.fmuladd.v{one.count}f64"
+        name = f"llvm.fmuladd.v{one.count}f{one.bits}"
         return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
 
     return one(one, one, one), generate

@@ -11,6 +11,7 @@ from xrbk.basis.regions import KM_PER_DEGREE
 from xrbk.blocks.source import Converter, Source
 from xrbk.field.batch import X, Y
 
+_ROUNDING = 0.25  # of a cell: how far the coordinates of an even axis may stray
 _OUTLINE_LINES = 400  # rows and columns that are enough to outline a grid
 
 
@@ -39,6 +40,16 @@ class RegularGrid:
         )
         places = np.column_stack([part.ravel() for part in (convert(*mesh) if convert else mesh)])
         return places[np.isfinite(places).all(axis=1)]
+
+    def steps(self, degrees: bool) -> tuple[float, float] | None:
+        """The spacing along x and y, or None if either axis is uneven beyond rounding."""
+        found = []
+        for axis in (np.unwrap(self.x, period=360) if degrees else self.x, self.y):
+            step = (axis[-1] - axis[0]) / (len(axis) - 1)
+            if not abs(axis - axis[0] - step * np.arange(len(axis))).max() < _ROUNDING * abs(step):
+                return None
+            found.append(float(abs(step)))
+        return found[0], found[1]
 
     def pixel(self, spherical: bool) -> float | None:
         """The side of a square as large as a typical cell."""

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
+from typing import cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xrbk._support import Array
+from xrbk._support import Array, positive
 
 ROW = "xrbk_row"
 _NUMBERS, _DURATIONS = "plain numbers", "durations"
 _STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 _MOST_PADDING = 20
+_SOLAR_YEAR = 365.2425
+_YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,35 @@ class Timing:
                 f"{stated or kind}. Convert the target's, for dates with convert_calendar()."
             )
         return _as_numbers(self.name, self.floored(variable))[0]
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times are dates or durations, so that `numbers` gives days."""
+        return self.kind != _NUMBERS
+
+    def length(self, option: str, period: object) -> float:
+        """A period that the user gave, in the units of `numbers`."""
+        if not self.dated:
+            positive(option, period)
+            return float(cast("float", period))
+        days = math.nan
+        if isinstance(period, str) and (
+            years := re.fullmatch(r"([\d.]*) ?(Y[SE]?|years?)", period)
+        ):
+            days = float(years[1] or 1) * self.year
+        elif isinstance(period, str | timedelta | np.timedelta64):
+            with suppress(ValueError):
+                days = pd.Timedelta(period) / pd.Timedelta(days=1)
+        if not days > 0:
+            raise ValueError(
+                f"{option}= must be a period such as '30D' or '1Y' for these times; got {period!r}."
+            )
+        return days
+
+    @property
+    def year(self) -> float:
+        """In days, in the times' own calendar."""
+        return next((days for name, days in _YEARS.items() if name in self.kind), _SOLAR_YEAR)
 
     def describe(self, lag: float) -> str:
         if self.kind == _NUMBERS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -44,7 +44,7 @@ def numeric(
         with_file = encoding.get("preferred_chunks", {})
         step = {dim: with_file.get(dim, "auto") for dim in variable.dims}
         variable = xr.DataArray(variable).chunk(step).variable
-    if _already_scaled(variable, encoding):
+    if already_scaled(variable, encoding):
         stale = {key: attrs.pop(key) for key in _SCALING if key in attrs}
         warn(
             f"{name!r} has the attributes {stale}, but its values are not whole numbers, so they "
@@ -81,7 +81,7 @@ def _glimpse(variable: xr.Variable) -> Array:
     return np.concatenate([each[:: len(each) // _GLIMPSE + 1] for each in finite]).astype(float)
 
 
-def _already_scaled(variable: xr.Variable, encoding: Attrs) -> bool:
+def already_scaled(variable: xr.Variable, encoding: Attrs) -> bool:
     """Arithmetic keeps the attributes and drops the encoding. Packed values are whole numbers."""
     scale, offset = variable.attrs.get("scale_factor", 1), variable.attrs.get("add_offset", 0)
     if variable.dtype.kind != "f" or (np.all(scale == 1) and np.all(offset == 0)):
@@ -180,3 +180,8 @@ def _valid_range(
                 "range stale, delete valid_range, valid_min and valid_max from its attrs."
             )
     return float(low), float(high)
+
+
+def finite(variable: xr.Variable) -> xr.Variable:
+    """`numpy.isfinite`, typed for the variable that it gives."""
+    return cast("xr.Variable", np.isfinite(variable))

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
+import numbers
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from datetime import datetime
 from functools import partial
 from typing import Literal, NamedTuple, TypedDict
 
@@ -28,6 +31,7 @@ from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, address, is_transactional, resolve
 from xrbk.io.storage.contents import ZarrArray
 from xrbk.io.writing import archives
+from xrbk.io.writing.packing import packed
 
 _CELLS_FOR_A_TASK, _BLOCKS_FOR_A_TASK = 2**18, 32
 
@@ -222,13 +226,36 @@ def _format(options: StoreOptions) -> Literal[2, 3]:
 
 
 def _storable(data: xr.Dataset) -> xr.Dataset:
-    """The map as Zarr can hold it: stacked indexes are spread out, and geometries become text."""
+    """The map as Zarr can hold it: packed, with stacked indexes spread out and objects as text."""
     for name in geometries(data):
         own = data.variables[name]
         text = np.array([getattr(shape, "wkt", "") for shape in np.ravel(own.values)], object)
         data = data.drop_vars([name]).assign_coords({name: (own.dims, text.reshape(own.shape))})
     stacked = [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]
-    return data.reset_index(stacked).copy()
+    data = data.reset_index(stacked)
+    for name, own in data.coords.variables.items():
+        if own.dtype == object and not _is_plain(own.values):
+            text = np.array([*map(_as_text, own.values.flat)], object).reshape(own.shape)
+            data = data.assign_coords({name: (own.dims, text, own.attrs)})
+    data = data.assign({name: packed(each.variable) for name, each in data.data_vars.items()})
+    return data.copy()
+
+
+def _is_plain(objects: Array) -> bool:
+    """Whether xarray can encode them: all text, all numbers or all dates."""
+    kinds = (str, bytes, numbers.Real, datetime)
+    return all(hasattr(each, "calendar") for each in objects.flat) or any(
+        all(isinstance(each, kind) for each in objects.flat) for kind in kinds
+    )
+
+
+def _as_text(item: object) -> str:
+    if item is None or isinstance(item, str):
+        return item or ""
+    return json.dumps(
+        item,
+        default=lambda odd: sorted(odd, key=repr) if isinstance(odd, set | frozenset) else str(odd),
+    )
 
 
 def _fingerprint(data: xr.Dataset, encoding: str) -> str:
@@ -267,7 +294,7 @@ def _laid_out(data: xr.Dataset, options: StoreOptions) -> tuple[xr.Dataset, Attr
     for name, variable in data.variables.items():
         if variable.chunks is None:
             continue
-        if variable.dtype.kind != "f" or not variable.ndim or not variable.size:
+        if variable.dtype.kind not in "fiu" or not variable.ndim or not variable.size:
             variable.load()  # these need xarray's own encoders
             continue
         own = tuple(inner.get(dim, max(variable.chunksizes[dim])) for dim in variable.dims)

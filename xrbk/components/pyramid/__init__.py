@@ -1,0 +1,1 @@
+"""Filling an evenly spaced grid with the pixels themselves as the unknowns."""

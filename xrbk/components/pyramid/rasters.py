@@ -1,0 +1,165 @@
+"""Filling each slice of a scene by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from dask.array.core import normalize_chunks
+from dask.base import tokenize
+from dask.task_spec import TaskRef
+
+from xrbk._support import Array, Lazy
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.source import Chunks, Source
+from xrbk.blocks.windows import Box, Window, map_windows, spans
+from xrbk.chain.filled import Filled, warn_of_empty
+from xrbk.chain.observations import Observations
+from xrbk.chain.settings import Settings
+from xrbk.components.pyramid.rehearsing import CANDIDATES, rehearse
+from xrbk.components.pyramid.scene import Patch, Scene
+from xrbk.components.pyramid.survey import Scaling, survey
+from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
+from xrbk.raster.floors import doubled, halved
+from xrbk.raster.pyramid import Pyramid, Setting
+
+_CROP_HALO = 48  # pixels around a window's gaps that are solved with them
+
+
+def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
+    """Survey and rehearse now, and fill lazily, window by window."""
+    scene = Scene.of(observations, wanted)
+    assert scene is not None
+    down, across = scene.lattice()
+    slices, means = survey(scene, observations, settings, len(down) * len(across) > 1)
+    warn_of_empty(observations, np.array([each.seen.any() for each in slices]))
+    verdict = rehearse(scene, slices, settings.label("Rehearsing"))
+    blend = {each: w for each, w in zip(CANDIDATES, verdict.weights, strict=True) if w}
+    graph = Graph(
+        tokenize(
+            observations.source.token, wanted, scene.transform, scene.widths, blend, verdict.errors
+        )
+    )
+    whole = partial(solve_crown, blend, scene.widths[:: 2**scene.floors], scene.floors, scene.wraps)
+    crowns = [graph.add("xrbk-crown", whole, graph.share(each)) for each in means]
+    batch = scene.values.shape[:-2]
+
+    def window(own: Window) -> TaskRef:
+        position = (
+            int(np.ravel_multi_index([each.core.start for each in own[:-2]], batch)) if batch else 0
+        )
+        box = tuple(each.read for each in own)
+        crown = crown_over(graph, crowns[position], scene, box) if crowns else None
+        run = partial(
+            _fill_window, slices[position].scaling, blend, verdict.errors, own, scene.floors
+        )
+        return graph.add("xrbk-pyramid", run, scene.read(graph, box), crown)
+
+    chunks = even_chunks(observations.source)
+    upright = (*chunks[:-2], *chunks[-2:][:: -1 if scene.turned else 1])
+    rest = map_windows(graph, [*map(spans, batch), down, across], window, 2, upright)
+    return Filled(
+        restored(scene, rest, [each.scaling for each in slices]), verdict.attrs(CANDIDATES)
+    )
+
+
+def even_chunks(source: Source) -> Chunks:
+    """The result's: a slice each, and like the input's but equal, as Zarr needs them."""
+    widest = (*(1 for _ in source.slices), *map(max, source.chunks))
+    return normalize_chunks(widest, (*source.slices, *map(sum, source.chunks)))
+
+
+def restored(scene: Scene, rest: da.Array, scalings: Sequence[Scaling]) -> da.Array:
+    """The planes of mean and standard error, from the same of the slices' `Scaling.rest`."""
+    table = np.array([[each.level, each.scale, *each.coefficients] for each in scalings])
+    table = table.T.reshape(-1, *scene.values.shape[:-2], 1, 1)
+    tables = da.from_array(table, (-1, *rest.chunks[1:-2], 1, 1))
+    covariates = [
+        da.broadcast_to(da.asarray(each), rest.shape[1:]).rechunk(rest.chunks[1:], method="tasks")
+        for each in scene.covariates
+    ]
+    axes = tuple(range(rest.ndim))
+    paired = [part for each in covariates for part in (each, axes[1:])]
+    meta = np.empty((0,) * rest.ndim)
+    out = da.blockwise(
+        _restore, axes, rest, axes, tables, axes, *paired, align_arrays=False, meta=meta
+    )
+    return scene.as_observed(out)
+
+
+def _restore(rest: Array, table: Array, *covariates: Array) -> Array:
+    out = rest * table[1]
+    out[0] += table[0]
+    for coefficient, covariate in zip(table[2:], covariates, strict=True):
+        out[0] += coefficient * covariate
+    if covariates or np.isnan(table[0]).any():
+        out[:, ~np.isfinite(out[0])] = np.nan
+    return out
+
+
+def solve_crown(
+    blend: Mapping[Setting, float], widths: Array, floors: int, wraps: bool, means: Array
+) -> Array:
+    """The planes of `Crown`, for a whole slice, from the means of its blocks."""
+    if np.isnan(means).all():
+        return np.zeros((3, *means.shape), np.float32)
+    rows, columns = means.shape
+    pad = columns // 4 * wraps
+    padded = np.pad(
+        np.pad(means, ((0, 0), (pad, pad)), "wrap"), ((0, rows < 2), (0, columns < 2)), "edge"
+    )
+    pyramid = Pyramid(padded, np.resize(widths, len(padded)))
+    mean = pyramid.blend({each.above(floors): w for each, w in blend.items()})
+    contrast = contrast_of(pyramid, halved(np.log(np.maximum(pyramid.distance, 1))))
+    planes = np.array([mean, doubled(contrast, mean.shape), pyramid.distance])
+    return planes[:, :rows, pad : pad + columns]
+
+
+def crown_over(graph: Graph, crown: TaskRef, scene: Scene, box: Box) -> TaskRef:
+    """The task that gives the part of a crown over a box of pixels."""
+    block = 2**scene.floors
+    rows = np.arange(box[-2].start, box[-2].stop, block) // block
+    middles = np.minimum(
+        np.arange(box[-1].start, box[-1].stop, block) + block // 2, box[-1].stop - 1
+    )
+    return graph.add(
+        "xrbk-crown-part", partial(_taken, rows, middles % scene.shape[1] // block), crown
+    )
+
+
+def _taken(rows: Array, columns: Array, crown: Array) -> Array:
+    return crown[..., rows[:, None], columns]
+
+
+def _fill_window(
+    scaling: Scaling, blend: Mapping[Setting, float], errors: ErrorModel, window: Window,
+    floors: int, patch: Patch, planes: Array | None,
+) -> Array | None:  # fmt: skip
+    """The planes of mean and standard error of the rest, or None if there is nothing to solve."""
+    shape, inner = patch.given.shape[-2:], (window[-2].inner, window[-1].inner)
+    wanted = patch.wanted().reshape(shape)[inner]
+    if not (scaling.scale and wanted.any()):
+        return None
+    crop, crown, block = (slice(0, shape[0]), slice(0, shape[1])), None, 2**floors
+    if planes is not None:
+        crop = (
+            _around(np.asarray(wanted.any(axis=1)), inner[0], block),
+            _around(np.asarray(wanted.any(axis=0)), inner[1], block),
+        )
+        cells = (slice(each.start // block, each.stop // block) for each in crop)
+        patch, crown = patch.cut(*crop), Crown(*planes[:, *cells])
+    values = scaling.rest(patch.layers()).reshape(patch.given.shape[-2:])
+    pyramid = Pyramid(values, patch.widths, floors if crown else None)
+    out = np.zeros((2, *shape), np.float32)
+    out[0, *crop] = pyramid.blend(blend, crown.mean if crown else None)
+    out[1, *crop] = errors.standard_error(Surroundings.of(pyramid, crown))
+    return out[:, *inner].reshape(2, *(len(each.made) for each in window))
+
+
+def _around(used: Array, inner: slice, block: int) -> slice:
+    """Whole blocks that hold the ``used`` cells of the inner part, and a halo."""
+    first, last = np.flatnonzero(used)[[0, -1]] + inner.start
+    halo = max(_CROP_HALO, 4 * block)
+    return slice(max(first - halo, 0) // block * block, -((last + 1 + halo) // -block) * block)
