@@ -200,7 +200,7 @@ def _for_each_granule(
 
     A gap takes what another granule of its pass saw, and their disagreement adds to its error.
     """
-    passes, spec = observations.passes, observations.spec
+    passes = observations.passes
     assert passes is not None
     (dim,), merged = gaps.template[passes.timing.name].dims, observations.variables[VALUE]
     error = _error(observations)

@@ -23,8 +23,12 @@ _NEAREST = np.float32(0.25)  # rows; cells near a pole are closer than they are 
 _LOG_LIMIT = 60  # keeps exp within single precision
 
 # For one, the log distance and its square; then for the planes of `Surroundings`; then for the
-# log distance times those planes.
-USUAL = np.array([0.0, 0.0, 0.0, 0.2, 0.2, 0.2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0])
+# log distance times those planes. They are the means over the tuning windows of benchmarks/.
+USUAL = np.array([
+    -0.18, 0.51, -0.1,
+    1.12, -0.23, 0.15, -0.03, -0.44, -0.31,
+    -0.11, 0.17, -0.22, 0.01, 0.38, -0.04,
+])  # fmt: skip
 
 
 class Crown(NamedTuple):
@@ -78,7 +82,8 @@ def terms_of(columns: Array) -> Array:
 
 class ErrorModel(NamedTuple):
     coefficients: Array
-    deepest: float  # the log distance beyond which only the contrast carries the growth
+    deepest: float  # the log distance up to which they were fitted
+    growth: float  # the power of the distance that the error grows with beyond it
 
     def standard_error(self, around: Surroundings) -> Array:
         (one, linear, square), rest = np.split(self.coefficients.astype(np.float32), [3])
@@ -88,6 +93,7 @@ class ErrorModel(NamedTuple):
         )
         distance = np.minimum(around.distance, np.float32(self.deepest))
         level += distance * (slope + square * distance)
+        level += np.float32(self.growth) * (around.distance - distance)
         return np.exp(np.clip(level, -_LOG_LIMIT, _LOG_LIMIT, out=level))
 
 

@@ -18,6 +18,7 @@ from xrbk.raster.errors import ErrorModel, terms_of
 from xrbk.raster.floors import distances
 
 _LEAST_HIDDEN, _MOST_HIDDEN = 0.12, 0.5  # shares of a window's seen pixels
+_MIRRORS = (0, 1), 0, 1
 _MOST_COPIES = 16  # doublings of a mask that hides too little
 _BAND_EDGES = 0.2 + np.log(2) * np.arange(12)  # of the log distance
 _MOST_WEIGHT = 30.0  # of a rehearsed pixel over the average one
@@ -27,11 +28,12 @@ _WORTH_A_SOLVE = 0.006  # the share of the square error that one more candidate 
 _FITTED_LEVEL, _LEVEL = 0.85, 0.95  # quantiles of the errors' sizes
 _SOFTNESS = 0.25  # of the quantile's loss, in log error
 _PRIOR_COUNT = 30.0  # independent errors that the usual coefficients are worth
-_CAUTION = 0.05  # added to the level, over the root of the count of independent errors
+_GROWTH = (0.2, 0.7)  # powers of the distance, as for rough images and for smooth terrain
+_CAUTION = 0.1  # added to the level, over the root of the count of independent errors
 
 
-def stand_in_gaps(gaps: Array, seen: Array, rng: np.random.Generator) -> Array:
-    """The seen pixels to hide: the gaps turned half round and moved.
+def stand_in_gaps(gaps: Array, seen: Array, rng: np.random.Generator, draw: int) -> Array:
+    """The seen pixels to hide: the gaps, mirrored and moved.
 
     Few gaps are copied, and many are thinned, so that enough is hidden and enough is left.
     """
@@ -39,7 +41,7 @@ def stand_in_gaps(gaps: Array, seen: Array, rng: np.random.Generator) -> Array:
     def moved(mask: Array) -> Array:
         return np.roll(mask, rng.integers(mask.shape), (0, 1))
 
-    mask, count = moved(gaps[::-1, ::-1]), int(np.count_nonzero(seen))
+    mask, count = moved(np.flip(gaps, _MIRRORS[draw % 3])), int(np.count_nonzero(seen))
     for _ in range(_MOST_COPIES):
         if np.count_nonzero(mask & seen) >= _LEAST_HIDDEN * count:
             break
@@ -106,7 +108,7 @@ class Verdict:
             np.searchsorted(_BAND_EDGES, columns[:, 0]),
         )
         weight = _like_the_real(stands_for, band, np.asarray(real))
-        blend = best_blend(errors, weight, most)
+        blend = best_blend(errors, weight / _tempering(errors, weight), most)
         error = errors @ blend
         # An error is shared with the pixels about as near as the data are.
         alike = np.maximum((1 + np.exp(columns[:, 0])) ** 2 / stands_for, 1)
@@ -115,7 +117,7 @@ class Verdict:
         reached = np.asarray(real)[: band.max() + 2].sum() >= _FAIR_SHARE * np.sum(real)
         return cls(
             blend,
-            ErrorModel(coefficients, float(np.quantile(columns[:, 0], 0.995))),
+            _reaching_deeper(coefficients, columns),
             sum(trial.hidden for trial in trials),
             float(np.sqrt(weight @ (error * scales) ** 2)),
             None if reached else "most gaps are deeper than any that could be hidden",
@@ -124,7 +126,7 @@ class Verdict:
     @classmethod
     def unproven(cls, candidates: int, usual: Array, why: str) -> Verdict:
         """The first candidate, with the errors that most scenes have."""
-        return cls(np.eye(candidates)[0], ErrorModel(usual, _BAND_EDGES[4]), doubt=why)
+        return cls(np.eye(candidates)[0], ErrorModel(usual, _BAND_EDGES[4], _GROWTH[0]), doubt=why)
 
     def attrs(self, candidates: Sequence[object]) -> dict[str, str | int | float]:
         """The attributes that say how a result was proven."""
@@ -145,6 +147,21 @@ def _like_the_real(stands_for: Array, band: Array, real: Array) -> Array:
     weight = stands_for * wanted[band] / rehearsed[band]
     weight = np.minimum(weight, _MOST_WEIGHT * weight.mean())
     return weight / weight.sum()
+
+
+def _tempering(errors: Array, weight: Array) -> Array:
+    """What to divide the weights by, so that a few huge errors do not decide a blend."""
+    size = np.mean(errors**2, axis=1)
+    return np.sqrt(size + weight @ size + 1e-30)
+
+
+def _reaching_deeper(coefficients: Array, columns: Array) -> ErrorModel:
+    """Beyond the rehearsed distances, the error grows as it did over the further half of them."""
+    further = columns[columns[:, 0] >= np.median(columns[:, 0])]
+    distance = further[:, 0] - further[:, 0].mean()
+    size = terms_of(further) @ coefficients + further[:, 1]
+    growth = np.clip(distance @ size / (distance @ distance + 1e-9), *_GROWTH)
+    return ErrorModel(coefficients, float(np.quantile(columns[:, 0], 0.995)), float(growth))
 
 
 def best_blend(errors: Array, weight: Array, most: int) -> Array:

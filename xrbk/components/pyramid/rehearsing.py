@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.windows import Box
 from xrbk.components.pyramid.scene import Patch, Scene
 from xrbk.components.pyramid.survey import GAP_BLOCK, Scaling, Surveyed
 from xrbk.raster.errors import USUAL, Surroundings
-from xrbk.raster.floors import distances
+from xrbk.raster.floors import FAR, distances
 from xrbk.raster.pyramid import Pyramid, Setting
 from xrbk.raster.rehearsal import Trial, Verdict, band_counts, some_of, stand_in_gaps
 
@@ -25,8 +26,10 @@ CANDIDATES = (
 )  # fmt: skip
 _SHARE, _PIXELS = 0.25, (600_000, 2_000_000)  # of the scene, that is rehearsed; within limits
 _WINDOWS = (3, 24)
-_DRAWS = 8  # for each slice, however small it is
-_SIDES, _SIDE_IN_DEPTHS = (256, 1024), 8
+_DRAWS = 8  # times that a small scene is rehearsed over
+_SIDES, _SIDE_IN_DEPTHS = (256, 1024), 10
+_SMALL = 450_000  # pixels; such a scene is rehearsed whole
+_ROOM_IN_DEPTHS = 2
 _SAMPLE = 40_000  # pixels, from all the windows
 _LARGE = 2**21  # pixels; beyond it a third solve costs more than it gains
 
@@ -35,15 +38,17 @@ def rehearse(scene: Scene, slices: Sequence[Surveyed], label: str | None) -> Ver
     """Choose the blend of `CANDIDATES`, and fit its errors."""
     depth = np.median([each.depth for each in slices if each.wanted.any() and each.seen.any()] or 0)
     side = int(np.clip(_SIDE_IN_DEPTHS * depth, *_SIDES))
-    if math.prod(scene.shape) < 2 * side**2:
-        side = max(side, min(max(scene.shape), 2 * side))
+    if math.prod(scene.shape) <= max(2 * side**2, _SMALL):
+        side = max(side, min(max(scene.shape), _SIDES[1]))
     pixels = np.clip(_SHARE * scene.values.size, *_PIXELS)
-    count = pixels / math.prod(min(side, size) for size in scene.shape)
-    count = min(round(np.clip(count, *_WINDOWS)), _DRAWS * len(slices))
+    count = min(pixels, _DRAWS * scene.values.size) / math.prod(min(side, n) for n in scene.shape)
+    count = round(np.clip(count, *_WINDOWS))
     graph, trials = Graph(), []
     for seed, (position, box) in enumerate(windows_at_gaps(scene, slices, side, count)):
         own = (range(at, at + 1) for at in np.unravel_index(position, scene.values.shape[:-2]))
-        run = partial(_trial, slices[position].scaling, _SAMPLE // count, seed)
+        run = partial(
+            _trial, slices[position].scaling, room_in(box, scene.shape), _SAMPLE // count, seed
+        )
         trials.append(graph.add("xrbk-rehearse", run, scene.read(graph, (*own, *box))))
     if not trials:
         return Verdict.unproven(len(CANDIDATES), USUAL, "there are no gaps beside varying values")
@@ -62,7 +67,9 @@ def windows_at_gaps(
     if not chances.any():
         return []
     totals, found = np.cumsum(chances, dtype=float), []
-    for at in np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1]):
+    # Even steps would keep meeting the same part of a pattern that repeats.
+    shares = (np.arange(count) + np.random.default_rng(0).uniform(0.01, 1, count)) / count
+    for at in np.searchsorted(totals, shares * totals[-1]):
         position, *square = map(int, np.unravel_index(at, chances.shape))
         box = []
         for index, size in zip(square, scene.shape, strict=True):
@@ -72,15 +79,30 @@ def windows_at_gaps(
     return found
 
 
-def _trial(scaling: Scaling, most: int, seed: int, patch: Patch) -> Trial:
+def room_in(box: Box, shape: tuple[int, int]) -> list[Array]:
+    """For each row and column of a box, how far it is from a side at which the scene goes on."""
+    room = []
+    for cells, size in zip(box, shape, strict=True):
+        at = np.arange(len(cells), dtype=np.float32)
+        room.append(
+            np.minimum(at + FAR * (cells.start == 0), at[::-1] + FAR * (cells.stop == size))
+        )
+    return room
+
+
+def clear_of_sides(room: Sequence[Array], distance: Array) -> Array:
+    """The pixels that would be filled much the same if the box were larger."""
+    return np.minimum(room[0][:, None], room[1]) >= _ROOM_IN_DEPTHS * distance
+
+
+def _trial(scaling: Scaling, room: Sequence[Array], most: int, seed: int, patch: Patch) -> Trial:
     rng, shape = np.random.default_rng(seed), patch.given.shape[-2:]
     truth, wanted = scaling.rest(patch.layers()).reshape(shape), patch.wanted().reshape(shape)
     seen = np.isfinite(truth)
-    hidden = stand_in_gaps(wanted, seen, rng)
-    pyramid, cells = (
-        Pyramid(np.where(hidden, np.nan, truth), patch.widths),
-        some_of(hidden, most, rng),
-    )
+    hidden = stand_in_gaps(wanted, seen, rng, seed)
+    pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths)
+    hidden &= clear_of_sides(room, pyramid.distance)
+    cells = some_of(hidden, most, rng)
     return Trial(
         np.column_stack([pyramid.solve(each)[cells] - truth[cells] for each in CANDIDATES]),
         Surroundings.of(pyramid).at(*cells),

@@ -77,7 +77,7 @@ class Passes:
         for at in np.flatnonzero(np.bincount(self.index) > 1):
             members = given.isel({dim: np.flatnonzero(self.index == at)})
             squares.append(((members - _mean(members, dim).squeeze(dim)) ** 2).sum().data)
-            freedom.append((finite(members).sum(dim) - 1).clip(min=0).sum().data)
+            freedom.append((finite(members).sum([dim]) - 1).clip(min=0).sum().data)
         total, count = map(sum, dask.compute(squares, freedom))
         return float(total / count) if count else 0.0
 
@@ -86,5 +86,5 @@ def _mean(members: xr.Variable, dim: Hashable) -> xr.Variable:
     if members.sizes[dim] == 1:
         return members
     seen = finite(members)
-    count = seen.sum(dim, keepdims=True)
+    count = seen.sum([dim], keepdims=True)
     return members.astype(float).where(seen, 0).sum(dim, keepdims=True) / count.where(count > 0)
