@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 import tempfile
 import weakref
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array
+from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph, active_client
 
 _BYTES_IN_MEMORY = 2**24
@@ -29,9 +31,7 @@ def keep(array: da.Array, label: str | None = None) -> da.Array:
     if array.nbytes <= _BYTES_IN_MEMORY:
         done = graph.run([graph.add("xrbk-keep", np.asarray, block) for block in blocks], label)
         return kept.array([kept.share(block) for block in done], array.chunks, array.dtype)
-    folder = _Folder()
-    saving = [graph.add("xrbk-keep", folder.put, at, block) for at, block in enumerate(blocks)]
-    graph.run(saving, label)
+    folder = _saved(array, label)
     loading = [kept.add("xrbk-kept", folder.get, at) for at in range(len(blocks))]
     return kept.array(loading, array.chunks, array.dtype)
 
@@ -54,6 +54,47 @@ def run_keeping(
     return list(kept.delayed(loading)), done[count:]
 
 
+@dataclass(frozen=True, eq=False)
+class Shelf:
+    """An array in temporary files, of which a task can read any part without the rest."""
+
+    folder: _Folder
+    chunks: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(sum, self.chunks))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def block(self, index: tuple[int, ...]) -> Array:
+        return self.folder.get(int(np.ravel_multi_index(index, [*map(len, self.chunks)])), "r")
+
+
+_shelves = weakref.WeakValueDictionary[str, Shelf]()  # by the name of the dask array
+
+
+def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
+    """`keep`, for an array that will be read in windows that cut across its chunks."""
+    if not isinstance(array, da.Array):
+        return array
+    if active_client() is not None or array.nbytes <= _BYTES_IN_MEMORY:
+        return keep(array, label)
+    if (shelf := _shelves.get(array.name)) is None:
+        shelf = _shelves[array.name] = Shelf(_saved(array, label), array.chunks, array.dtype)
+    return shelf
+
+
+def _saved(array: da.Array, label: str | None) -> _Folder:
+    graph, folder = Graph(), _Folder()
+    blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
+    graph.run([graph.add("xrbk-keep", folder.put, *each) for each in enumerate(blocks)], label)
+    return folder
+
+
 class _Folder:
     """A temporary folder, removed with the last graph that refers to it in this process."""
 
@@ -66,5 +107,5 @@ class _Folder:
     def put(self, number: int, block: Array) -> None:
         np.save(self._path / f"{number}.npy", block)
 
-    def get(self, number: int) -> Array:
-        return np.load(self._path / f"{number}.npy")
+    def get(self, number: int, mapped: Literal["r"] | None = None) -> Array:
+        return np.load(self._path / f"{number}.npy", mapped)

@@ -267,5 +267,5 @@ def _map_block(
         rows = maker(batch)
         out = out if len(out) else np.empty((len(rows), *shape), dtype)
         for index, row in enumerate(rows):
-            out[index][cut] = row.reshape(batch.shape)
+            out[index, ...][cut] = row.reshape(batch.shape)
     return out

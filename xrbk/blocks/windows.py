@@ -15,14 +15,17 @@ from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.task_spec import TaskRef
 from numpy.typing import DTypeLike
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import Shelf, shelved
 from xrbk.blocks.source import Chunks
 
-Box = tuple[range, ...]  # indices beyond an axis's ends wrap round
+Cells = range | tuple[int, ...]  # along one axis; indices beyond its ends wrap round
+Box = tuple[Cells, ...]
 
 
 class Span(NamedTuple):
@@ -67,9 +70,11 @@ def spans(
     return found
 
 
-def gather(graph: Graph, array: Lazy, box: Box) -> TaskRef:
+def gather(graph: Graph, array: Lazy | Shelf, box: Box) -> TaskRef:
     """The task that gives a box of an array. Axes of length one stay so."""
     box = tuple(range(1) if size == 1 else own for own, size in zip(box, array.shape, strict=True))
+    if isinstance(array, Shelf):
+        return graph.add("xrbk-window", partial(_from_shelf, array, box))
     chunks = array.chunks if isinstance(array, da.Array) else [(size,) for size in array.shape]
     places, parts = [], []
     for overlap in itertools.product(*map(_overlaps, box, chunks)):
@@ -85,6 +90,30 @@ def gather(graph: Graph, array: Lazy, box: Box) -> TaskRef:
     return graph.add(
         "xrbk-window", partial(_added, tuple(map(len, box)), array.dtype, places), *parts
     )
+
+
+def through_disk(array: Lazy, chunks: Chunks) -> da.Array:
+    """The array in other chunks, none of which needs a whole old one in memory."""
+    if not isinstance(array, da.Array) or array.chunks == chunks:
+        return da.asarray(array, chunks=chunks)
+    if not isinstance(kept := shelved(array), Shelf):
+        return da.asarray(kept).rechunk(chunks, method="tasks")
+    graph = Graph(tokenize(array, chunks))
+    cells = [
+        [*itertools.starmap(range, itertools.pairwise(np.cumsum((0, *own)).tolist()))]
+        for own in chunks
+    ]
+    return graph.array(
+        [gather(graph, kept, box) for box in itertools.product(*cells)], chunks, array.dtype
+    )
+
+
+def _from_shelf(shelf: Shelf, box: Box) -> Array:
+    out = np.empty(tuple(map(len, box)), shelf.dtype)
+    for overlap in itertools.product(*map(_overlaps, box, shelf.chunks)):
+        index, within, place = zip(*overlap, strict=True)
+        out[place] = shelf.block(index)[within]
+    return out
 
 
 def map_windows(
@@ -114,13 +143,15 @@ def _ramp(width: int) -> Array:
 
 
 @lru_cache(4096)
-def _overlaps(cells: range, chunks: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
+def _overlaps(cells: Cells, chunks: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
     """Each chunk that some cells fall in, with their place in the chunk and among the cells."""
     edges, at, found = [0, *itertools.accumulate(chunks)], 0, []
     while at < len(cells):
         cell = cells[at] % edges[-1]
         chunk = bisect_right(edges, cell) - 1
         count, first = min(edges[chunk + 1] - cell, len(cells) - at), cell - edges[chunk]
+        if not isinstance(cells, range):
+            count = next((n for n in range(count) if cells[at + n] != cells[at] + n), count)
         found.append((chunk, slice(first, first + count), slice(at, at + count)))
         at += count
     return found

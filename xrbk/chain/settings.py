@@ -45,6 +45,7 @@ class Settings:
     bounds: Bounds = UNBOUNDED
     time: str | None = None
     step: str | float | None = None
+    season: str | float | bool | None = None
     warn_of_outliers: bool = True
     rough: bool = False  # for a fit that only prepares another
     progress: bool = False
@@ -54,6 +55,8 @@ class Settings:
         one_of("robust", self.robust, (True, False))
         if self.step is not None and self.time is None:
             raise ValueError("step= is the width of the slices along time=. Pass time= too.")
+        if self.season not in (None, False) and self.time is None:
+            raise ValueError("season= is a period along time=. Pass time= too.")
         if self.time is not None and self.trend in (None, "median_polish"):
             raise ValueError(f"time= fits a mean for each slice. Leave trend={self.trend!r} out.")
         if self.time is not None and self.basis is not None and not self.basis.normalize:

@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xrbk._support import Array, positive, withheld_warnings
+from xrbk._support import Array, Attrs, positive, withheld_warnings
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import GLOBE
 from xrbk.blocks.long_gaps import in_short_gaps
 from xrbk.blocks.nearness import near_data
+from xrbk.blocks.windows import through_disk
 from xrbk.chain.asking import Asked
 from xrbk.chain.filled import Filler
 from xrbk.chain.observations import Observations
@@ -110,7 +111,7 @@ def fill(
             .assign_attrs(out.attrs)
         )
     chunks = dict(mean.chunksizes)
-    observed = observed.chunk(chunks)
+    observed = _in_chunks(observed, chunks, bool(filler and spec.time))
     present = finite(observed)
     floats = np.float32 if is_same(dtype) else dtype
     for name, kept, made, own in zip(
@@ -124,7 +125,8 @@ def fill(
         out[name] = merged.dims, merged.chunk(chunks).data.astype(own), out[name].attrs
     if is_same(dtype):
         whole = out.variables[spec.name]
-        out[spec.name] = like_input(whole, ~present & finite(whole), gaps.template.variables[var])
+        given = _in_chunks(gaps.template.variables[var], chunks, bool(filler and spec.time))
+        out[spec.name] = like_input(whole, ~present & finite(whole), given)
     return out
 
 
@@ -222,3 +224,11 @@ def _error(observations: Observations) -> xr.Variable | float:
     """The standard error of an observed value."""
     stated = observations.spec.error
     return observations.variables[ERROR] if isinstance(stated, str) else stated
+
+
+def _in_chunks(variable: xr.Variable, chunks: Attrs, across_dates: bool) -> xr.Variable:
+    """Chunks that are needed ``across_dates`` would keep the input's whole slices in memory."""
+    if not across_dates or variable.chunks is None:
+        return variable.chunk(chunks)
+    data = through_disk(variable.data, tuple(chunks[dim] for dim in variable.dims))
+    return xr.Variable(variable.dims, data, variable.attrs, variable.encoding)

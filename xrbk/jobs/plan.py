@@ -15,6 +15,7 @@ from xrbk.chain.statistics import Reduction
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
 from xrbk.components.pyramid.rasters import fill_rasters
 from xrbk.components.pyramid.scene import Scene
+from xrbk.components.pyramid.stacks import fill_stacks
 from xrbk.components.tiles.fitting import fit_with_tiles
 from xrbk.global_fit.fitting import fit_reduction
 from xrbk.io.reading.aligning import Target
@@ -72,15 +73,13 @@ def filler_for(observations: Observations, settings: Settings) -> Filler | None:
         unfit.append("variance='constant'")
     if not all(isinstance(term, str) for term in observations.terms.covariates):
         unfit.append("splines")
-    if settings.robust:
-        unfit.append("robust=")
-    if settings.time:
-        unfit.append("time=")
+    if settings.robust and not settings.time:
+        unfit.append("robust= without time=")
     if Scene.of(observations) is None:
         unfit.append("places that are no even grid")
     if not unfit:
         logger.info("The plan: a survey, a rehearsal and the pyramid.")
-        return fill_rasters
+        return fill_stacks if settings.time else fill_rasters
     tell = warn if settings.solver == "pyramid" else logger.info
     tell(f"The pyramid cannot honour {' or '.join(unfit)}, so a model is fitted, with tiles.")
     return None

@@ -106,6 +106,9 @@ def fit(
         The dim or variable along which the slices are correlated. By default they are independent.
     step : str or float
         With ``time=``, sort the observations into slices this wide, such as ``"1D"``.
+    season : str, float or False
+        With ``time=``, the period after which values repeat, such as ``"1Y"`` or ``"24h"``. By
+        default a year, where the dates span enough and it pays.
     domain : ((west, east), (south, north)), Dataset or DataArray
         The box for the automatic basis, or a target that it must cover besides the data.
     trend : {"constant", "linear", "median_polish", None}

@@ -44,6 +44,7 @@ class FitOptions(TypedDict, total=False):
     max_iterations: int
     variance: Literal["local", "constant"] | None
     bounds: tuple[float | None, float | None] | None
+    season: str | float | Literal[False] | None
 
 
 class PredictOptions(TypedDict, total=False):

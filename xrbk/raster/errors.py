@@ -7,7 +7,6 @@ function, starting from coefficients that suit most scenes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +46,7 @@ class Surroundings(NamedTuple):
     planes: Array
 
     @classmethod
-    def of(
-        cls, pyramid: Pyramid, crown: Crown | None = None, more: Sequence[Array] = ()
-    ) -> Surroundings:
-        """``more`` are further planes, on the second floor."""
+    def of(cls, pyramid: Pyramid, crown: Crown | None = None) -> Surroundings:
         distance, floors = pyramid.distance, len(pyramid.gaps) - 1
         if crown is not None:  # data beyond the window may be nearer
             beyond = lowered((crown.distance + 1) * 2**floors, floors, distance.shape)
@@ -58,12 +54,10 @@ class Surroundings(NamedTuple):
         distance = np.log(np.maximum(distance, _NEAREST))
         contrast = contrast_of(pyramid, halved(distance), crown)
         rough = [
-            lowered(_log_slope(pyramid.slopes[up], np.float32(0)), up, contrast.shape)
+            lowered(log_slope(pyramid.slopes[up], np.float32(0)), up, contrast.shape)
             for up in _WIDTHS
         ]
-        near = blurred(halved(~pyramid.gaps[0]))
-        wide = lowered(blurred(halved(halved(near))), 2, near.shape)
-        planes = [*(each - contrast for each in rough), rough[-1], near, wide, *more]
+        planes = [*(each - contrast for each in rough), rough[-1], *shares_seen(pyramid)]
         return cls(distance, contrast, np.array(planes))
 
     def at(self, rows: Array, columns: Array) -> Array:
@@ -72,6 +66,12 @@ class Surroundings(NamedTuple):
         return np.column_stack(
             [self.distance[rows, columns], self.contrast[coarse], self.planes[:, *coarse].T]
         )
+
+
+def shares_seen(pyramid: Pyramid) -> tuple[Array, Array]:
+    """On the second floor, the share of the pixels that are seen, nearby and more widely."""
+    near = blurred(halved(~pyramid.gaps[0]))
+    return near, lowered(blurred(halved(halved(near))), 2, near.shape)
 
 
 def terms_of(columns: Array) -> Array:
@@ -107,15 +107,15 @@ def contrast_of(pyramid: Pyramid, log_distance: Array, crown: Crown | None = Non
     for floor in range(top, -1, -1):
         if floor < top:
             step, contrast = doubled(np.array([step, contrast]), octaves[floor].shape)
-        step = _log_slope(pyramid.own_slopes[floor], step)
+        step = log_slope(pyramid.own_slopes[floor], step)
         if floor == top:
             contrast = step if crown is None else halved(crown.contrast)
-            step = step if crown is None else _log_slope(pyramid.own_slopes[floor], contrast)
+            step = step if crown is None else log_slope(pyramid.own_slopes[floor], contrast)
         contrast = step + np.clip(octaves[floor] - floor, 0, 1) * (contrast - step)
     return contrast
 
 
-def _log_slope(sums: Array, otherwise: Array | np.float32) -> Array:
+def log_slope(sums: Array, otherwise: Array | np.float32) -> Array:
     """The log of the root mean square slope, which tends to ``otherwise`` far from data."""
     square = (sums[0] + sums[2]) / (sums[3] + np.float32(1e-30))
     trust = sums[3] / (sums[3] + _TRUST)

@@ -51,7 +51,7 @@ def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | 
             int(np.ravel_multi_index([each.core.start for each in own[:-2]], batch)) if batch else 0
         )
         box = tuple(each.read for each in own)
-        crown = crown_over(graph, crowns[position], scene, box) if crowns else None
+        crown = crown_over(graph, crowns[position], scene, 2**scene.floors, box) if crowns else None
         run = partial(
             _fill_window, slices[position].scaling, blend, verdict.errors, own, scene.floors
         )
@@ -117,13 +117,10 @@ def solve_crown(
     return planes[:, :rows, pad : pad + columns]
 
 
-def crown_over(graph: Graph, crown: TaskRef, scene: Scene, box: Box) -> TaskRef:
+def crown_over(graph: Graph, crown: TaskRef, scene: Scene, block: int, box: Box) -> TaskRef:
     """The task that gives the part of a crown over a box of pixels."""
-    block = 2**scene.floors
-    rows = np.arange(box[-2].start, box[-2].stop, block) // block
-    middles = np.minimum(
-        np.arange(box[-1].start, box[-1].stop, block) + block // 2, box[-1].stop - 1
-    )
+    rows = np.array(box[-2][::block]) // block
+    middles = np.minimum(np.array(box[-1][::block]) + block // 2, box[-1][-1])
     return graph.add(
         "xrbk-crown-part", partial(_taken, rows, middles % scene.shape[1] // block), crown
     )

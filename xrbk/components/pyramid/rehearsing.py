@@ -66,7 +66,7 @@ def windows_at_gaps(
     ])  # fmt: skip
     if not chances.any():
         return []
-    totals, found = np.cumsum(chances, dtype=float), []
+    totals, found = np.cumsum(chances, dtype=float), list[tuple[int, Box]]()
     # Even steps would keep meeting the same part of a pattern that repeats.
     shares = (np.arange(count) + np.random.default_rng(0).uniform(0.01, 1, count)) / count
     for at in np.searchsorted(totals, shares * totals[-1]):
@@ -85,7 +85,7 @@ def room_in(box: Box, shape: tuple[int, int]) -> list[Array]:
     for cells, size in zip(box, shape, strict=True):
         at = np.arange(len(cells), dtype=np.float32)
         room.append(
-            np.minimum(at + FAR * (cells.start == 0), at[::-1] + FAR * (cells.stop == size))
+            np.minimum(at + FAR * (cells[0] == 0), at[::-1] + FAR * (cells[-1] == size - 1))
         )
     return room
 

@@ -12,11 +12,13 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import Shelf
 from xrbk.blocks.windows import Box, Span, gather, spans
 from xrbk.chain.observations import Observations
 from xrbk.field.batch import VALUE, X, Y
 from xrbk.field.checks import require_degrees
 from xrbk.field.transforms import forward
+from xrbk.io.reading.grid import RegularGrid
 from xrbk.raster.grain import MOST_ASPECT
 
 _CORE, _LARGE_CORE = 1024, 2048
@@ -30,9 +32,9 @@ _MOST_WRAPPED_HALO = 256
 class Scene:
     """Arrays over (*slices, y, x), of length one to broadcast, and the shape of the cells."""
 
-    values: Lazy
+    values: Lazy | Shelf
     covariates: tuple[Lazy, ...]
-    wanted: Lazy | None  # true where a gap is to be filled
+    wanted: Lazy | Shelf | None  # true where a gap is to be filled
     transform: str | None
     widths: Array  # of each row's cells, over their height
     wraps: bool  # round the globe
@@ -41,10 +43,11 @@ class Scene:
     @classmethod
     def of(cls, observations: Observations, wanted: Lazy | None = None) -> Scene | None:
         """None if the places are no even grid, or its cells are too far from square."""
-        grid, spec, arrays = observations.grid, observations.spec, observations.source.arrays
-        if grid is None or len(observations.dims) != 2 or observations.source.only(X, Y).varies:
+        source, spec, arrays = observations.source, observations.spec, observations.source.arrays
+        if len(observations.dims) != 2 or source.only(X, Y).varies:
             return None
-        if (steps := grid.steps(spec.spherical)) is None:
+        grid = RegularGrid.of(source, 1 if spec.time else 2)
+        if grid is None or (steps := grid.steps(spec.spherical)) is None:
             return None
         widths, turn = np.full(len(grid.y), steps[0] / steps[1]), steps[0] * len(grid.x) - 360
         if widths[0] > MOST_ASPECT or widths[0] < 1 / MOST_ASPECT:
@@ -54,7 +57,7 @@ class Scene:
             if turn > steps[0] / 2:  # some meridians come twice
                 return None
             widths *= np.maximum(np.cos(np.radians(grid.y)), 1e-9)
-        turned = arrays[X].shape[-1] == 1
+        turned = arrays[X].shape[-2] > 1 or arrays[Y].shape[-1] > 1
 
         def upright(array: Lazy) -> Lazy:
             return array.swapaxes(-1, -2) if turned else array
@@ -94,7 +97,7 @@ class Scene:
         """The task that gives the `Patch` in a box."""
         layers = [gather(graph, each, box) for each in (self.values, *self.covariates)]
         wanted = None if self.wanted is None else gather(graph, self.wanted, box)
-        make = partial(Patch.of, self.transform, self.widths[box[-2].start : box[-2].stop])
+        make = partial(Patch.of, self.transform, self.widths[np.asarray(box[-2])])
         return graph.add("xrbk-patch", make, wanted, *layers)
 
     def as_observed(self, array: da.Array) -> da.Array:

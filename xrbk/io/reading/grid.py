@@ -23,10 +23,13 @@ class RegularGrid:
     y: Array
 
     @classmethod
-    def of(cls, source: Source) -> RegularGrid | None:
-        """The grid that a source lies on, or None if its places are of another kind."""
+    def of(cls, source: Source, least: int = 2) -> RegularGrid | None:
+        """The grid that a source lies on, or None if its places are of another kind.
+
+        It must have at ``least`` so many rows and columns.
+        """
         x, y = source.arrays[X], source.arrays[Y]
-        if x.size * y.size != source.rows or min(x.size, y.size) < 2:
+        if x.size * y.size != source.rows or min(x.size, y.size) < least:
             return None
         return cls(np.asarray(x, float).ravel(), np.asarray(y, float).ravel())
 
@@ -45,11 +48,13 @@ class RegularGrid:
         """The spacing along x and y, or None if either axis is uneven beyond rounding."""
         found = []
         for axis in (np.unwrap(self.x, period=360) if degrees else self.x, self.y):
+            if len(axis) == 1:
+                continue
             step = (axis[-1] - axis[0]) / (len(axis) - 1)
             if not abs(axis - axis[0] - step * np.arange(len(axis))).max() < _ROUNDING * abs(step):
                 return None
             found.append(float(abs(step)))
-        return found[0], found[1]
+        return (found[0], found[-1]) if found else (1.0, 1.0)
 
     def pixel(self, spherical: bool) -> float | None:
         """The side of a square as large as a typical cell."""

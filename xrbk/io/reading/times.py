@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrbk._support import Array, positive
+from xrbk._support import Array, positive, warn
 
 ROW = "xrbk_row"
 _NUMBERS, _DURATIONS = "plain numbers", "durations"
 _STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 _MOST_PADDING = 20
+_LEAST_CYCLES = 1.25  # of a season, that the data must span
 _SOLAR_YEAR = 365.2425
 _YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 
@@ -107,6 +108,20 @@ class Timing:
                 f"{option}= must be a period such as '30D' or '1Y' for these times; got {period!r}."
             )
         return days
+
+    def period(self, season: object, times: Array) -> float | None:
+        """What ``season=`` means for data at these times, or None if there is to be none."""
+        if season is False or (season is None and not self.dated):
+            return None
+        period = self.length("season", "1Y" if season is None else season)
+        if np.ptp(times) >= _LEAST_CYCLES * period:
+            return period
+        if season is not None:
+            warn(
+                f"The times span less than {_LEAST_CYCLES} times season={season!r}, so no season "
+                "can be learnt. Add earlier or later data, or leave season= out."
+            )
+        return None
 
     @property
     def year(self) -> float:

@@ -1,0 +1,163 @@
+"""Filling a scene whose slices follow each other in time.
+
+Windows hold runs of dates and do not depend on each other, so that nothing is held between them.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+from dask.base import tokenize
+from dask.task_spec import TaskRef
+
+from xrbk._support import Array, Lazy
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import Shelf, shelved
+from xrbk.blocks.windows import Lattice, spans
+from xrbk.chain.filled import Filled, warn_of_empty
+from xrbk.chain.observations import Observations
+from xrbk.chain.settings import Settings
+from xrbk.components.pyramid.rasters import crown_over, restored
+from xrbk.components.pyramid.rehearsing_stacks import WAYS, rehearse_stack
+from xrbk.components.pyramid.runs import Run
+from xrbk.components.pyramid.scene import Patch, Scene
+from xrbk.components.pyramid.series import Series
+from xrbk.components.pyramid.survey import block_sums, survey
+from xrbk.raster.dates import Calendar
+from xrbk.raster.errors import ErrorModel
+from xrbk.raster.floors import blurred, halved, lowered
+from xrbk.raster.pyramid import Setting, seen_means
+from xrbk.raster.stack import Candidate, Stack, coarse_fill
+
+_CORE, _HALO = 512, 32
+_FLOORS, _MOST_CROWN_CELLS = 4, 2**18
+_CROWN_FROM, _CROWN_ALONE = 24.0, 96.0  # pixels from data, between which the crown takes over
+
+
+def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
+    """Survey and rehearse now, and fill lazily, window by window."""
+    scene = Scene.of(observations, wanted)
+    assert scene is not None
+    assert not isinstance(scene.values, Shelf)
+    kept = shelved(scene.values, settings.label("Reading"))
+    scene = replace(scene, values=kept)
+    timing = observations.spec.time
+    period = timing.period(settings.season, observations.times) if timing else None
+    slices = survey(scene, observations, settings, False)[0]
+    series = Series.all_of(observations, slices, period)
+    batch, axis = scene.values.shape[:-2], series[0].axis
+    others = (*batch[:axis], 1, *batch[axis + 1 :])
+    owners = np.broadcast_to(np.arange(len(series)).reshape(others), batch).ravel()
+    scalings = [series[at].scaling for at in owners]
+    warn_of_empty(observations, np.isfinite([each.level for each in scalings]))
+    verdict = rehearse_stack(scene, series, settings.label("Rehearsing"))
+    blend = {each: w for each, w in zip(WAYS, verdict.weights, strict=True) if w}
+    given = observations.source.token, observations.times, wanted, scene.transform, scene.widths
+    graph = Graph(tokenize(given, settings.season, repr(blend), verdict.errors))
+    floors = max(_FLOORS, math.ceil(math.log(math.prod(scene.shape) / _MOST_CROWN_CELLS, 4)))
+    lattice = (
+        spans(scene.shape[0], _CORE, _HALO),
+        spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps),
+    )
+    blocks = np.empty((*batch, *map(len, lattice)), object)
+    for own in series:
+        for run in own.runs:
+            crown = _crown(graph, scene, lattice, own, run, 2**floors)
+            for at in np.ndindex(blocks.shape[-2:]):
+                down, across = lattice[0][at[0]], lattice[1][at[1]]
+                box = (*own.place(run.read), down.read, across.read)
+                fill = partial(
+                    _fill_window,
+                    own,
+                    run,
+                    blend,
+                    verdict.errors,
+                    (down.inner, across.inner),
+                    floors,
+                )
+                above = crown and crown_over(graph, crown, scene, 2**floors, box)
+                done = graph.add("xrbk-stack", fill, scene.read(graph, box), above)
+                for number, date in enumerate(run.made):
+                    index = (*(each[0] for each in own.place((date,))), *at)
+                    blocks[index] = graph.add("xrbk-date", operator.itemgetter(number), done)
+    cores = [tuple(len(span.core) for span in each) for each in lattice]
+    rest = graph.array(list(blocks.flat), ((2,), *((1,) * n for n in batch), *cores), np.float32)
+    return Filled(restored(scene, rest, scalings), verdict.attrs(WAYS))
+
+
+def _crown(
+    graph: Graph, scene: Scene, lattice: Lattice, series: Series, run: Run, block: int
+) -> TaskRef | None:
+    """The task that fills the means of a run's blocks over the whole scene, if it has windows."""
+    if math.prod(map(len, lattice)) == 1 or min(scene.shape) <= block or not series.scaling.scale:
+        return None
+    parts = [
+        graph.add(
+            "xrbk-means",
+            partial(_block_means, series, block),
+            scene.read(graph, (*series.place(run.read), down.core, across.core)),
+        )
+        for down, across in itertools.product(*lattice)
+    ]
+    whole = partial(_solve_crown, run.calendar, scene.widths[::block], len(lattice[1]))
+    return graph.add("xrbk-crown", whole, *parts)
+
+
+def _block_means(series: Series, block: int, patch: Patch) -> Array:
+    found = []
+    for own in series.rest(patch):
+        seen = np.isfinite(own)
+        total, count = block_sums(np.where(seen, own, 0), block), block_sums(seen, block)
+        found.append(seen_means(total / block**2, count / block**2))
+    return np.array(found, np.float32)
+
+
+def _solve_crown(calendar: Calendar, widths: Array, across: int, *parts: Array) -> Array:
+    means = np.block([list(parts[at : at + across]) for at in range(0, len(parts), across)])
+    return coarse_fill(means, calendar, widths, Setting(1.5, 0, 0))
+
+
+def _fill_window(
+    series: Series, run: Run, blend: Mapping[Candidate, float], errors: ErrorModel,
+    inner: tuple[slice, slice], floors: int, patch: Patch, crown: Array | None,
+) -> list[Array]:  # fmt: skip
+    """For each date that is made, the planes of mean and standard error of the rest."""
+    shape, lead = patch.given.shape[-2:], (1,) * (patch.given.ndim - 2)
+    wanted = patch.wanted().reshape(-1, *shape)[:, *inner]
+    out = [np.zeros((2, *wanted.shape[1:]), np.float32) for _ in run.made]
+    dates = [(own, run.read.index(date)) for own, date in zip(out, run.made, strict=True)]
+    dates = [(own, date) for own, date in dates if wanted[date].any()]
+    if dates and series.scaling.scale:
+        values = series.rest(patch)
+        stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
+        for own, date in dates:
+            left = stack.left(date)
+            parts = zip(blend.values(), stack.filled(date, left, blend), strict=True)
+            mean = reduce(np.add, (np.float32(weight) * each for weight, each in parts))
+            if crown is not None:
+                mean = _crowned(mean, left.distance, crown[date], floors)
+            own[0], own[1] = (
+                mean[inner],
+                errors.standard_error(stack.surroundings(date, left))[inner],
+            )
+        if not stack.seen.any():  # nothing here says how the ground varies
+            for own, _ in dates:
+                own[1] = np.nan if crown is None else crown.std() + 1
+    return [each.reshape(2, *lead, *each.shape[1:]) for each in out]
+
+
+def _crowned(mean: Array, distance: Array, crown: Array, floors: int) -> Array:
+    """Far from data, the blocks' means are those that the whole scene gives."""
+    if distance.max() <= _CROWN_FROM:
+        return mean
+    own = mean
+    for _ in range(floors):
+        own = halved(own)
+    share = np.clip((distance - _CROWN_FROM) / (_CROWN_ALONE - _CROWN_FROM), 0, 1)
+    return mean + share * lowered(blurred(crown - own), floors, mean.shape)

@@ -1,0 +1,233 @@
+"""Filling a window of a stack: from the other dates first, and then what is left from nearby.
+
+The window is split into bands of detail, one for each floor. Dates are alike in a different way in
+each, so each band has its own covariance between them. Arrays are (date, row, column).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from xrbk._support import Array, cached
+from xrbk.raster.dates import Calendar, covariance_of, given_others
+from xrbk.raster.errors import Surroundings, log_slope, shares_seen
+from xrbk.raster.floors import blurred, doubled, halved, lowered
+from xrbk.raster.pyramid import Pyramid, Setting
+
+_LEAST_SEEN = 0.35  # of the pixels in a cell that any date saw
+FARTHEST = 256.0  # pixels: the distance to data that a date without any counts as
+
+# As `errors.USUAL`, for the planes of `Stack.surroundings`.
+USUAL_IN_TIME = np.zeros(3 + 2 * 7)
+
+
+class Spread(NamedTuple):
+    """One way to carry what the other dates leave of the seen pixels into the gaps."""
+
+    setting: Setting
+    fade: float = math.inf  # the distance over which it falls to its mean, in pixels
+
+    def __str__(self) -> str:
+        return (
+            f"{self.setting}, fading over {self.fade:g} pixels"
+            if self.fade < math.inf
+            else str(self.setting)
+        )
+
+
+LINES = "straight lines in time"
+Candidate: TypeAlias = Spread | str
+
+
+class Stack:
+    """A window's dates, and what the other dates expect of each."""
+
+    def __init__(self, values: Array, calendar: Calendar, widths: Array) -> None:
+        """``values`` are as for `Pyramid`, with two rows and columns at least. Times ascend."""
+        self.values, self.calendar, self.widths = values, calendar, widths
+        self.seen = np.isfinite(values)
+        counted, whole = _counted(self.seen), _first_guess(values, self.seen)
+        # Only seen cells inform the first round. By the second, the filled ones are worth using.
+        bands, level = _split(whole)
+        self._variances: list[Array] = []
+        for band, seen in zip(bands, counted, strict=True):
+            known = np.where(seen, band, np.nan).reshape(len(band), -1)
+            mean, variance = given_others(covariance_of(known, calendar), known)
+            band[:] = mean.reshape(band.shape)
+            variance = variance.reshape(band.shape)
+            self._variances.append(variance if self._variances else halved(variance))
+        whole = _joined(bands, self._levels(level)[0])
+        for own, given in zip(whole, values, strict=True):
+            own += _smoothly_filled(given - own)
+        bands, level = _split(whole)
+        for band, seen in zip(bands, counted, strict=True):
+            flat = band.reshape(len(band), -1)
+            precision = np.linalg.inv(
+                covariance_of(np.where(seen.reshape(flat.shape), flat, np.nan), calendar)
+            )
+            flat -= (precision / precision.diagonal()[:, None]).astype(np.float32) @ flat
+        level, self._level_variance = self._levels(level)
+        self._texture = [halved(np.square(each)) for each in bands[0]]
+        self.expected = _joined(bands, level)
+
+    def _levels(self, own: Array) -> tuple[Array, Array]:
+        """Each date's level and its variance. One that saw nothing takes it from the others."""
+        held = self.seen.any(axis=(1, 2))
+        if held.all():
+            return own, np.zeros(len(own))
+        mean, variance = self.calendar.kriged(np.where(held, own, np.nan).astype(float))
+        return np.where(held, own, mean), np.where(held, 0, variance)
+
+    def left(self, date: int) -> Pyramid:
+        """What the other dates leave of a date's seen pixels."""
+        return Pyramid(self.values[date] - self.expected[date], self.widths)
+
+    def filled(self, date: int, left: Pyramid, candidates: Iterable[Candidate]) -> list[Array]:
+        """The date without gaps, by each candidate."""
+        solve, found = cache(left.solve), []
+        for each in candidates:
+            if not isinstance(each, Spread):
+                found.append(self._lines(date))
+            elif left.gaps[0].all():
+                found.append(self.expected[date])
+            else:
+                rest = solve(each.setting)
+                if each.fade < math.inf:
+                    mean = rest[~left.gaps[0]].mean()
+                    rest = mean + (rest - mean) * np.exp(-left.distance / np.float32(each.fade))
+                found.append(self.expected[date] + rest)
+        return found
+
+    def _lines(self, date: int) -> Array:
+        """Between each pixel's values before and after, where it has both."""
+        ends, times = (
+            np.full((2, 2, *self.values.shape[1:]), np.nan, np.float32),
+            self.calendar.times,
+        )
+        for (value, lag), others in zip(
+            ends, (range(date), range(len(times) - 1, date, -1)), strict=True
+        ):
+            for other in others:
+                np.copyto(value, self.values[other], where=self.seen[other])
+                np.copyto(lag, abs(times[other] - times[date]), where=self.seen[other])
+        (before, back), (after, ahead) = ends
+        line = (before * ahead + after * back) / (back + ahead)
+        return np.where(np.isnan(line), self.expected[date], line)
+
+    def surroundings(self, date: int, left: Pyramid) -> Surroundings:
+        """The contrast is the error that the bands' covariances imply at the distance from data."""
+        distance = np.clip(left.distance, 0.25, FARTHEST)
+        reaches = [halved(distance)]
+        for _ in self._variances[2:]:
+            reaches.append(halved(reaches[-1]) / 2)
+        total = np.full(reaches[-1].shape, self._level_variance[date], np.float32)
+        for reach, variance in zip(reaches[::-1], self._variances[:0:-1], strict=False):
+            total = total if total.shape == reach.shape else doubled(total, reach.shape)
+            total += variance[date] * (reach / (reach + 2)) ** 2
+        fine = _log_root(self._variances[0][date])
+        contrast = _log_root(total + self._variances[0][date])
+        rough = [
+            lowered(log_slope(left.slopes[up], _up(fine, up)), up, fine.shape) - fine
+            for up in (0, 2)
+        ]
+        texture = _log_root(blurred(self._texture[date]) + self._variances[0][date] / 100) - fine
+        planes = [*rough, *shares_seen(left), fine - contrast, self._restlessness, texture]
+        return Surroundings(np.log(distance), contrast, np.array(planes))
+
+    @cached
+    def _restlessness(self) -> Array:
+        """The log of how badly each place is predicted over all dates, against the typical one."""
+        total, count = np.full((2, *self._variances[0].shape[1:]), 0.5, np.float32)
+        for values, expected, seen in zip(self.values, self.expected, self.seen, strict=True):
+            if seen.any():
+                square = (
+                    np.where(seen, values - expected - np.mean((values - expected)[seen]), 0) ** 2
+                )
+                total += halved(square) / (square[seen].mean() + 1e-12)
+                count += halved(seen)
+        return _log_root(total / count)
+
+
+def coarse_fill(means: Array, calendar: Calendar, widths: Array, setting: Setting) -> Array:
+    """A stack of blocks' means without gaps."""
+    stack, dates = Stack(means, calendar, widths), range(len(means))
+    return np.array([stack.filled(at, stack.left(at), [Spread(setting)])[0] for at in dates])
+
+
+def _log_root(variance: Array) -> Array:
+    return np.log(variance + np.float32(1e-8)) / 2
+
+
+def _up(image: Array, floors: int) -> Array:
+    return _up(halved(image), floors - 1) if floors else image
+
+
+def _counted(seen: Array) -> list[Array]:
+    """On each floor, the cells that count as seen. Pixels that no date saw do not count against."""
+    found, share, ever = [seen], seen, np.asarray(seen.any(axis=0))
+    while share.shape[1:] != (2, 2):
+        share, ever = np.array([halved(each) for each in share]), halved(ever)
+        found.append(share > _LEAST_SEEN * ever)
+    return found
+
+
+def _split(whole: Array) -> tuple[list[Array], Array]:
+    """The bands, from the finest up, and each date's level. The first takes over the array."""
+    bands = []
+    while whole.shape[1:] != (2, 2):
+        above = halved(whole)
+        for own, coarse in zip(whole, above, strict=True):
+            own -= doubled(coarse, own.shape)
+        bands.append(whole)
+        whole = above
+    level = whole.mean(axis=(1, 2))
+    return [*bands, whole - level[:, None, None]], level
+
+
+def _joined(bands: Sequence[Array], level: Array) -> Array:
+    """The reverse of `_split`, in the bands' own arrays."""
+    whole = bands[-1] + level[:, None, None].astype(np.float32)
+    for band in bands[-2::-1]:
+        for own, coarse in zip(band, whole, strict=True):
+            own += doubled(coarse, own.shape)
+        whole = band
+    return whole
+
+
+def _smoothly_filled(image: Array) -> Array:
+    """The cheapest fill: each gap takes the blurred means of the floor above."""
+    gaps = np.isnan(image)
+    if not gaps.any() or gaps.all():
+        return np.nan_to_num(image)
+    if image.shape == (2, 2):
+        return np.where(gaps, image[~gaps].mean(), image)
+    return np.where(gaps, _smooth_part(image, gaps), image)
+
+
+def _smooth_part(image: Array, gaps: Array) -> Array:
+    total, share = halved(np.where(gaps, np.float32(0), image)), halved(~gaps)
+    means = np.divide(total, share, out=np.full_like(total, np.nan), where=share > 0)
+    return doubled(blurred(_smoothly_filled(means)), image.shape)
+
+
+def _first_guess(values: Array, seen: Array) -> Array:
+    """A pattern that all dates share, plus each date's smoothly filled departure from it."""
+    count = seen.sum(axis=0, dtype=np.float32)
+    count[count == 0] = np.nan
+    pattern, held = np.zeros_like(count), np.flatnonzero(seen.any(axis=(1, 2)))
+    for smooth in (False, False, False, True, True):
+        total = np.zeros_like(count)
+        for date in held:
+            left, own = values[date] - pattern, seen[date]
+            left -= _smooth_part(left, ~own) if smooth else left[own].mean()
+            np.add(total, left, out=total, where=own)
+        pattern = _smoothly_filled(pattern + total / count)
+    whole = np.empty_like(values)
+    for own, given in zip(whole, values, strict=True):
+        own[:] = pattern + _smoothly_filled(given - pattern)
+    return whole
