@@ -98,10 +98,19 @@ if _TRIED[0] <= numba.version_info.short <= _TRIED[1]:
 
 def kernel(function: Callable[..., object], **options: object) -> Compiled:
     """Compile a serial function that frees the GIL, cached on disk where a folder is writable."""
+    if numba.config.DISABLE_JIT:
+        return _refuse
     try:
         return numba.njit(nogil=True, cache=True, **_COMMON, **options)(function)
     except RuntimeError:
         return numba.njit(nogil=True, **_COMMON, **options)(function)
+
+
+def _refuse(*arguments: object) -> None:
+    raise RuntimeError(
+        "xrbk's kernels use vector instructions that exist only when compiled. "
+        "Unset NUMBA_DISABLE_JIT, and start Python again."
+    )
 
 
 def reordering_kernel(function: Callable[..., object]) -> Compiled:

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import pickle
 import uuid
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import get_scheduler, tokenize
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
@@ -19,18 +17,10 @@ from dask.typing import Key
 from numpy.typing import DTypeLike
 
 from xrbk.blocks import progress
+from xrbk.blocks.holding import active_client, placed
 from xrbk.linalg.threads import use_cores
 
-if TYPE_CHECKING:
-    from distributed import Client
-
-_PIECE = 2_000_000  # bytes
-
-
-def active_client() -> Client | None:
-    """The distributed client that a computation would use, if any."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "submit") and hasattr(owner, "scheduler_info") else None
+_LARGE = 250_000  # bytes; more would clog a scheduler as a part of its graph
 
 
 class Graph:
@@ -64,18 +54,11 @@ class Graph:
         return self._shared[id(value)][1]
 
     def _place(self, value: object, among: int) -> TaskRef:
-        client = active_client()
-        if client is None or among * sizeof(value) < _PIECE // 8:
-            key = self._key("xrbk-input")
-            self._tasks[key] = DataNode(key, value)
-            return TaskRef(key)
-        # Scattered data die with their worker. As tasks, the pieces can be run again.
-        packed = pickle.dumps(value, protocol=5)
-        pieces = [packed[start : start + _PIECE] for start in range(0, len(packed), _PIECE)]
-        futures = [
-            client.submit(bytes, piece, key=f"xrbk-piece-{tokenize(piece)}") for piece in pieces
-        ]
-        return self.add("xrbk-unpack", _unpack, *futures)
+        if active_client() is not None and among * sizeof(value) >= _LARGE:
+            return self.share(placed(f"xrbk-placed-{self.token}-{len(self._inputs)}", value))
+        key = self._key("xrbk-input")
+        self._tasks[key] = DataNode(key, value)
+        return TaskRef(key)
 
     def total(self, terms: Sequence[TaskRef]) -> TaskRef:
         """Add in a fixed binary tree, so that a run repeats to the last bit."""
@@ -120,8 +103,9 @@ def compute(values: Sequence[object], label: str | None = None) -> list[Any]:
     pending = [value for value in values if isinstance(value, Delayed)]
     if not pending:
         return list(values)
-    if (client := active_client()) is not None and label is not None:
-        done = progress.on_cluster(client, pending, label)
+    if active_client() is not None and label is not None:
+        with progress.on_cluster(label):
+            done = dask.compute(*pending)
     else:
         with use_cores(), progress.on_this_machine(label):
             done = dask.compute(*pending)
@@ -134,10 +118,6 @@ def add(one: Any, two: Any) -> Any:
     if isinstance(one, list):
         return [add(a, b) for a, b in zip(one, two, strict=True)]
     return one + two
-
-
-def _unpack(*pieces: bytes) -> object:
-    return pickle.loads(b"".join(pieces))
 
 
 def _same(value: object) -> object:

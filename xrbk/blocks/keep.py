@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import math
-import shutil
-import tempfile
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
-from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.holding import Scratch, active_client, persisted
 
 _BYTES_IN_MEMORY = 2**24
 
 
 def keep(array: da.Array, label: str | None = None) -> da.Array:
-    """On the workers of a cluster; else in memory if it is small, and in temporary files if not."""
-    if (client := active_client()) is not None:
-        return client.persist(array)
+    """In memory if it is small; else on the workers of a cluster, or in temporary files."""
+    if array.nbytes > _BYTES_IN_MEMORY and (client := active_client()) is not None:
+        return persisted(array, client)
     graph, kept = Graph(), Graph(f"kept-{array.name}")
     blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
     if array.nbytes <= _BYTES_IN_MEMORY:
@@ -47,7 +44,7 @@ def run_keeping(
     if size <= _BYTES_IN_MEMORY or active_client() is not None:
         done = graph.run([*large, *small], label, keep=count * (size > _BYTES_IN_MEMORY))
         return done[:count], done[count:]
-    folder, kept = _Folder(), Graph()
+    folder, kept = Scratch(), Graph()
     saving = [graph.add("xrbk-keep", folder.put, at, each) for at, each in enumerate(large)]
     done = graph.run([*saving, *small], label)
     loading = [kept.add("xrbk-kept", folder.get, at) for at in range(count)]
@@ -58,7 +55,7 @@ def run_keeping(
 class Shelf:
     """An array in temporary files, of which a task can read any part without the rest."""
 
-    folder: _Folder
+    folder: Scratch
     chunks: tuple[tuple[int, ...], ...]
     dtype: np.dtype
 
@@ -88,24 +85,8 @@ def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
     return shelf
 
 
-def _saved(array: da.Array, label: str | None) -> _Folder:
-    graph, folder = Graph(), _Folder()
+def _saved(array: da.Array, label: str | None) -> Scratch:
+    graph, folder = Graph(), Scratch()
     blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
     graph.run([graph.add("xrbk-keep", folder.put, *each) for each in enumerate(blocks)], label)
     return folder
-
-
-class _Folder:
-    """A temporary folder, removed with the last graph that refers to it in this process."""
-
-    def __init__(self) -> None:
-        if parent := dask.config.get("temporary-directory", None):
-            Path(parent).mkdir(parents=True, exist_ok=True)
-        self._path = Path(tempfile.mkdtemp(prefix="xrbk-", dir=parent))
-        weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
-
-    def put(self, number: int, block: Array) -> None:
-        np.save(self._path / f"{number}.npy", block)
-
-    def get(self, number: int, mapped: Literal["r"] | None = None) -> Array:
-        return np.load(self._path / f"{number}.npy", mapped)

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from dask.callbacks import Callback
-from dask.delayed import Delayed
 from numba.core import event
 
 from xrbk._support import Attrs
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 _BETWEEN_REDRAWS = 0.2  # seconds
 
@@ -85,17 +81,21 @@ def on_this_machine(label: str | None) -> Iterator[None]:
         yield
 
 
-def on_cluster(client: Client, pending: Sequence[Delayed], label: str) -> Sequence[object]:
-    from distributed import wait
+@contextmanager
+def on_cluster(label: str) -> Iterator[None]:
+    """Show the time that has passed. The waiting is left to dask, which knows how to in a task."""
+    over, start = threading.Event(), time.monotonic()
+
+    def tick() -> None:
+        while not over.wait(1):
+            show(f"{time.monotonic() - start:.0f} s")
 
     with stage(label) as show:
-        futures, start = client.compute(pending), time.monotonic()
-        while True:
-            try:
-                wait(futures, timeout=1)
-                return client.gather(futures)
-            except TimeoutError:
-                show(f"{time.monotonic() - start:.0f} s")
+        threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield
+        finally:
+            over.set()
 
 
 @contextmanager

@@ -16,7 +16,8 @@ from dask.task_spec import DataNode, TaskRef
 from dask.typing import Key
 
 from xrbk.blocks import progress
-from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.holding import active_client
 from xrbk.linalg.threads import use_cores
 
 _LOOK_AHEAD = 2  # waves; what only later ones need is computed again

@@ -117,9 +117,14 @@ def _from_shelf(shelf: Shelf, box: Box) -> Array:
 
 
 def map_windows(
-    graph: Graph, lattice: Lattice, make: Callable[[Window], TaskRef], planes: int, chunks: Chunks
+    graph: Graph,
+    lattice: Lattice,
+    make: Callable[[Window], TaskRef],
+    planes: int,
+    chunks: Chunks,
+    dtype: DTypeLike = np.float32,
 ) -> da.Array:
-    """Lazily blend the windows' results into an array of singles, over (plane, *axes).
+    """Lazily blend the windows' results into an array over (plane, *axes).
 
     ``make`` gives a window's task. Its result covers what is made, or is None to stand for zeros.
     """
@@ -134,8 +139,8 @@ def map_windows(
     for index in np.ndindex(*map(len, chunks)):
         places, parts = zip(*pieces[index], strict=True)
         shape = planes, *(own[at] for own, at in zip(chunks, index, strict=True))
-        blocks.append(graph.add("xrbk-blend", partial(_added, shape, np.float32, places), *parts))
-    return graph.array(blocks, ((planes,), *chunks), np.float32)
+        blocks.append(graph.add("xrbk-blend", partial(_added, shape, dtype, places), *parts))
+    return graph.array(blocks, ((planes,), *chunks), dtype)
 
 
 def _ramp(width: int) -> Array:

@@ -19,6 +19,7 @@ from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Maker, Source
+from xrbk.blocks.watching import require_files
 from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
 from xrbk.field.batch import POSITION, Batch
@@ -47,6 +48,7 @@ _MOST_JOINT_REGIONS = 10_000
 
 def answers_of(fit: Fit, asked: Asked) -> Answers:
     """The answers of the whole chain, each component's resting on those of the ones after it."""
+    require_files(fit.reduction.files)
     return fit.components[0].answers(fit, asked) if fit.components else Answers(fit, asked)
 
 

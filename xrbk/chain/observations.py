@@ -13,6 +13,7 @@ import xarray as xr
 
 from xrbk._support import Array, Lazy, cached, one_of, positive, require_memory, warn, whole
 from xrbk.basis.functions import bytes_to_fit
+from xrbk.blocks.screening import without_spikes
 from xrbk.blocks.source import Source
 from xrbk.chain.asking import Asked
 from xrbk.chain.settings import Settings
@@ -70,6 +71,12 @@ class Observations:
 
     def with_values(self, values: Lazy) -> Observations:
         return replace(self, source=self.source.plus({VALUE: values}))
+
+    def without_spikes(self) -> Observations:
+        """The same data without the values that stand out from their place's other times."""
+        assert self.spec.time is not None
+        axis, values = self.slices.dims.index(self.spec.time.dim), self.source.arrays[VALUE]
+        return self.with_values(without_spikes(values, axis, self.times, len(self.dims)))
 
     def with_terms(self, **changes: Any) -> Observations:
         return replace(self, spec=replace(self.spec, terms=replace(self.terms, **changes)))

@@ -13,6 +13,7 @@ from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import add
 from xrbk.blocks.per_slice import PerSlice
+from xrbk.blocks.source import Source
 from xrbk.chain.spec import ModelSpec
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.field.sums import Sums
@@ -40,6 +41,8 @@ class Reduction:
     origins: tuple[str, ...]  # the files and stores that must not be overwritten
     suspects: tuple[int, ...] = ()  # the slices of a batch that are likeliest to hold outliers
     has_codes: bool = False  # some values look like codes for missing data
+    source: Source | None = None  # what the lazy sums of a whole batch are made from
+    files: tuple[str, ...] = ()  # that the model still has to read
 
     @property
     def basis(self) -> BasisFunctions:
@@ -71,13 +74,14 @@ class Reduction:
             sums=PerSlice.call("xrbk-add", lambda: tokenize(self.token, other.token), add, pairs),
             counts=SliceCounts(*(a + b for a, b in zip(self.counts, other.counts, strict=True))),
             origins=self.origins + other.origins,
+            source=None,
+            files=self.files + other.files,
         )
 
     def take(self, positions: Sequence[int], slices: Slices) -> Reduction:
         counts = SliceCounts(*(part[list(positions)] for part in self.counts))
-        return replace(
-            self, slices=slices, sums=self.sums.take(positions), counts=counts, suspects=()
-        )
+        sums = self.sums.take(positions)
+        return replace(self, slices=slices, sums=sums, counts=counts, suspects=(), source=None)
 
 
 def _require_alike(one: Reduction, two: Reduction) -> None:

@@ -6,12 +6,26 @@ import numpy as np
 from scipy.optimize import minimize
 
 from xrbk._support import Array
-from xrbk.field.series import Memory, recall
+from xrbk.field.series import Memory, in_other_cycles, recall
+
+_SEASON_PAYS = 0.7  # the share of the variance that it may leave
 
 
-def estimate_memory(times: Array, values: Array, errors: Array | None) -> Memory:
-    """Maximise the score of predicting each value from the other times, which is its use."""
+def estimate_memory(
+    times: Array, values: Array, errors: Array | None, period: float | None = None
+) -> Memory:
+    """Maximise the score of predicting each value from the other times, which is its use.
+
+    The memory takes the ``period`` if other cycles say clearly more than each place's mean.
+    """
     seen = np.isfinite(values if errors is None else values + errors)
+    if period and seen.any():
+        left = values - in_other_cycles(times, values, period)
+        about_mean = values - np.where(seen, values, 0).sum(axis=0) / np.maximum(
+            seen.sum(axis=0), 1
+        )
+        if np.mean(left[seen] ** 2) < _SEASON_PAYS * np.mean(about_mean[seen] ** 2):
+            return estimate_memory(times, left, errors)._replace(period=period)
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     span = max(float(np.ptp(times)), step)
     total = float(np.mean(values[seen] ** 2)) if seen.any() else 0.0

@@ -9,6 +9,9 @@ import numpy as np
 from xrbk._compiling import greater, kernel
 from xrbk._support import Array
 
+_PHASE_WIDTHS = (0.015, 0.06)  # of a cycle: the least and the most that a phase is averaged over
+_ANY_PHASE = 0.02  # the weight of a place's mean, which serves where no cycle saw the phase
+
 
 class Memory(NamedTuple):
     """The covariance at a lag is slow × exp(-lag / season) + fast × exp(-lag / memory)."""
@@ -18,6 +21,7 @@ class Memory(NamedTuple):
     fast: float
     memory: float
     noise: float  # the variance that belongs to one time alone
+    period: float = 0.0  # if not zero, all that is of the departure from other cycles' values
 
     @property
     def variance(self) -> float:
@@ -38,6 +42,10 @@ def recall(memory: Memory, times: Array, values: Array, errors: Array | None = N
 
     The times ascend.
     """
+    if memory.period:
+        usual = in_other_cycles(times, values, memory.period)
+        found = recall(memory._replace(period=0.0), times, values - usual, errors)
+        return found._replace(mean=found.mean + usual, slow=found.slow + usual.mean(axis=0))
     steps = np.diff(times, prepend=-np.inf)
     decay = np.exp(-steps[:, None] / [memory.season, memory.memory])
     series = np.ascontiguousarray(values.T, float)
@@ -46,6 +54,15 @@ def recall(memory: Memory, times: Array, values: Array, errors: Array | None = N
     arrays = series, np.ascontiguousarray(noise), np.empty((len(times), 5)), out
     deviance = _smooth(memory.slow, memory.fast, decay, *arrays)
     return Recall(out[0].T, out[1].T + memory.noise, out[2].T, deviance)
+
+
+def in_other_cycles(times: Array, values: Array, period: float) -> Array:
+    """For each time and place, the mean of the values at about that phase of the other cycles."""
+    cycles, seen = (times[:, None] - times) / period, np.isfinite(values)
+    width = np.clip(0.5 * np.median(np.diff(times)) / period, *_PHASE_WIDTHS)
+    weights = np.exp(-(((cycles - np.round(cycles)) / width) ** 2) / 2) + _ANY_PHASE / len(times)
+    weights *= abs(cycles) > 0.5
+    return weights @ np.where(seen, values, 0) / (weights @ seen + 1e-12)
 
 
 @kernel

@@ -12,7 +12,8 @@ from xrbk.basis.footprint import bounding_box, footprint
 from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import Box, Region, Widened
-from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.holding import active_client
 from xrbk.blocks.progress import stage
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings

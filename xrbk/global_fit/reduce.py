@@ -14,6 +14,8 @@ from xrbk._support import logger, warn
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
+from xrbk.blocks.source import Source
+from xrbk.blocks.watching import watched
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.chain.statistics import Reduction, SliceCounts
@@ -24,6 +26,7 @@ from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
 from xrbk.global_fit.diagnose import warn_of_bounds
+from xrbk.io.storage.addresses import files_behind
 
 _MOST_SUSPECTS = 3
 
@@ -45,9 +48,8 @@ def reduce(
         graph.add("xrbk-count", partial(_count, terms), total, graph.share(chosen.basis))
         for total in source.scan(graph, partial(_summary_and_sums, [terms]), chosen.basis)
     ]
-    summaries, used, fittable, varied, extremity = zip(
-        *graph.run(counted, settings.label("Reading")), strict=True
-    )
+    source, done = watched(source, graph, counted, settings.label("Reading"))
+    summaries, used, fittable, varied, extremity = zip(*done, strict=True)
     summary = functools.reduce(add, summaries)
     report(observations, chosen.basis, summary, sum(used), settings, checked)
     if any(fittable) and not any(varied):
@@ -58,17 +60,24 @@ def reduce(
         at for at in np.argsort(extremity)[::-1][:_MOST_SUSPECTS].tolist() if extremity[at] > 3
     ]
     rows, usable = np.array([(each.rows, each.usable) for each in summaries]).T
-    graph = Graph(tokenize(source.token, repr(terms), chosen.basis.token))
     return Reduction(
         observations.spec,
         chosen,
         observations.slices,
-        PerSlice.lazy(graph, source.scan(graph, partial(_sums, terms), chosen.basis)),
+        lazy_sums(source, terms, chosen.basis),
         SliceCounts(rows, usable, np.array(used), np.array(fittable)),
         observations.origins,
         tuple(suspects),
         bool(summary.values.code),
+        source,
+        files_behind(source.arrays),
     )
+
+
+def lazy_sums(source: Source, terms: Terms, basis: BasisFunctions) -> PerSlice[Sums]:
+    """Each slice's sums, made from the data whenever they are needed."""
+    graph = Graph(tokenize(source.token, repr(terms), basis.token))
+    return PerSlice.lazy(graph, source.scan(graph, partial(_sums, terms), basis))
 
 
 def reduce_variants(

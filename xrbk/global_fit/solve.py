@@ -120,14 +120,19 @@ def _batch(reduction: Reduction, found: Estimate, settings: Settings, source: So
     estimation = Estimation(
         estimator.method, estimated, covariances, converged, None, settings.bounds
     )
+    return Fit(reduction, estimation, lazy_posteriors(reduction, terms, estimation))
+
+
+def lazy_posteriors(
+    reduction: Reduction, terms: Terms, estimation: Estimation
+) -> PerSlice[Posterior | None]:
+    """Each slice's posterior, solved from its sums whenever it is needed."""
     rows = [
-        (basis, terms, each, estimation.covariance(at), estimator.restricted)
+        (reduction.basis, terms, each, estimation.covariance(at), estimation.restricted)
         for at, each in enumerate(reduction.sums.items)
     ]
-    token = tokenize(reduction.token, covariances, estimator.restricted)
-    return Fit(
-        reduction, estimation, PerSlice.call("xrbk-solve", lambda: token, posterior_at, rows)
-    )
+    token = tokenize(reduction.token, estimation.covariances, estimation.restricted)
+    return PerSlice.call("xrbk-solve", lambda: token, posterior_at, rows)
 
 
 def _residuals(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,18 +15,23 @@ from xrbk._version import __version__
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import compute
 from xrbk.blocks.per_slice import PerSlice
+from xrbk.blocks.watching import require_files
 from xrbk.chain import descriptions
 from xrbk.chain.descriptions import get_basis, put_basis
 from xrbk.chain.fit import Estimation, Fit
+from xrbk.chain.spec import ModelSpec
 from xrbk.chain.statistics import Reduction, SliceCounts
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.field.cell_means import CellMeans
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 from xrbk.field.transforms import checked_bounds
+from xrbk.global_fit.reduce import lazy_sums
+from xrbk.global_fit.solve import lazy_posteriors
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved import container
 from xrbk.io.saved.container import Reader, Writer
+from xrbk.io.saved.sources import get_source, put_source
 from xrbk.io.storage.addresses import StoreLike, address
 from xrbk.jobs.kinds import KINDS
 from xrbk.linalg.pattern import Pattern, add_outer
@@ -39,6 +45,7 @@ def save(
     saved: Fit | Reduction, store: StoreLike, overwrite: bool, storage_options: Attrs | None
 ) -> None:
     reduction = saved.reduction if isinstance(saved, Fit) else saved
+    require_files(reduction.files)
     index, count = reduction.basis.index, reduction.slices.count
     posteriors = saved.posteriors.items if isinstance(saved, Fit) else [None] * count
     with container.writing(store, overwrite, storage_options, reduction.origins) as writer:
@@ -49,6 +56,13 @@ def save(
                 component.save(writer)
             for at, keys in enumerate(saved.rejected):
                 writer.put(f"rejected_{at}", keys)
+            if reduction.source and any(each.changes_values for each in saved.components):
+                # Many small slices' sums and posteriors would be a hundred times their values.
+                writer.content["anomalies"] = put_source(
+                    writer, "anomalies", reduction.source, range(count)
+                )
+                writer.content["numbers"] = [{"count": int(n)} for n in reduction.counts.used]
+                return
         step = max(int(_BYTES_AT_ONCE / (16 * len(index.pattern.indices))), 1)
         for start in range(0, count, step):
             some = range(start, min(start + step, count))
@@ -70,10 +84,15 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction:
         rows = [(at, reader, basis) for at in range(slices.count)]
         return PerSlice.call("xrbk-load", lambda: getter.__name__ + reader.token, getter, rows)
 
-    how = content["basis"]
+    how, spec, source = content["basis"], descriptions.spec_from_json(content["subject"]), None
+    slices = _as_fitted(slices, spec)
+    # With time=, the global levels were fitted to anomalies, which are past the transform.
+    terms = replace(spec.terms, transform=None)
+    if "anomalies" in content:
+        source = get_source(reader, "anomalies", content["anomalies"])
     start = reader.get("start") if "start" in reader else None
     reduction = Reduction(
-        descriptions.spec_from_json(content["subject"]),
+        spec,
         ChosenBasis(
             basis,
             how["reason"],
@@ -82,21 +101,36 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction:
             repeats=how.get("repeats", False),
         ),
         slices,
-        each_slice(_get_sums),
+        lazy_sums(source, terms, basis) if source else each_slice(_get_sums),
         SliceCounts(*map(reader.get, _COUNTS)),
         (address(reader.store),),
+        source=source,
     )
     if "fit" not in content:
         return reduction
+    estimation = _get_estimation(reader)
     return Fit(
         reduction,
-        _get_estimation(reader),
-        each_slice(_get_posterior),
+        estimation,
+        lazy_posteriors(reduction, terms, estimation) if source else each_slice(_get_posterior),
         tuple(
             reader.get(f"rejected_{at}") for at in range(slices.count * ("rejected_0" in reader))
         ),
         tuple(load(reader, basis) for key, load in KINDS.items() if key in content),
     )
+
+
+def _as_fitted(slices: Slices, spec: ModelSpec) -> Slices:
+    """Format 2 let undecoded times come back as dates."""
+    timing = spec.time
+    if not timing or timing.dated or timing.name not in slices.coords.variables:
+        return slices
+    labels = slices.coords.variables[timing.name].to_base_variable()
+    if labels.dtype.kind in "fiu":
+        return slices
+    numbers = xr.conventions.encode_cf_variable(labels).values
+    own = labels.dims, numbers, labels.attrs | {"units": timing.units}
+    return Slices(slices.sizes, slices.coords.assign_coords({timing.name: own}))
 
 
 def _put_description(writer: Writer, reduction: Reduction) -> None:

@@ -13,7 +13,7 @@ from xrbk.chain.descriptions import covariate_to_json
 from xrbk.chain.fit import Fit
 from xrbk.chain.spec import ModelSpec
 from xrbk.field.transforms import Bounds
-from xrbk.io.reading.aligning import Target
+from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.writing import cf
 
 
@@ -85,3 +85,10 @@ def merged_maps(results: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
             shared = all(other.attrs.get(key) == value for other in results.values())
             out.attrs[key if shared else f"{name}_{key}"] = value
     return out
+
+
+def with_scalar(out: xr.Dataset, slices: Slices, name: str | None) -> xr.Dataset:
+    """A map with one of the data's scalar coordinates, such as a depth, to be appended along."""
+    if name is None or name in out.variables or name not in slices.others:
+        return out
+    return out.assign_coords({name: slices.others[name]})

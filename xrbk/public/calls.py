@@ -16,6 +16,7 @@ from xrbk.chain.observations import Observations, read
 from xrbk.global_fit.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
+from xrbk.io.writing.chunks import merged_chunks
 from xrbk.io.writing.maps import StoreOptions, check_destination, write_map
 from xrbk.io.writing.packing import check_dtype
 from xrbk.jobs import design as designing
@@ -23,7 +24,7 @@ from xrbk.jobs import fill as filling
 from xrbk.jobs import select as selecting
 from xrbk.jobs import validate
 from xrbk.jobs.folds import Folds
-from xrbk.jobs.labels import merged_maps
+from xrbk.jobs.labels import merged_maps, with_scalar
 from xrbk.jobs.plan import plan
 from xrbk.jobs.predict import request_for
 from xrbk.public.basis import Basis, functions_of
@@ -160,6 +161,7 @@ def krige(
     each = {name: read(data, name, settings) for name in _names(var)}
     inputs = origins(data) + origins(as_dataset(target, "target"))
     request_for(**pick(options, PredictOptions))
+    target, merged = _for_store(as_dataset(target, "target"), store)
     for observations in each.values():
         _check_store(store, options, observations, target, inputs)
     results = {
@@ -168,7 +170,9 @@ def krige(
         )
         for name, own in each.items()
     }
-    return _delivered(results, store, options, inputs, progress)
+    dim = options.get("append_dim")
+    results = {name: with_scalar(out, each[name].slices, dim) for name, out in results.items()}
+    return _delivered(results, store, options, inputs, progress, merged)
 
 
 def fill(
@@ -206,13 +210,21 @@ def fill(
     settings, dtype = settings_of(options, progress, fills=True), options.get("dtype", "float64")
     check_dtype(dtype)
     inputs, each = origins(data), {}
+    data, merged = _for_store(data, store)
     for name in _names(var):
         observations = read(data, name, settings)
         gaps = filling.Gaps.of(observations, data, name, where, max_distance, max_gap)
         inputs, each[name] = inputs + gaps.origins, (observations, gaps)
         _check_store(store, options, observations, gaps.template, inputs)
     results = {name: filling.fill(*own, settings, name, dtype) for name, own in each.items()}
-    return _delivered(results, store, options, inputs, progress)
+    return _delivered(results, store, options, inputs, progress, merged)
+
+
+def _for_store(
+    data: xr.Dataset, store: StoreLike | None
+) -> tuple[xr.Dataset, dict[str, tuple[int, int]]]:
+    """A lazy result keeps the chunks that it was given, and a written one need only store them."""
+    return (data, {}) if store is None else merged_chunks(data)
 
 
 def _names(var: Hashable | list[Hashable]) -> list[Hashable]:
@@ -233,12 +245,13 @@ def _delivered(
     options: Mapping[str, object],
     inputs: tuple[str, ...],
     progress: bool,
+    merged: Mapping[str, tuple[int, int]],
 ) -> xr.Dataset:
     """The variables' maps as one, lazy or written."""
     out = merged_maps(results) if len(results) > 1 else next(iter(results.values()))
     if store is None:
         return out
-    return write_map(out, store, pick(options, StoreOptions), inputs, progress)
+    return write_map(out, store, pick(options, StoreOptions), inputs, progress, merged)
 
 
 def _check_store(
@@ -252,6 +265,7 @@ def _check_store(
     storing, spec = pick(options, StoreOptions), observations.spec
     if store is not None:
         labels = Asked.of(spec, observations.slices, target).labels
+        labels = with_scalar(labels, observations.slices, storing.get("append_dim"))
         check_destination(store, storing, inputs, labels, [spec.name])
     elif storing:
         raise ValueError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pickle
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -10,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from xrbk._support import Attrs
+from xrbk.blocks.holding import pickled
 from xrbk.chain.fit import Fit
 from xrbk.chain.statistics import Reduction
 from xrbk.field.covariance import Covariance
@@ -17,9 +20,11 @@ from xrbk.field.splines import Spline
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
+from xrbk.io.writing.chunks import merged_chunks
 from xrbk.io.writing.maps import StoreOptions, write_map
 from xrbk.jobs import formats, tables
 from xrbk.jobs.average import average
+from xrbk.jobs.labels import with_scalar
 from xrbk.jobs.plan import fit_statistics
 from xrbk.jobs.predict import predict, request_for
 from xrbk.jobs.residuals import residuals
@@ -98,6 +103,9 @@ class Statistics:
     def __radd__(self, other: int) -> Statistics:
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[type, bytes]]:
+        return _unpickled, (Statistics, pickled(self._reduction))
+
     def __dask_tokenize__(self) -> str:
         return self._reduction.token
 
@@ -117,7 +125,7 @@ class Model:
     Results are NaN where the basis does not reach or a covariate is missing.
 
     A model of several slices, or with tiles, solves each when it is needed, so it reads its data
-    again: keep the input in place, or `save` the model and `load` it.
+    again, and refuses if they have changed. A model from `save` and `load` needs no input.
     """
 
     _fit: Fit
@@ -234,9 +242,11 @@ class Model:
             Those of `predict`.
         """
         known(options, WriteOptions)
-        inputs = self._fit.reduction.origins + origins(as_dataset(target, "target"))
+        inputs = self._fit.reduction.origins + origins(target := as_dataset(target, "target"))
+        target, merged = merged_chunks(target)
         lazy = self.predict(target, **pick(options, PredictOptions))
-        return write_map(lazy, store, pick(options, StoreOptions), inputs, progress)
+        lazy = with_scalar(lazy, self._fit.slices, options.get("append_dim"))
+        return write_map(lazy, store, pick(options, StoreOptions), inputs, progress, merged)
 
     def average(
         self,
@@ -329,6 +339,9 @@ class Model:
         slices = Slices.of(chosen.to_dataset(name="/"), chosen.dims)
         return Model(self._fit.take(chosen.values.ravel().tolist(), slices))
 
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[type, bytes]]:
+        return _unpickled, (Model, pickled(self._fit))
+
     def __dask_tokenize__(self) -> str:
         return self._fit.token
 
@@ -337,6 +350,10 @@ class Model:
 
     def _repr_html_(self) -> str:
         return reprs.html("Model", reprs.of_model(self._fit))
+
+
+def _unpickled(kind: type, content: bytes) -> object:
+    return kind(pickle.loads(content))
 
 
 def load(store: StoreLike, *, storage_options: Attrs | None = None) -> Any:

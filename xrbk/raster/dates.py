@@ -89,6 +89,14 @@ def given_others(covariance: Array, values: Array) -> tuple[Array, Array]:
     return mean, variance
 
 
+def half_squares(values: Array) -> tuple[Array, Array]:
+    """For each pair of dates: half the mean square difference, and the count of cells in common."""
+    seen = np.isfinite(values)
+    zeroed, mask = np.where(seen, values, 0).astype(float), seen.astype(float)
+    counts, squares = mask @ mask.T, zeroed**2 @ mask.T
+    return ((squares + squares.T) / 2 - zeroed @ zeroed.T) / np.maximum(counts, 1), counts
+
+
 def covariance_of(values: Array, calendar: Calendar) -> Array:
     """Estimate it by EM, from the stationary covariance that fits best and with that as prior."""
     seen = np.isfinite(values)
@@ -99,10 +107,7 @@ def covariance_of(values: Array, calendar: Calendar) -> Array:
     useful = useful[np.lexsort(np.packbits(seen[:, useful], axis=0))]
     spread = _spreads(values, seen, calendar)
     sample, seen = (values[:, useful] / spread[:, None]).astype(np.float32), seen[:, useful]
-    zeroed, mask = np.where(seen, sample, 0).astype(float), seen.astype(float)
-    counts, squares = mask @ mask.T, zeroed**2 @ mask.T
-    halves = ((squares + squares.T) / 2 - zeroed @ zeroed.T) / np.maximum(counts, 1)
-    usual = calendar.fitted(halves, counts)
+    usual = calendar.fitted(*half_squares(sample))
     covariance = usual = usual / max(usual[0, 0], 1) + max(1 - usual[0, 0], 0)
     worth, (mean, variance) = _PRIOR_CELLS * len(values), np.empty((2, *sample.shape), np.float32)
     for _ in range(_ROUNDS):

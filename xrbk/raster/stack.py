@@ -14,12 +14,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xrbk._support import Array, cached
-from xrbk.raster.dates import Calendar, covariance_of, given_others
+from xrbk.raster.dates import Calendar, covariance_of, given_others, half_squares
 from xrbk.raster.errors import Surroundings, log_slope, shares_seen
 from xrbk.raster.floors import blurred, doubled, halved, lowered
 from xrbk.raster.pyramid import Pyramid, Setting
 
 _LEAST_SEEN = 0.35  # of the pixels in a cell that any date saw
+_ANY_MEAN = 100.0  # the variance of a pixel's mean, over that of its changes
 FARTHEST = 256.0  # pixels: the distance to data that a date without any counts as
 
 # As `errors.USUAL`, for the planes of `Stack.surroundings`.
@@ -40,7 +41,7 @@ class Spread(NamedTuple):
         )
 
 
-LINES = "straight lines in time"
+SERIES = "each pixel's own series"
 Candidate: TypeAlias = Spread | str
 
 
@@ -92,7 +93,7 @@ class Stack:
         solve, found = cache(left.solve), []
         for each in candidates:
             if not isinstance(each, Spread):
-                found.append(self._lines(date))
+                found.append(self._series[date])
             elif left.gaps[0].all():
                 found.append(self.expected[date])
             else:
@@ -103,21 +104,13 @@ class Stack:
                 found.append(self.expected[date] + rest)
         return found
 
-    def _lines(self, date: int) -> Array:
-        """Between each pixel's values before and after, where it has both."""
-        ends, times = (
-            np.full((2, 2, *self.values.shape[1:]), np.nan, np.float32),
-            self.calendar.times,
-        )
-        for (value, lag), others in zip(
-            ends, (range(date), range(len(times) - 1, date, -1)), strict=True
-        ):
-            for other in others:
-                np.copyto(value, self.values[other], where=self.seen[other])
-                np.copyto(lag, abs(times[other] - times[date]), where=self.seen[other])
-        (before, back), (after, ahead) = ends
-        line = (before * ahead + after * back) / (back + ahead)
-        return np.where(np.isnan(line), self.expected[date], line)
+    @cached
+    def _series(self) -> Array:
+        """Each pixel kriged along time by itself, as a better kind of straight line."""
+        flat = self.values.reshape(len(self.values), -1)
+        covariance = self.calendar.fitted(*half_squares(flat[:, :: flat.shape[1] // 4000 + 1]))
+        mean = given_others(covariance / covariance[0, 0] + _ANY_MEAN, flat)[0]
+        return np.where(self.seen.any(axis=0), mean.reshape(self.values.shape), self.expected)
 
     def surroundings(self, date: int, left: Pyramid) -> Surroundings:
         """The contrast is the error that the bands' covariances imply at the distance from data."""

@@ -61,6 +61,8 @@ class History(Component):
         first = ", in the first series" * (len(self.state.memories) > 1)
         memory = f"{timing.describe(own.smooth.memory)} for the smooth field"
         memory += f", {timing.describe(own.fine.memory)} for its detail" * bool(self.state.places)
+        if period := max(each.period for each in own):
+            memory += f", beside a season of {timing.describe(period)}"
         return [
             ("pattern", f"{own.persistent_share:.0%} of the variance persists{first}"),
             ("memory", f"{memory}; the variances below are of what is left"),

@@ -20,7 +20,8 @@ from xrbk.components.history.component import History
 from xrbk.components.history.recall import Moments, anomalies, knot_tasks
 from xrbk.components.history.recollection import MEAN
 from xrbk.components.history.remember import finest, remember
-from xrbk.field.batch import X, Y
+from xrbk.components.history.sites import by_site
+from xrbk.field.batch import VALUE, X, Y
 from xrbk.field.sums import Sums
 from xrbk.field.transforms import UNBOUNDED
 from xrbk.global_fit.fitting import fit_global, fit_reduction
@@ -34,8 +35,12 @@ def fit_in_time(
     in_space: Fitter, observations: Observations, settings: Settings, target: Target | None
 ) -> Fit:
     """Fit the slices alone, remember them, and fit what the other times leave of each."""
+    observations = by_site(observations, settings)
+    fixed = not observations.source.only(X, Y).varies
+    if fixed and settings.robust:
+        clean = observations.without_spikes().source
+        observations = observations.with_values(keep(clean.chunked(clean.arrays[VALUE])))
     source = observations.source
-    fixed = not source.only(X, Y).varies
     alone = _alone(settings)
     if fixed and settings.basis is None and len(observations.dims) > 1:
         rank = int(np.clip(source.rows // _PIXELS_FOR_EACH_KNOT, *_SMOOTH_RANKS))
@@ -59,7 +64,7 @@ def fit_sums_in_time(reduction: Reduction, settings: Settings) -> Fit:
         graph.add("xrbk-anomaly", _less, graph.share(reduction.basis), *pair)
         for pair in zip(reduction.sums.refer(graph), expected, strict=True)
     ]
-    left = replace(reduction, sums=PerSlice.lazy(graph, tasks), suspects=())
+    left = replace(reduction, sums=PerSlice.lazy(graph, tasks), suspects=(), source=None)
     return replace(fit_reduction(left, settings), components=(History(history),))
 
 

@@ -28,6 +28,7 @@ from xrbk.field.series import Memory
 from xrbk.field.terms import Terms
 
 RUN = 32  # times; each run also reads as many to either side
+_OTHER_CYCLES = 2  # to either side, with a season
 # Roles: the mean, the trend and the pattern within it, and the variances to add.
 RECALLED, TREND, LASTING, WIDE_DOUBT, FINE_DOUBT = (
     "/recalled",
@@ -68,10 +69,22 @@ def _runs(history: Histories, moments: Moments) -> Iterator[_Run]:
         held = np.flatnonzero(~history.empty[history.courses[course]])
         first, stop = np.searchsorted(held, [run * RUN, (run + 1) * RUN])
         window = held[max(first - RUN, 0) : stop + RUN] if len(held) else np.zeros(1, int)
+        if period := max(each.period for each in history.memories[course]):
+            window = _with_other_cycles(history.times, held, window, moments.time[members], period)
         for start in range(0, len(members), RUN):
             some = members[start : start + RUN]
             times = history.times[window], moments.time[some]
             yield _Run(course, some, history.courses[course, window].tolist(), times)
+
+
+def _with_other_cycles(
+    times: Array, held: Array, window: Array, wanted: Array, period: float
+) -> Array:
+    """A window, and the held times that lie over it or the wanted ones in the nearest cycles."""
+    ends = np.concatenate([times[window[[0, -1]]], wanted])
+    turns = np.arange(-_OTHER_CYCLES, _OTHER_CYCLES + 1)[:, None] * period
+    shifted = times[held] + turns
+    return np.union1d(window, held[((shifted >= ends.min()) & (shifted <= ends.max())).any(axis=0)])
 
 
 def knot_tasks(history: Histories, moments: Moments, graph: Graph) -> list[TaskRef]:

@@ -41,6 +41,7 @@ from xrbk.field.transforms import Predictive
 _LEAST_OBSERVATIONS = 10  # for a slice to count, where the others have many
 _LEAST_PATTERN = 100  # pixels, to krige the pattern into those that no time saw
 _PLACES_IN_BLOCK, _PLACES_IN_SAMPLE = 2**15, 8000
+_CYCLES, _PHASES = 3, 5  # that a season is judged on
 _TIMES_TO_ESTIMATE, _SERIES_TO_ESTIMATE = 128, 500
 
 
@@ -59,17 +60,19 @@ def remember(
     least = min(_LEAST_OBSERVATIONS, np.median(used[used > 0]) / 2)
     empty = ~smooth.reduction.counts.fittable | (used < least)
     shift = smooth.reduction.sums.get([int(np.argmax(used))])[0].shift[1:-1]
+    scales = _scales(smooth, courses)
+    knots = keep(_knots(smooth, shift, empty, scales), settings.label("Solving slices"))
     history = Histories(
         np.sort(times), courses[:, np.argsort(times)], tuple(range(slices.count)), empty, (),
-        smooth.basis, shift, keep(_knots(smooth, shift, empty), settings.label("Solving slices")),
+        smooth.basis, shift, knots,
     )  # fmt: skip
     if observations:
         history = _with_places(history, smooth, observations, settings, in_space)
     with stage(settings.label("Estimating the memory")):
-        noise = smooth.estimation.covariances[0].fine_variance
-        return replace(
-            history, memories=[_memories(history, own, noise) for own in history.courses]
-        )
+        noise = smooth.estimation.covariances[0].fine_variance * scales
+        period = spec.time.period(settings.season, times)
+        memories = [_memories(history, own, noise[own[0]], period) for own in history.courses]
+        return replace(history, memories=memories)
 
 
 def finest(basis: BasisFunctions) -> tuple[slice, Array]:
@@ -91,7 +94,17 @@ def evaluate(basis: BasisFunctions, terms: Terms, shift: Array, rows: Array, bat
     return passes.predict(index.pattern, points, columns, np.array(shift), weights, None)
 
 
-def _knots(smooth: Fit, shift: Array, empty: Array) -> da.Array:
+def _scales(smooth: Fit, courses: Array) -> Array:
+    """For each slice, its series' variance over the shared one. Bands can differ widely."""
+    scales = np.ones(courses.size)
+    for course in courses if len(courses) > 1 else ():
+        fullest = course[np.argsort(smooth.reduction.counts.used[course])[-3:]].tolist()
+        found = [each.rescaled for each in smooth.posteriors.get(fullest) if each is not None]
+        scales[course] = np.median(found or 1) or 1
+    return scales
+
+
+def _knots(smooth: Fit, shift: Array, empty: Array, scales: Array) -> da.Array:
     # One variance for all slices, so that a slice of few observations cannot seem exact.
     covariance = replace(smooth.estimation.covariances[0], rescale=False, locality=None)
     graph, width = Graph(tokenize(smooth.token, "knots")), len(finest(smooth.basis)[1]) + len(shift)
@@ -99,14 +112,19 @@ def _knots(smooth: Fit, shift: Array, empty: Array) -> da.Array:
     blocks = [
         graph.add("xrbk-knots", np.full, (1, 2, width), np.nan)
         if skipped
-        else graph.add("xrbk-knots", solve, graph.share(smooth.basis), graph.share(sums))
-        for skipped, sums in zip(empty, smooth.reduction.sums.items, strict=True)
+        else graph.add("xrbk-knots", solve, scale, graph.share(smooth.basis), graph.share(sums))
+        for skipped, scale, sums in zip(empty, scales, smooth.reduction.sums.items, strict=True)
     ]
     return graph.array(blocks, ((1,) * len(blocks), (2,), (width,)), float)
 
 
 def _at_knots(
-    terms: Terms, covariance: Covariance, shift: Array, basis: BasisFunctions, sums: Sums
+    terms: Terms,
+    covariance: Covariance,
+    shift: Array,
+    scale: float,
+    basis: BasisFunctions,
+    sums: Sums,
 ) -> Array:
     """The coarser levels and the constant are folded into the finest level's weights."""
     (span, knots), index = finest(basis), basis.index
@@ -124,7 +142,7 @@ def _at_knots(
         nearest = cKDTree(knots[~outside]).query(knots[outside])[1]
         field[outside], variance[outside] = field[~outside][nearest], variance[~outside][nearest]
     slopes = posterior.mean[basis.rank + 1 :]
-    variance = np.maximum(variance, 1e-6 * variance.max() + 1e-100)
+    variance = scale * np.maximum(variance, 1e-6 * variance.max() + 1e-100)
     return np.array(
         [[np.append(field + posterior.mean[span], slopes), np.append(variance, 0 * slopes)]]
     )
@@ -212,12 +230,9 @@ def _unseen(
     return da.stack([mean, se**2])
 
 
-def _memories(history: Histories, course: Array, noise: float) -> Memories:
+def _memories(history: Histories, course: Array, noise: float, period: float | None) -> Memories:
     """Estimate how one series fades, from its fullest stretch and some knots and places."""
-    held = np.convolve(
-        ~history.empty[course], np.ones(min(_TIMES_TO_ESTIMATE, len(course))), "valid"
-    )
-    stretch = slice(start := int(np.argmax(held)), start + _TIMES_TO_ESTIMATE)
+    stretch = _stretch(history.times, ~history.empty[course], period)
     times, count = history.times[stretch], len(finest(history.basis)[1])
     thinned = slice(0, count, count // (8 * _SERIES_TO_ESTIMATE) + 1)
     values, errors = history.knots[course[stretch], :, thinned].compute().swapaxes(0, 1)
@@ -225,17 +240,28 @@ def _memories(history: Histories, course: Array, noise: float) -> Memories:
     # Knots far from all data hold nothing of the field's memory.
     best = np.fmin.reduce(errors)
     some = _some(best <= np.quantile(best, 0.5))
-    smooth = estimate_memory(times, (values - level)[:, some], errors[:, some])
+    smooth = estimate_memory(times, (values - level)[:, some], errors[:, some], period)
     fine = Memory(0.0, smooth.season, 0.0, smooth.memory, noise)
     if history.places:
         sample = history.fine["sample"][course[stretch]].compute().reshape(len(times), -1)
         fine = estimate_memory(
-            times, sample[:, _some(np.isfinite(sample).any(0))].astype(float), None
+            times, sample[:, _some(np.isfinite(sample).any(0))].astype(float), None, period
         )
     known = level[np.isfinite(level)]
     return Memories(
-        estimate_memory(times, level - known.sum() / max(len(known), 1), None), smooth, fine
+        estimate_memory(times, level - known.sum() / max(len(known), 1), None, period), smooth, fine
     )
+
+
+def _stretch(times: Array, held: Array, period: float | None) -> Array:
+    """The times to estimate from: the fullest run, or short runs at the same phases of cycles."""
+    count = min(_TIMES_TO_ESTIMATE, len(times))
+    run = np.argmax(np.convolve(held, np.ones(count), "valid")) + np.arange(count)
+    if not period or count == len(times) or np.ptp(times[run]) > _CYCLES * period:
+        return run
+    first = min(times[run[0]], times[-1] - _CYCLES * period)
+    among = np.flatnonzero((times >= first) & (times <= first + _CYCLES * period))
+    return np.sort(among[np.argsort(times[among] / period * _PHASES % 1)[:count]])
 
 
 def _some(among: Array) -> Array:

@@ -23,7 +23,7 @@ def put_history(writer: Writer, history: Histories) -> None:
         "positions": history.positions,
         "memories": [
             [
-                [m.slow, m.season, m.fast, m.memory, m.noise]
+                [m.slow, m.season, m.fast, m.memory, m.noise, m.period]
                 for m in (own.level, own.smooth, own.fine)
             ]
             for own in history.memories

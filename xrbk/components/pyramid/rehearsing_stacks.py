@@ -18,12 +18,12 @@ from xrbk.raster.dates import Calendar
 from xrbk.raster.floors import distances
 from xrbk.raster.pyramid import Setting
 from xrbk.raster.rehearsal import Trial, Verdict, band_counts, some_of, stand_in_gaps
-from xrbk.raster.stack import FARTHEST, LINES, USUAL_IN_TIME, Candidate, Spread, Stack
+from xrbk.raster.stack import FARTHEST, SERIES, USUAL_IN_TIME, Candidate, Spread, Stack
 
 _SHARP, _SOFT = Setting(0.3, 1, 0.5), Setting(1.5, 0.5, 0.5, 1)
 # The first serves where there can be no rehearsal.
 WAYS: tuple[Candidate, ...] = (
-    Spread(_SOFT), Spread(_SOFT, 12), Spread(_SHARP), Spread(Setting(0.1, 0, 0, 2)), LINES,
+    Spread(_SOFT), Spread(_SOFT, 12), Spread(_SHARP), Spread(Setting(0.1, 0, 0, 2)), SERIES,
 )  # fmt: skip
 _SIDE, _WHOLE = 160, 2**16  # of a window, and the pixels of a scene that is rehearsed whole
 _SHARE, _VALUES = 0.12, (3_000_000, 10_000_000)  # of the stack, that is rehearsed; within limits

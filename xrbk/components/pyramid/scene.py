@@ -82,10 +82,10 @@ class Scene:
         excess = math.prod(self.shape) / _MOST_CROWN_CELLS
         return max(_FLOORS, math.ceil(math.log(excess, 4)))
 
-    def lattice(self, core: int | None = None, halo: int = _HALO) -> tuple[list[Span], list[Span]]:
+    def lattice(self) -> tuple[list[Span], list[Span]]:
         """The windows' spans down and across."""
-        core, block = core or (_CORE if self.floors == _FLOORS else _LARGE_CORE), 2**self.floors
-        halo, margin = max(halo, 4 * block), max(_MARGIN, block)
+        core, block = (_CORE if self.floors <= _FLOORS + 1 else _LARGE_CORE), 2**self.floors
+        halo, margin = max(_HALO, 4 * block), max(_MARGIN, block)
         down = spans(self.shape[0], core, halo, margin)
         across = spans(self.shape[1], core, halo, margin, self.wraps)
         if self.wraps and len(down) == len(across) == 1:  # no crown will see across the seam

@@ -42,7 +42,8 @@ _CROWN_FROM, _CROWN_ALONE = 24.0, 96.0  # pixels from data, between which the cr
 
 def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
     """Survey and rehearse now, and fill lazily, window by window."""
-    scene = Scene.of(observations, wanted)
+    given = observations.source.token, observations.times, wanted, settings.robust, settings.season
+    scene = Scene.of(observations.without_spikes() if settings.robust else observations, wanted)
     assert scene is not None
     assert not isinstance(scene.values, Shelf)
     kept = shelved(scene.values, settings.label("Reading"))
@@ -58,8 +59,7 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     warn_of_empty(observations, np.isfinite([each.level for each in scalings]))
     verdict = rehearse_stack(scene, series, settings.label("Rehearsing"))
     blend = {each: w for each, w in zip(WAYS, verdict.weights, strict=True) if w}
-    given = observations.source.token, observations.times, wanted, scene.transform, scene.widths
-    graph = Graph(tokenize(given, settings.season, repr(blend), verdict.errors))
+    graph = Graph(tokenize(given, scene.transform, scene.widths, repr(blend), verdict.errors))
     floors = max(_FLOORS, math.ceil(math.log(math.prod(scene.shape) / _MOST_CROWN_CELLS, 4)))
     lattice = (
         spans(scene.shape[0], _CORE, _HALO),

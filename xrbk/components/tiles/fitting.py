@@ -16,7 +16,9 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import logger
 from xrbk.blocks import progress
-from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.holding import active_client
+from xrbk.blocks.watching import watched
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
@@ -41,6 +43,7 @@ from xrbk.field.local_variance import USUAL_LOCALITY, Locality
 from xrbk.field.outputs import Field
 from xrbk.global_fit.fitting import fit_global
 from xrbk.io.reading.aligning import ONE_FIELD, Target
+from xrbk.io.storage.addresses import files_behind
 from xrbk.linalg.threads import use_cores
 
 _NEARLY_WHOLE = 0.9  # in a scene with less, looking for tiles without gaps does not pay
@@ -82,13 +85,15 @@ def _estimate_stages(
     nearly_whole = fit.slices.count == 1 and fit.reduction.used > _NEARLY_WHOLE * state.source.rows
     if few_gaps := gaps_only and nearly_whole:
         tasks += state.source.scan(graph, partial(Footprint.of_gaps, layout.atlas, layout.spacings))
-    windows, *links = graph.run(tasks, settings.label("Finding tiles"), keep=1)
+    source, (windows, *links) = watched(
+        state.source, graph, tasks, settings.label("Finding tiles"), 1
+    )
     needed: Needed | None = None
     if few_gaps:
         needed = _supporting(layout, [tiles.tolist() for tiles in links.pop().tiles])
     elif fit.slices.count > 1:
         needed = _supporting(layout, [()] * len(every))
-    state, stages = replace(state, links=links), list[Stage]()
+    state, stages = replace(state, source=source, links=links), list[Stage]()
     of_example = state.take([example])
     for number in every:
         if stages:
@@ -151,7 +156,8 @@ def _finished(fit: Fit, state: TileState, stages: Sequence[tuple[Stage, ...]]) -
         count, stages[0][-1].spacing, state.tiles(count - 1),
     )  # fmt: skip
     estimation = fit.estimation._replace(covariances=covariances)
-    return replace(fit, estimation=estimation, components=(Tiles(state),))
+    reduction = replace(fit.reduction, files=files_behind(state.source.arrays))
+    return replace(fit, reduction=reduction, estimation=estimation, components=(Tiles(state),))
 
 
 def _supporting(layout: Layout, targets: Needed) -> Needed:

@@ -14,7 +14,8 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array
-from xrbk.blocks.graph import Graph, active_client
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.holding import active_client
 
 _ROWS_WORTH_SPILLING = 3_000_000
 

@@ -10,6 +10,7 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array, logger
 from xrbk.blocks.graph import Graph
+from xrbk.blocks.watching import watched
 from xrbk.blocks.waves import run_in_waves
 from xrbk.chain.fit import Fit
 from xrbk.chain.settings import Settings
@@ -25,7 +26,8 @@ def solved_on(fit: Fit, state: TileState, stages: Sequence[Stage], settings: Set
     """The state for stages whose parameters are known, from the observations in ``state``."""
     graph = Graph()
     footprints = link_tasks(graph, state, [stage.spacing for stage in stages])
-    state = replace(state, links=graph.run(footprints, settings.label("Finding tiles")), solved=())
+    source, links = watched(state.source, graph, footprints, settings.label("Finding tiles"))
+    state = replace(state, source=source, links=links, solved=())
     for count in range(1, len(stages) * (fit.slices.count == 1)):
         state = solve_last(fit, state, stages[:count], settings)
     return state

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -28,6 +28,7 @@ class Slices:
 
     sizes: dict[str, int]
     coords: xr.Dataset
+    others: Mapping[Hashable, xr.Variable] = field(default_factory=dict)  # scalars, but for times
 
     @classmethod
     def of(cls, data: xr.Dataset, dims: Sequence[Hashable]) -> Slices:
@@ -37,7 +38,8 @@ class Slices:
             if not (set(c.dims) <= set(dims) and (c.ndim or is_time(name, c.variable)))
         ]
         coords = data.coords.to_dataset().drop_vars(others).compute()
-        return cls({str(dim): data.sizes[dim] for dim in dims}, coords)
+        scalars = {name: data.variables[name] for name in others if not data[name].ndim}
+        return cls({str(dim): data.sizes[dim] for dim in dims}, coords, scalars)
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -77,6 +77,7 @@ class Timing:
 
     def numbers(self, variable: xr.Variable) -> Array:
         """Times as numbers: days for dates, at the start of their steps, and NaN where missing."""
+        variable = self._like_the_own(variable)
         kind, stated = _as_numbers(self.name, variable)[1], str(variable.attrs.get("units", ""))
         if kind != self.kind or (kind == _NUMBERS and stated and self.units not in ("", stated)):
             raise ValueError(
@@ -84,6 +85,22 @@ class Timing:
                 f"{stated or kind}. Convert the target's, for dates with convert_calendar()."
             )
         return _as_numbers(self.name, self.floored(variable))[0]
+
+    def _like_the_own(self, variable: xr.Variable) -> xr.Variable:
+        """Dates in place of undecoded times, or the reverse, where the units say how."""
+        stated, coder = str(variable.attrs.get("units")), xr.coders.CFDatetimeCoder()
+        with suppress(ValueError, OverflowError, TypeError, KeyError):
+            other = variable.to_base_variable()
+            if " since " in stated and stated != self.units:
+                other = coder.decode(other).load()
+            if not self.dated and " since " in self.units and other.dtype.kind in "MO":
+                own = {"units": self.units, "dtype": np.dtype(float)}
+                return xr.Variable(
+                    other.dims,
+                    coder.encode(xr.Variable(other.dims, other.values, encoding=own)).values,
+                )
+            return other if self.dated else variable
+        return variable
 
     @property
     def dated(self) -> bool:

@@ -1,9 +1,11 @@
-"""Units. The common ones are known here, and pint is loaded only for the rest."""
+"""Units. The common ones are known here, and a registry is loaded only for the rest."""
 
 from __future__ import annotations
 
 import math
 import re
+import warnings
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -14,28 +16,55 @@ _METRES = {
     for plural in ("", "s")
 } | {"m": 1.0, "km": 1000.0}
 _SURVEY_FOOT = re.compile(r"us[ _-]?(survey[ _]?)?f(oo|ee)?t|foot_us|ftus")
+_FACTOR = re.compile(r"(\d[\d.]*(?:[eE][-+]?\d+)?)(?:[\s*]+|$)")
+# What files hold that the registry lacks, or takes for something else, such as millibarns.
+_SPELLINGS = {
+    r"mbs?": "millibar",
+    r"(?i:(?:deg(?:rees?)?[ _]?|°)(?:c|celsius))": "degC",
+    r"(?i:(?:deg(?:rees?)?[ _]?|°)(?:f|fahrenheit))": "degF",
+    r"(?i:(?:deg(?:rees?)?[ _]?|°)(?:k|kelvins?))": "kelvin",
+    r"ppmv": "ppm",
+    r"ppbv?": "nanometre/metre",
+}
+_SALINITIES = {"psu", "pss", "pss-78"}  # files give the same numbers as "1" and as "1e-3"
 
 
 @cache
 def _registry() -> Any:
+    """cf-xarray's, which follows UDUNITS."""
     import pint
 
-    return pint.UnitRegistry()
+    before = pint.get_application_registry().get()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that matplotlib is missing
+        from cf_xarray.units import units
+    if type(before) is not pint.LazyRegistry:  # the import replaces one that the user is using
+        pint.set_application_registry(before)
+    return units
 
 
 @cache
-def _parsed(text: str) -> Any:
-    """One of the unit as a pint quantity, or None."""
-    # CF writes powers as in "m s-1", and may put a factor first, as in "100 km".
-    spelled = re.sub(r"(?<=[A-Za-z])(-?\d+)(?![\w.])", r"^\1", text.strip())
-    spelled = re.sub(r"(?i)^(deg(rees?)?[ _]?)?celsius$|^deg(rees?)?[ _]?C$", "degC", spelled)
-    factor, rest = re.fullmatch(
-        r"(\d[\d.]*(?:e[-+]?\d+)?(?=[\s*]|$))?[\s*]*(.*)", spelled, re.S
-    ).groups()  # type: ignore[union-attr]
-    try:
-        return _registry().Quantity(float(factor or 1), rest)
-    except Exception:  # pint's parser raises many kinds
+def _parsed(text: str) -> tuple[float, Any] | None:
+    """A factor and a pint unit, as in "100 km" or "1e-3", or None."""
+    factor = _FACTOR.match(text := text.strip())
+    rest = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text[factor.end() if factor else 0 :])
+    for pattern, meant in _SPELLINGS.items():
+        rest = re.sub(rf"(?<![A-Za-z_])({pattern})(?![A-Za-z_])", meant, rest)
+    # UDUNITS takes names in any case, but not symbols.
+    for spelled in (rest, re.sub(r"[A-Za-z_]{4,}", lambda name: name[0].lower(), rest)):
+        with suppress(Exception):  # pint's parser raises many kinds
+            return float(factor[1]) if factor else 1.0, _registry().parse_units(spelled)
+    return None
+
+
+def _between(first: tuple[float, Any], second: tuple[float, Any]) -> tuple[float, float] | None:
+    if not first[1].is_compatible_with(second[1]):
         return None
+    offset, far = (
+        float(_registry().convert(value * first[0], first[1], second[1])) / second[0]
+        for value in (0.0, 1e6)
+    )
+    return float(f"{(far - offset) / 1e6:.12g}"), float(f"{offset:.12g}")
 
 
 def is_degrees(units: object) -> bool:
@@ -54,7 +83,8 @@ def metres_per(units: object) -> float | None:
     if _SURVEY_FOOT.fullmatch(text):
         return 1200 / 3937
     one = _parsed(str(units)) or _parsed(text)
-    return float(one.m_as("m")) if one is not None and one.check("[length]") else None
+    found = one and _between(one, (1.0, _registry().metre))
+    return found[0] if found else None
 
 
 def degrees_per(units: object) -> float | None:
@@ -64,26 +94,23 @@ def degrees_per(units: object) -> float | None:
     if units is None or str(units).strip().lower() in _METRES:
         return None
     one = _parsed(str(units).lower())
-    if one is None or str(one.to_root_units().units) != "radian":
+    if one is None:
         return None
-    return math.degrees(one.m_as("radian"))
+    size, root = _registry().get_root_units(one[1])
+    return math.degrees(one[0] * size) if str(root) == "radian" else None
 
 
 def change(source: object, destination: object) -> tuple[float, float] | None:
     """The factor and the offset from one unit to another; None if they do not convert."""
     if str(source).strip() == str(destination).strip():
         return 1.0, 0.0
+    if (names := {str(source).strip().lower(), str(destination).strip().lower()}) & _SALINITIES:
+        return (1.0, 0.0) if names <= _SALINITIES | {"1", "1e-3", "0.001", "ppt", "g/kg"} else None
     for size_of in (metres_per, degrees_per):
         if (one := size_of(source)) and (two := size_of(destination)):
             return one / two, 0.0
     first, second = _parsed(str(source)), _parsed(str(destination))
-    if first is None or second is None or not first.is_compatible_with(second):
-        return None
-    offset, far = (
-        _registry().Quantity(value * first.m, first.units).m_as(second.units) / second.m
-        for value in (0.0, 1e6)
-    )
-    return float(f"{(far - offset) / 1e6:.12g}"), offset
+    return _between(first, second) if first and second else None
 
 
 def converted(

@@ -19,15 +19,16 @@ from xrbk._support import Array, Attrs
 from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, address, resolve
 from xrbk.io.storage.contents import ZarrArray
-from xrbk.io.writing.cf import time_encoding
+from xrbk.io.writing.exact import time_encoding
 
-FORMAT = 2
+FORMAT = 3
 # Other codecs, such as numcodecs' pickle, could run code from the file.
 _CODECS = {"bytes", "zstd", "vlen-utf8"}
 _CHUNK = 2**22
+_HIDDEN = {"units": "xrbk_units", "calendar": "xrbk_calendar"}
 _FOLDERS = (
-    "basis", "census", "history*", "labels", "links_*", "observations_*", "parameters", "pattern",
-    "posterior_*", "rejected_*", "stage_*", "start", "sums_*",
+    "anomalies_*", "basis", "census", "history*", "labels", "links_*", "observations_*",
+    "parameters", "pattern", "posterior_*", "rejected_*", "stage_*", "start", "sums_*",
 )  # fmt: skip
 
 
@@ -73,6 +74,8 @@ class Writer:
         labels = labels.reset_index(stacked).copy()
         for each in labels.variables.values():
             each.encoding = time_encoding(each)
+            if each.dtype.kind in "fiu":  # or undecoded times would come back as dates
+                each.attrs = {_HIDDEN.get(k, k): value for k, value in each.attrs.items()}
         labels.to_zarr(
             self.draft.outline, group="labels", mode="a", consolidated=False, zarr_format=3
         )
@@ -80,9 +83,11 @@ class Writer:
 
 
 def _open_labels(store: Store) -> xr.Dataset:
-    return xr.open_zarr(
-        store, group="labels", consolidated=False, chunks=None, zarr_format=3
-    ).load()
+    labels = xr.open_zarr(store, group="labels", consolidated=False, chunks=None, zarr_format=3)
+    shown = {hidden: key for key, hidden in _HIDDEN.items()}
+    for each in labels.variables.values():
+        each.attrs = {shown.get(key, key): value for key, value in each.attrs.items()}
+    return labels.load()
 
 
 @contextmanager

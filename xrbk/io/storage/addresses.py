@@ -18,6 +18,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, WrapperStore, ZipStore
 
 from xrbk._support import Attrs
+from xrbk.blocks.holding import Scratch
 
 StoreLike: TypeAlias = str | os.PathLike[str] | Store | MutableMapping[str, Any]
 
@@ -130,6 +131,11 @@ def _behind(root: object) -> Iterator[str]:
 
 
 def _may_wrap(item: object) -> bool:
-    if isinstance(item, type | ModuleType | Store):
+    if isinstance(item, type | ModuleType | Store | Scratch):
         return False
     return isinstance(item, _CONTAINERS) or type(item).__module__.startswith(_WRAPPING_LIBRARIES)
+
+
+def files_behind(lazy: object) -> tuple[str, ...]:
+    """The paths on this machine that some lazy arrays will read."""
+    return tuple(sorted({path for path in _behind(lazy) if os.path.exists(path)}))

@@ -13,11 +13,13 @@ from typing import Any, TypeAlias
 import zarr
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
+from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 from zarr.storage import ZipStore
 
 ZarrArray: TypeAlias = zarr.Array[Any]
 
+_AT_ONCE = 32  # requests
 ROOTS = ("zarr.json", ".zgroup", ".zarray")
 METADATA = (*ROOTS, ".zattrs", ".zmetadata")
 _CHUNK = r"(c([./]\d+)*|\d+([./]\d+)*)"
@@ -30,6 +32,13 @@ def keys(store: Store, prefix: str = "") -> set[str]:
 
 def top_level(store: Store) -> set[str]:
     return _listed(lambda: store.list_dir(""))
+
+
+def existing(store: Store, among: Iterable[str]) -> set[str]:
+    """Those of some keys that a store has. Unlike a listing, this costs no more as it grows."""
+    asked = list(among)
+    found = sync(concurrent_map([(key,) for key in asked], store.exists, _AT_ONCE))
+    return {key for key, there in zip(asked, found, strict=True) if there}
 
 
 def _listed(names: Callable[[], AsyncIterator[str]]) -> set[str]:

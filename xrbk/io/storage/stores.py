@@ -9,17 +9,19 @@ folder, and elsewhere under a prefix from which it is then copied.
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from xrbk._support import Attrs
+from xrbk.blocks.holding import Scratch
 from xrbk.io.storage import contents, folders
 from xrbk.io.storage.addresses import address, holds, is_transactional
 from xrbk.io.storage.contents import ZarrArray
@@ -176,16 +178,39 @@ def publishing(
 
 
 @contextmanager
-def _in_transaction(store: Store) -> Iterator[Draft]:
-    sync(store.clear())  # the last commit keeps the old map
-    draft = Draft(store, "", MemoryStore())
+def undone_on_failure(store: Store, changed: Iterable[str]) -> Iterator[None]:
+    """Leave an Icechunk session as it was, after a failure. Of its keys, only these may change."""
+    session = store.session  # type: ignore[attr-defined]
+    if not session.has_uncommitted_changes:
+        try:
+            yield
+        except BaseException:
+            session.discard_changes()
+            raise
+        return
+    # The user's own changes exist nowhere else, so what may be replaced is copied first.
+    before, copies = contents.keys(store), Scratch()
+    saved = contents.in_writing_order(before.intersection(changed))[::-1]
+    for number, key in enumerate(saved):
+        copies.put(number, np.frombuffer(contents.read(store, key) or b"", np.uint8))
     try:
-        yield draft
+        yield
     except BaseException:
-        sync(store.clear())
+        for key in contents.in_writing_order(contents.keys(store) - before):
+            sync(store.delete(key))
+        for number, key in enumerate(saved):
+            contents.put(store, key, copies.get(number).tobytes())
         raise
-    for key in reversed(contents.in_writing_order(contents.keys(draft.outline))):
-        contents.put(store, key, contents.read(draft.outline, key) or b"")
+
+
+@contextmanager
+def _in_transaction(store: Store) -> Iterator[Draft]:
+    with undone_on_failure(store, contents.keys(store)):
+        sync(store.clear())  # the last commit keeps the old map
+        draft = Draft(store, "", MemoryStore())
+        yield draft
+        for key in reversed(contents.in_writing_order(contents.keys(draft.outline))):
+            contents.put(store, key, contents.read(draft.outline, key) or b"")
 
 
 def _marker(store: Store, prefix: str = "") -> Attrs:

@@ -1,189 +1,191 @@
 """Adding slices to a finished map.
 
-The new chunks lie beyond the arrays' ends, where no reader looks, until the metadata say so.
+The new chunks lie beyond the arrays' ends, where no reader looks, until the metadata say so. A
+marker records how the archive stood and what is being added, so that a repeat can resume, and so
+that metadata which were only half put can be taken back.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import json
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 import zarr
+from dask.base import tokenize
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import ZipStore
 
-from xrbk._support import Array, Attrs
-from xrbk.io.reading import crs
+from xrbk._support import Array, Attrs, cached
 from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import address, is_transactional
 from xrbk.io.storage.contents import ZarrArray
+from xrbk.io.writing.chunks import Block, blocks_of, write_blocks
+from xrbk.io.writing.fitting_on import labels_to_add, require_same_variables
 
 _MARKER = "xrbk-appending.json"
 
 
-def with_dim(data: xr.Dataset, dim: str) -> xr.Dataset:
-    """A scalar coordinate becomes a dim of length one."""
-    if dim not in data.coords:
+def require_appendable(store: Store) -> None:
+    """Ask before anything else, since opening a zip file for writing empties it."""
+    inner = Path(store.path) if isinstance(store, ZipStore) else None
+    if not store.supports_deletes and (
+        inner.exists() and inner.stat().st_size if inner else contents.top_level(store)
+    ):
         raise ValueError(
-            f"append_dim={dim!r} needs labels, and the map has no such coordinate. Give the data "
-            f"one, as in ds.assign_coords({dim}=...)."
+            f"A {type(store).__name__} cannot replace its metadata, so nothing can be appended to "
+            f"{address(store)}. Keep the archive in a folder or an object store."
         )
-    if dim not in data.dims:
-        encoding = data[dim].encoding
-        data = data.expand_dims(dim)
-        data[dim].encoding = encoding
-    if not data.indexes[dim].is_unique:
-        raise ValueError(f"The map repeats labels along {dim!r}. Drop the repeats first.")
-    return data
 
 
-def check(store: Store, data: xr.Dataset, dim: str) -> xr.Dataset:
-    """The archive, if the data fit on to it. They may be just the coordinates of a map."""
-    archive, name = _open(store, dim), address(store)
-    if data.data_vars and _layout(archive, dim) != _layout(data, dim):
-        raise ValueError(
-            f"{name} holds {_layout(archive, dim)}, and this map {_layout(data, dim)}. "
-            "Use the archive's variable, target and options."
-        )
-    for label, own in data.coords.variables.items():
-        if own.ndim and dim not in own.dims and not _same(own, archive.variables.get(label)):
+class Archive:
+    """An archive as its arrays have it. Consolidated metadata may be out of date."""
+
+    def __init__(self, store: Store, dim: str) -> None:
+        self.store, self.dim, self.name = store, dim, address(store)
+        with contents.quietly():
+            group = zarr.open_group(store, mode="r", use_consolidated=False)
+            self.arrays = dict(group.arrays())
+        if dim not in self.arrays or _dims(self.arrays[dim]) != (dim,):
             raise ValueError(
-                f"{name} is on another grid: its {label!r} differs. Use the archive as the target."
+                f"{self.name} has no labelled dim {dim!r} to append along. Start an archive by "
+                f"writing its first map with append_dim={dim!r}."
             )
-    if data.data_vars and not crs.same(*(crs.grid_mapping(each, None) for each in (archive, data))):
-        raise ValueError(
-            f"{name} is on another grid: its CRS differs. Use the archive as the target."
+        self.growing = [name for name, each in self.arrays.items() if dim in _dims(each)]
+        marker = None if is_transactional(store) else contents.read(store, _MARKER)
+        self.marker = json.loads(marker or b"null")
+        self._labels = np.asarray(self.arrays[dim][:])
+        self.length = self._whole_length()
+
+    @cached
+    def raw(self) -> xr.Dataset:
+        """Undecoded, and lazy but for the labels."""
+        with contents.quietly():
+            opened = xr.backends.ZarrStore.open_group(self.store, mode="r", consolidated=False)
+            variables = dict(opened.get_variables())
+        cut = {self.dim: slice(self.length)}
+        return xr.Dataset(
+            {name: each.isel(cut, missing_dims="ignore") for name, each in variables.items()}
+            | {self.dim: (self.dim, self._labels[: self.length], variables[self.dim].attrs)}
         )
-    labels = _encoded(data.variables[dim], archive.variables[dim], dim, name)
-    there = np.isin(labels, _encoded(archive.variables[dim], archive.variables[dim], dim, name))
-    if there.any():
-        raise ValueError(
-            f"{name} already has {dim}={data[dim].values[there][0]}. Leave that slice out, or "
-            "write the archive anew."
-        )
-    return archive
 
+    def lengths(self) -> set[int]:
+        return {self.arrays[k].shape[_dims(self.arrays[k]).index(self.dim)] for k in self.growing}
 
-def _layout(data: xr.Dataset, dim: str) -> dict[Hashable, object]:
-    return {
-        name: ({d: None if d == dim else n for d, n in each.sizes.items()}, each.attrs.get("units"))
-        for name, each in data.variables.items()
-        if dim in each.dims and name != dim
-    }
+    def state(self) -> str:
+        return _digest(self._labels[: self.length])
 
+    def _whole_length(self) -> int:
+        """Without what an append had half published when it was cut short."""
+        lengths, marker = self.lengths(), self.marker
+        if isinstance(marker, dict) and marker["publishing"]:
+            start, stop = marker["start"], marker["stop"]
+            added = len(self._labels) == start or _digest(self._labels[start:]) == marker["added"]
+            if lengths <= {start, stop} and added and self.consolidated_length() == start:
+                return start
+        if len(lengths) > 1 and not isinstance(marker, str):  # which is an older release's
+            raise ValueError(
+                f"The arrays of {self.name} differ in length along {self.dim!r}. Let its other "
+                f"writer finish, or resize them all to {min(lengths)}."
+            )
+        return min(lengths)
 
-def _same(one: xr.Variable, two: xr.Variable | None) -> bool:
-    if two is None or one.sizes != two.sizes:
-        return False
-    two = two.transpose(*one.dims)
-    if one.dtype.kind != "f":
-        return bool((one.values == two.values).all())
-    slack = 1e-7 * float(abs(one).max())
-    return bool(((abs(one - two) <= slack) | (one.isnull() & two.isnull())).all())
+    def consolidated_length(self) -> int | None:
+        with contents.quietly():
+            listed = zarr.open_group(self.store, mode="r").metadata.consolidated_metadata
+        return getattr(listed and listed.metadata.get(self.dim), "shape", [None])[0]
 
+    def resized(self, name: str, length: int) -> ZarrArray:
+        """A handle on one of the growing arrays, whatever its stored metadata say."""
+        array = self.arrays[name]
+        shape = [
+            length if d == self.dim else n for d, n in zip(_dims(array), array.shape, strict=True)
+        ]
+        return stores.handle(self.store, name, replace(array.metadata, shape=tuple(shape)))
 
-def _open(store: Store, dim: str) -> xr.Dataset:
-    """As it was before any append that was cut short."""
-    with contents.quietly():
-        consolidated = zarr.open_group(store, mode="r").metadata.consolidated_metadata is not None
-        options: Attrs = {"consolidated": consolidated, "decode_timedelta": False}
-        try:
-            archive = xr.open_zarr(store, **options)
-        except ValueError as error:
-            raise ValueError(f"{address(store)} does not open as a map: {error}") from error
-    if dim not in archive.indexes:
-        raise ValueError(
-            f"{address(store)} has no labelled dim {dim!r} to append along. Start an archive by "
-            f"writing its first map with append_dim={dim!r}."
-        )
-    return archive
-
-
-def _encoded(labels: xr.Variable, stored: xr.Variable, name: Hashable, where: str) -> Array:
-    """As the archive holds such values; an error if that would change them."""
-    kept = {key: stored.encoding[key] for key in ("units", "calendar") if key in stored.encoding}
-    values, dtype = labels.values, np.dtype(stored.encoding.get("dtype", stored.dtype))
-    if ("units" in kept) != (labels.dtype.kind == "M" or hasattr(values.flat[0], "calendar")):
-        raise ValueError(f"{name!r} is a date in only one of {where} and this map. Convert it.")
-    if kept:
-        timed = xr.Variable(labels.dims, values, encoding=kept | {"dtype": np.dtype(float)})
-        values = xr.coders.CFDatetimeCoder().encode(timed).values
-    converted = values.astype(dtype)
-    if dtype.kind != "f" and not (converted == values).all():
-        raise ValueError(
-            f"{where} keeps {name!r} as {dtype} {kept.get('units', '')}, which cannot hold "
-            f"{labels.values[converted != values][0]}. Write it anew with a finer encoding."
-        )
-    return converted
-
-
-class Extension:
-    """The arrays of an archive, made longer for some new slices."""
-
-    def __init__(self, store: Store, data: xr.Dataset, dim: str) -> None:
-        self._store, self._dim, archive = store, dim, check(store, data, dim)
-        self.start, self.arrays = archive.sizes[dim], dict[str, ZarrArray]()
-        self.lazy, self._small = dict[str, xr.Variable](), dict[str, tuple[int, Array]]()
-        for name, variable in data.variables.items():
-            if dim not in variable.dims:
-                continue
-            stored = archive.variables[name]
-            variable, shape = variable.transpose(*stored.dims), dict(stored.sizes)
-            shape[dim] += data.sizes[dim]
+    def publish(self, length: int) -> None:
+        """Set the arrays' length. Most readers go by the consolidated metadata, which come last."""
+        for name in self.growing:
+            metadata = self.resized(name, length).metadata
+            documents: Attrs = metadata.to_buffer_dict(default_buffer_prototype())
+            for key in documents.keys() - {".zattrs"}:
+                contents.put(self.store, f"{name}/{key}", documents[key].to_bytes())
+        if not is_transactional(self.store):
             with contents.quietly():
-                metadata: Any = zarr.open_array(store, path=str(name), mode="r").metadata
-            array = stores.handle(store, str(name), replace(metadata, shape=tuple(shape.values())))
-            self.arrays[str(name)] = array
-            if variable.chunks is None or variable.dtype.kind != "f":
-                self._small[str(name)] = (
-                    stored.get_axis_num(dim),
-                    _encoded(variable, stored, name, address(store)),
-                )
-            elif array.dtype.kind != "f" or {"scale_factor", "add_offset"} & stored.encoding.keys():
-                raise ValueError(
-                    f"{address(store)} packs {name!r}. Append to it with xarray's to_zarr."
-                )
-            else:
-                self.lazy[str(name)] = self._on_stored_chunks(variable, array)
+                zarr.consolidate_metadata(self.store)
 
-    def _on_stored_chunks(self, variable: xr.Variable, array: ZarrArray) -> xr.Variable:
-        chunks: dict[Hashable, int] = dict(
-            zip(variable.dims, array.shards or array.chunks, strict=True)
+
+def _dims(array: ZarrArray) -> tuple[str, ...]:
+    named = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return tuple(map(str, named)) if isinstance(named, list | tuple) else ()
+
+
+def _digest(labels: Array) -> str:
+    return tokenize(repr(labels.tolist()))
+
+
+def append(archive: Archive, data: xr.Dataset, fingerprint: str, label: str | None) -> None:
+    """Add a map that is ready for storing. A failure leaves the archive as it was."""
+    store, dim, start = archive.store, archive.dim, archive.length
+    require_same_variables(archive.raw, data, dim, archive.name)
+    labels, stop = labels_to_add(archive.raw, data, dim, archive.name), start + data.sizes[dim]
+    arrays, blocks = {name: archive.resized(name, stop) for name in archive.growing}, []
+    for name in map(str, data.data_vars):
+        blocks += _beyond_the_end(data.variables[name], arrays[name], dim, start)
+
+    def write() -> None:
+        write_blocks(store, blocks, label)
+        for name, values in labels.items():
+            axis = _dims(arrays[name]).index(dim)
+            arrays[name][(*[slice(None)] * axis, slice(start, None))] = values
+
+    if is_transactional(store):
+        shared = [key for block in blocks if not block.fresh for key in block.keys]
+        documents = [f"{name}/zarr.json" for name in archive.growing]
+        with stores.undone_on_failure(store, [*documents, *shared]):
+            archive.publish(stop)  # it takes no chunk beyond an array's end, and shows nothing yet
+            contents.delete(store, contents.existing(store, _fresh_keys(blocks)))
+            write()
+        return
+    marker = {"map": fingerprint, "start": start, "stop": stop, "before": archive.state()}
+    marker |= {"added": _digest(labels[dim]), "publishing": False}
+    if archive.lengths() != {start} or archive.consolidated_length() != start:
+        archive.publish(start)
+    if archive.marker not in (marker, marker | {"publishing": True}):
+        contents.delete(store, [_MARKER])
+        contents.delete(store, contents.existing(store, _fresh_keys(blocks)))
+    contents.put(store, _MARKER, json.dumps(marker).encode())
+    write()
+    if (now := Archive(store, dim)).length != start or now.marker != marker:
+        raise OSError(
+            f"Another writer has appended to {archive.name} meanwhile, and the two may have mixed "
+            f"from position {start}. Check those slices, and let one writer append at a time."
         )
-        step, count = chunks[self._dim], variable.sizes[self._dim]
-        ends = [0, *range(step - self.start % step, count, step), count]
-        return variable.chunk({**chunks, self._dim: tuple(np.diff(ends).tolist())})
+    contents.put(store, _MARKER, json.dumps(marker | {"publishing": True}).encode())
+    try:
+        archive.publish(stop)
+    except BaseException:
+        with suppress(Exception):  # else the next append takes it back
+            archive.publish(start)
+        raise
+    with suppress(OSError):  # the slices are there, and the marker no longer matches
+        contents.delete(store, [_MARKER])
 
-    def offsets(self, name: str) -> tuple[int, ...]:
-        return tuple(self.start * (dim == self._dim) for dim in self.lazy[name].dims)
 
-    def begin(self, fingerprint: str, fresh: set[str]) -> None:
-        """Of the ``fresh`` keys, keep those that an attempt with this fingerprint has left."""
-        if is_transactional(self._store):
-            self._publish()  # it takes no chunk beyond an array's end, and shows nothing yet
-        elif contents.read(self._store, _MARKER) != (marker := f'"{fingerprint}"'.encode()):
-            contents.delete(self._store, fresh & contents.keys(self._store))
-            contents.put(self._store, _MARKER, marker)
+def _fresh_keys(blocks: Sequence[Block]) -> list[str]:
+    return [key for block in blocks if block.fresh for key in block.keys]
 
-    def finish(self) -> None:
-        for name, (axis, values) in self._small.items():
-            self.arrays[name][(*[slice(None)] * axis, slice(self.start, None))] = values
-        if not is_transactional(self._store):
-            self._publish()
-            with contents.quietly():
-                zarr.consolidate_metadata(self._store)
-            contents.delete(self._store, [_MARKER])
 
-    def _publish(self) -> None:
-        if not is_transactional(self._store):
-            # Readers go by the consolidated metadata, which change in one put, and last.
-            with contents.quietly():
-                if zarr.open_group(self._store, mode="r").metadata.consolidated_metadata is None:
-                    zarr.consolidate_metadata(self._store)
-        for name, array in self.arrays.items():
-            documents: Attrs = array.metadata.to_buffer_dict(default_buffer_prototype())
-            for key, content in documents.items():
-                contents.put(self._store, f"{name}/{key}", content.to_bytes())
+def _beyond_the_end(variable: xr.Variable, array: ZarrArray, dim: str, start: int) -> list[Block]:
+    """A variable's blocks, cut as the array's stored objects are."""
+    variable = variable.transpose(*_dims(array))
+    chunks = dict(zip(variable.dims, array.shards or array.chunks, strict=True))
+    step, count = chunks[dim], variable.sizes[dim]
+    ends = [0, *range(step - start % step, count, step), count]
+    lazy = variable.chunk({**chunks, dim: tuple(np.diff(ends).tolist())}).data
+    return list(blocks_of(array, lazy, tuple(start * (each == dim) for each in variable.dims)))

@@ -13,6 +13,7 @@ from xrbk.io.reading.aligning import Target
 from xrbk.io.reading.conventions import is_time
 from xrbk.io.reading.coordinates import Frame, is_projected_axis
 from xrbk.io.reading.variables import numeric
+from xrbk.io.writing.exact import time_encoding
 
 KEPT = ("standard_name", "long_name", "units")
 _OF_COORDINATES = (*KEPT, "axis", "positive", "cf_role", "calendar")
@@ -120,15 +121,6 @@ def on_target(
         out.variables[name].attrs["grid_mapping"] = holder
     # As a coordinate it is listed in "coordinates", so it is one again after a plain open_zarr.
     return out.assign_coords({holder: ((), np.int32(0), _current(mapping, out, frame))})
-
-
-def time_encoding(variable: xr.Variable) -> Attrs:
-    """How a file held some dates, which is all of an encoding that carries over."""
-    if " since " not in str(variable.encoding.get("units")):
-        return {}
-    return {
-        k: variable.encoding[k] for k in ("units", "calendar", "dtype") if k in variable.encoding
-    }
 
 
 def _current(mapping: Attrs, out: xr.Dataset, frame: Frame) -> Attrs:

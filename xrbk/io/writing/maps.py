@@ -6,34 +6,32 @@ import json
 import math
 import numbers
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
 from datetime import datetime
-from functools import partial
-from typing import Literal, NamedTuple, TypedDict
+from typing import Literal, TypedDict
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
-from dask.system import CPU_COUNT
-from dask.task_spec import TaskRef
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 from zarr.core.array import CompressorsLike
 
-from xrbk._support import Array, Attrs, logger, one_of, whole
-from xrbk.blocks.graph import Graph, active_client
-from xrbk.blocks.waves import run_in_waves
-from xrbk.io.reading.conventions import geometries, is_time
+from xrbk._support import Array, Attrs, one_of, whole
+from xrbk.blocks.holding import active_client
+from xrbk.io.reading.conventions import geometries
 from xrbk.io.storage import contents, stores
-from xrbk.io.storage.addresses import StoreLike, address, is_transactional, resolve
-from xrbk.io.storage.contents import ZarrArray
-from xrbk.io.writing import archives
+from xrbk.io.storage.addresses import StoreLike, is_transactional, resolve
+from xrbk.io.writing.archives import Archive, append, require_appendable
+from xrbk.io.writing.chunks import blocks_of, write_blocks
+from xrbk.io.writing.exact import DURATIONS, roomy
+from xrbk.io.writing.fitting_on import labels_to_add, with_dim
 from xrbk.io.writing.packing import packed
 
-_CELLS_FOR_A_TASK, _BLOCKS_FOR_A_TASK = 2**18, 32
+_LABELS_TO_A_CHUNK = 4096  # of an archive, which every append reads
 
 
 class StoreOptions(TypedDict, total=False):
@@ -83,9 +81,11 @@ def check_destination(
             raise ValueError(
                 "append_dim= adds to a store and overwrite= replaces it. Pass one of them."
             )
-        labels = archives.with_dim(labels, dim)
+        labels = with_dim(labels, dim)
+        require_appendable(destination)
     if dim is not None and stores.state_of(destination) == "finished":
-        archives.check(destination, _storable(labels), dim)
+        archive = Archive(destination, dim)
+        labels_to_add(archive.raw, _storable(labels), dim, archive.name)
     else:
         stores.inspect(destination, options.get("overwrite", False), inputs)
     stores.try_writing(destination)
@@ -93,34 +93,47 @@ def check_destination(
 
 
 def write_map(
-    data: xr.Dataset, store: StoreLike, options: StoreOptions, inputs: Sequence[str], progress: bool
+    data: xr.Dataset,
+    store: StoreLike,
+    options: StoreOptions,
+    inputs: Sequence[str],
+    progress: bool,
+    merged: Mapping[str, tuple[int, int]],
 ) -> xr.Dataset:
+    """Write or append a map, and open the store. ``merged`` is as `merged_chunks` gave it."""
     destination, dim = check_destination(store, options, inputs, data), options.get("append_dim")
-    data, label = (
-        _storable(data if dim is None else archives.with_dim(data, dim)),
-        "Writing" if progress else None,
-    )
+    data = _storable(data if dim is None else with_dim(data, dim))
+    label = "Writing" if progress else None
     if dim is not None and stores.state_of(destination) == "finished":
-        _append(
-            archives.Extension(destination, data, dim), destination, _fingerprint(data, ""), label
-        )
+        append(Archive(destination, dim), data, _fingerprint(data, ""), label)
     else:
-        _create(data, destination, options, inputs, label)
+        _create(*_laid_out(data, options, merged), destination, options, inputs, label)
+    return _opened(destination)
+
+
+def _opened(store: Store) -> xr.Dataset:
+    """With dask keys of its own: xarray's would be those of whatever the store held before."""
+    options: Attrs = {"consolidated": False if is_transactional(store) else None, "chunks": None}
     with contents.quietly():
-        consolidated = False if is_transactional(destination) else None
-        return xr.open_zarr(
-            contents.for_reading(destination), decode_timedelta=False, consolidated=consolidated
-        )
+        try:
+            out = xr.open_zarr(contents.for_reading(store), decode_timedelta=DURATIONS, **options)
+        except ValueError:  # times such as "months since" were written as they were given
+            out = xr.open_zarr(contents.for_reading(store), decode_times=False, **options)
+    for name, each in out.variables.items():
+        if name not in out.indexes:
+            chunks = each.encoding.get("preferred_chunks", {})
+            each.data = each.chunk(chunks, name=f"xrbk-stored-{uuid.uuid4().hex}").data
+    return out
 
 
 def _create(
     data: xr.Dataset,
+    encoding: Attrs,
     destination: Store,
     options: StoreOptions,
     inputs: Sequence[str],
     label: str | None,
 ) -> None:
-    data, encoding = _laid_out(data, options)
     fingerprint, names = _fingerprint(data, repr(encoding)), list(map(str, data.variables))
     with stores.publishing(
         destination, options.get("overwrite", False), fingerprint, names, inputs
@@ -131,94 +144,9 @@ def _create(
                 encoding=encoding, zarr_format=_format(options),
             )  # fmt: skip
         blocks = [
-            block for name in encoding for block in _blocks(draft.array(name), data[name].data)
+            block for name in encoding for block in blocks_of(draft.array(name), data[name].data)
         ]
-        _write_blocks(draft.store, blocks, label)
-
-
-def _append(
-    extension: archives.Extension, store: Store, fingerprint: str, label: str | None
-) -> None:
-    blocks = [
-        block
-        for name, variable in extension.lazy.items()
-        for block in _blocks(extension.arrays[name], variable.data, extension.offsets(name))
-    ]
-    extension.begin(fingerprint, {block.key for block in blocks if block.fresh})
-    _write_blocks(store, blocks, label)
-    extension.finish()
-
-
-class _Block(NamedTuple):
-    array: ZarrArray
-    lazy: da.Array
-    at: tuple[int, ...]
-    region: tuple[slice, ...]
-    key: str
-    fresh: bool  # its stored object holds nothing older, so it is done if that exists
-
-
-def _blocks(
-    array: ZarrArray, lazy: da.Array, offsets: tuple[int, ...] | None = None
-) -> Iterator[_Block]:
-    steps = array.shards or array.chunks
-    edges = [
-        np.cumsum((first, *sizes)).tolist()
-        for first, sizes in zip(offsets or (0,) * lazy.ndim, lazy.chunks, strict=True)
-    ]
-    for index in np.ndindex(lazy.numblocks):
-        region = tuple(slice(own[at], own[at + 1]) for own, at in zip(edges, index, strict=True))
-        stored, within = zip(
-            *(divmod(cut.start, step) for cut, step in zip(region, steps, strict=True)), strict=True
-        )
-        yield _Block(
-            array,
-            lazy,
-            index,
-            region,
-            f"{array.path}/{array.metadata.encode_chunk_key(stored)}",
-            not any(within),
-        )
-
-
-def _write_blocks(store: Store, blocks: Sequence[_Block], label: str | None) -> None:
-    present, graph = contents.keys(store), Graph()
-    missing = [block for block in blocks if not (block.fresh and block.key in present)]
-    logger.info("Writing %d chunks to %s.", len(missing), address(store))
-
-    def storing(block: _Block) -> TaskRef:
-        inputs = graph.share(block.array), graph.chunk(block.lazy, block.at)
-        return graph.add("xrbk-store", partial(_store, block.region), *inputs)
-
-    if missing:
-        waves = [graph.add("xrbk-stored", _count, *map(storing, each)) for each in _waves(missing)]
-        run_in_waves(graph, [[wave] for wave in waves], label)
-    if {block.key for block in blocks} - contents.keys(store):
-        raise OSError(
-            f"The chunks that the workers wrote are not in {address(store)}. "
-            "Write to a store that this process and every worker share."
-        )
-
-
-def _waves(blocks: Sequence[_Block]) -> list[list[_Block]]:
-    """Slice by slice, and down strips of the map, so that each wave borders on the last."""
-    workers = dask.config.get("num_workers", None) or CPU_COUNT
-
-    def place(block: _Block) -> tuple[list[int], int, int, int]:
-        sizes = block.lazy.chunksize
-        slices = [at for at, size in zip(block.at, sizes, strict=True) if size == 1]
-        *_, row, column = 0, 0, *(at for at, size in zip(block.at, sizes, strict=True) if size > 1)
-        return slices, column // (2 * workers), row, column
-
-    waves, cells, last = list[list[_Block]](), math.inf, None
-    for block in sorted(blocks, key=place):
-        if (here := place(block)) != last:
-            size = math.prod(block.lazy.chunksize)
-            if cells >= 2 * workers * np.clip(_CELLS_FOR_A_TASK, size, _BLOCKS_FOR_A_TASK * size):
-                waves, cells = [*waves, []], 0
-            cells, last = cells + math.prod(block.lazy.chunksize), here
-        waves[-1].append(block)
-    return waves
+        write_blocks(draft.store, blocks, label, listed=True)
 
 
 def _format(options: StoreOptions) -> Literal[2, 3]:
@@ -270,16 +198,20 @@ def _identity(variable: xr.Variable) -> object:
     return repr(variable.values.tolist()) if variable.dtype == object else variable.values
 
 
-def _laid_out(data: xr.Dataset, options: StoreOptions) -> tuple[xr.Dataset, Attrs]:
+def _laid_out(
+    data: xr.Dataset, options: StoreOptions, merged: Mapping[str, tuple[int, int]]
+) -> tuple[xr.Dataset, Attrs]:
     """Chunk the data so that one task owns each stored object, and give the matching encoding."""
     if (along := options.get("append_dim")) is not None:
-        labels = data.variables[along]
-        if labels.dtype.kind in "MO" and is_time(along, labels) and not labels.encoding:
-            # xarray would choose the coarsest unit that holds the first time.
-            labels.encoding = {"units": "microseconds since 1970-01-01", "dtype": "int64"}
+        growing = {k: roomy(v) for k, v in data.coords.variables.items() if v.dims == (along,)}
+        data = data.assign_coords(growing)
+        for name, each in growing.items():
+            data.variables[name].encoding = each.encoding | {"chunks": (_LABELS_TO_A_CHUNK,)}
     inner = {
         dim: max(sizes) for v in data.data_vars.values() for dim, sizes in v.chunksizes.items()
     }
+    spanned = {dim: after for dim, (_, after) in merged.items() if inner.get(dim) == after}
+    inner |= {dim: merged[dim][0] for dim in spanned}
     chunks, shards = dict(options.get("chunks") or {}), dict(options.get("shards") or {})
     for dim, size in (*chunks.items(), *shards.items()):
         one_of("A dim in chunks= or shards", dim, data.dims)
@@ -301,7 +233,11 @@ def _laid_out(data: xr.Dataset, options: StoreOptions) -> tuple[xr.Dataset, Attr
         outer = tuple(
             shards.get(str(dim), size) for dim, size in zip(variable.dims, own, strict=True)
         )
-        variable.data = da.rechunk(variable.data, outer, method="tasks")
+        tasks = tuple(
+            size * math.ceil(spanned.get(str(dim), size) / size)
+            for dim, size in zip(variable.dims, outer, strict=True)
+        )
+        variable.data = da.rechunk(variable.data, tasks, method="tasks")
         encoding[name] = {"chunks": own, "compressors": options.get("compressors", _blosc(options))}
         if shards:
             encoding[name]["shards"] = outer
@@ -312,11 +248,3 @@ def _blosc(options: StoreOptions) -> CompressorsLike:
     if options.get("zarr_format") == 2:
         return [{"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}]
     return [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
-
-
-def _store(region: tuple[slice, ...], array: ZarrArray, block: Array) -> None:
-    array[region] = block
-
-
-def _count(*stored: None) -> int:
-    return len(stored)
