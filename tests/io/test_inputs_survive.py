@@ -100,7 +100,7 @@ def crash_at(monkeypatch, count, owner, *names):
 
 
 def test_an_unfinished_folder_keeps_other_files(model, tmp_path, monkeypatch):
-    crash_at(monkeypatch, 1, maps, "_write_blocks")
+    crash_at(monkeypatch, 1, maps, "write_blocks")
     with pytest.raises(KeyboardInterrupt):
         model.write(cells(), tmp_path)
     (tmp_path / "notes.txt").write_text("mine")

@@ -17,7 +17,7 @@ from helpers import FIXED, cells, counted, image, stations
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 import xrbk
-from xrbk.io.writing import maps
+from xrbk.io.writing import chunks
 
 TARGET = cells(12, 20).chunk(y=4, x=5)
 
@@ -31,14 +31,14 @@ def contents(folder):
 
 
 def failing_after(monkeypatch, count, error):
-    real, calls = maps._store, []
+    real, calls = chunks._store, []
 
     def store(*arguments):
         if len(calls) >= count:
             raise error
         calls.append(real(*arguments))
 
-    monkeypatch.setattr(maps, "_store", store)
+    monkeypatch.setattr(chunks, "_store", store)
     return calls
 
 
@@ -145,14 +145,14 @@ def test_an_interrupted_write_is_unreadable_and_resumes(model, tmp_path, monkeyp
 KILLED = """
 import os, signal, sys
 import helpers
-from xrbk.io.writing import maps
+from xrbk.io.writing import chunks
 
-real, calls = maps._store, []
+real, calls = chunks._store, []
 def store(*arguments):
     calls.append(real(*arguments))
     if len(calls) >= int(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
-maps._store = store
+chunks._store = store
 target = helpers.cells(12, 20).chunk(y=4, x=5)
 helpers.stations().rbk.krige("t", target, sys.argv[1], **helpers.FIXED)
 """
@@ -178,7 +178,7 @@ def test_a_failed_overwrite_leaves_the_old_store(model, tmp_path, monkeypatch):
     before = contents(tmp_path / "map"), contents(tmp_path / "model")
     with monkeypatch.context() as patch:
         failing_after(patch, 5, OSError(errno.ENOSPC, "No space left"))
-        patch.setattr(xrbk.jobs.formats, "_put_slice", lambda *_: maps._store(None))
+        patch.setattr(xrbk.jobs.formats, "_put_slice", lambda *_: chunks._store(None))
         with pytest.raises(OSError, match="No space"):
             model.write(TARGET, tmp_path / "map", overwrite=True)
         with pytest.raises(OSError, match="No space"):

@@ -276,7 +276,6 @@ def test_blocks_on_single_days_are_easier_than_whole_places(data):
         (lambda d: d, {"step": "1D"}, "Pass time= too"),
         (lambda d: d, {"time": "time", "step": 2}, "a period"),
         (lambda d: d, {"time": "time", "step": "1MS"}, "no fixed period"),
-        (lambda d: d.isel(time=[0, 1, 1]), {"time": "time"}, "2020-03-02.* more than once"),
         (lambda d: d.isel(time=[0]), {"time": "time"}, "two times or more"),
         (lambda d: d.assign_coords(time=d.time.astype(str)), {"time": "time"}, "Convert them"),
     ],

@@ -28,6 +28,7 @@ class BasisFunctions:
     bandwidth: float
     normalize: bool
     on_lattices: bool
+    across: float = 0.0  # the widest cell that observations are means over; zero for points
 
     @classmethod
     def over(
@@ -67,6 +68,10 @@ class BasisFunctions:
 
     @cached_property
     def token(self) -> str:
+        return f"{self._identity}-{self.across!r}" if self.across else self._identity
+
+    @cached_property
+    def _identity(self) -> str:
         digest = hashlib.sha256(repr((self.geometry, self.normalize, self.on_lattices)).encode())
         for level in self.levels:
             for part in (level.knots, level.triangles, [level.spacing, level.radius, level.reach]):
@@ -75,7 +80,9 @@ class BasisFunctions:
 
     @cached_property
     def index(self) -> Index:
-        return index_of(self.token, self.geometry, self.levels, self.normalize, self.on_lattices)
+        return index_of(
+            self.token, self.geometry, self.levels, self.normalize, self.on_lattices, self.across
+        )
 
     def __getstate__(self) -> Attrs:
         # The index is large and quick to rebuild.
@@ -85,10 +92,10 @@ class BasisFunctions:
         return sum(level.knots.nbytes + level.triangles.nbytes for level in self.levels)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, BasisFunctions) and self.token == other.token
+        return isinstance(other, BasisFunctions) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(self.token)
+        return hash(self._identity)
 
     def __dask_tokenize__(self) -> str:
         return self.token

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import cKDTree
 
 from xrbk._support import Array, require_memory
 from xrbk.basis.geometry import Geometry
@@ -137,7 +138,12 @@ _building = threading.Lock()
 
 
 def index_of(
-    token: str, geometry: Geometry, levels: tuple[Level, ...], normalize: bool, on_lattices: bool
+    token: str,
+    geometry: Geometry,
+    levels: tuple[Level, ...],
+    normalize: bool,
+    on_lattices: bool,
+    across: float,
 ) -> Index:
     with _building:
         index = _living.get(token)
@@ -146,5 +152,23 @@ def index_of(
             cells = index_cells(levels, geometry.spherical, normalize, on_lattices, 1)
             links = [mesh.matrix(np.ones(mesh.graph.nnz, bool)) for mesh in meshes]
             pattern = overlaps(cells, sp.block_diag(links, format="csr"))
+            pattern = _widened(pattern, levels, across) if across else pattern
             index = _living[token] = Index(meshes, pattern, geometry, cells)
         return index
+
+
+def _widened(pattern: Pattern, levels: tuple[Level, ...], across: float) -> Pattern:
+    """With every pair of knots whose functions can both reach into one cell."""
+    trees, blocks = [cKDTree(level.knots) for level in levels], []
+    for one, tree in zip(levels, trees, strict=True):
+        reaches = (one.radius + two.radius + across for two in levels)
+        pairs = [
+            tree.sparse_distance_matrix(t, r, output_type="coo_matrix")
+            for t, r in zip(trees, reaches, strict=True)
+        ]
+        blocks.append(sp.hstack(pairs))
+    own, near = pattern.stored().copy(), sp.coo_array(sp.vstack(blocks))
+    near.data = np.ones(near.nnz, bool)  # knots of two levels may be at no distance
+    more = sp.tril(near, -1).tocsr() > (own + own.T)
+    whole = (own + more).tocsr()
+    return Pattern(whole.indptr.astype(np.int64), whole.indices.astype(np.uint32))

@@ -205,6 +205,7 @@ def put_basis(writer: Writer, basis: BasisFunctions, key: str) -> None:
         "bandwidth": basis.bandwidth,
         "normalize": basis.normalize,
         "on_lattices": basis.on_lattices,
+        "across": basis.across,
     }
     for at, level in enumerate(basis.levels):
         writer.put(f"{key}/knots_{at}", level.knots)
@@ -219,5 +220,10 @@ def get_basis(reader: Reader, key: str) -> BasisFunctions:
     )
     geometry = geometry_from_json(stored["geometry"])
     return BasisFunctions(
-        geometry, levels, stored["bandwidth"], stored["normalize"], stored["on_lattices"]
+        geometry,
+        levels,
+        stored["bandwidth"],
+        stored["normalize"],
+        stored["on_lattices"],
+        stored.get("across", 0.0),
     )

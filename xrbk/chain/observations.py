@@ -27,6 +27,7 @@ from xrbk.io.reading import aligning, units
 from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.reading.conventions import without_repeats
 from xrbk.io.reading.coordinates import Frame, data_frame
+from xrbk.io.reading.edges import edges_of
 from xrbk.io.reading.grid import RegularGrid
 from xrbk.io.reading.passes import Passes
 from xrbk.io.reading.times import Binned, Timing
@@ -141,6 +142,8 @@ def _align(
     elif timing:
         data = data.assign_coords({timing.name: data[timing.name]})
     variables = aligning.coordinates(data, frame, spherical) | {VALUE: value}
+    if settings.footprint:
+        variables |= _edges(data, frame, variables)
     named = {WEIGHTS: (weights, "weights="), ERROR: (error, "error=")}
     for role, (name, use) in (
         named | {name: (name, "covariates=") for name in terms.variables}
@@ -167,8 +170,8 @@ def _align(
     for role, variable in variables.items():
         if extra := set(variable.dims) - set(value.dims):
             raise ValueError(
-                f"{spec.labels[role]!r} varies along {extra.pop()!r}, and {var!r} does not. "
-                "Select one position along that dim first."
+                f"{spec.labels.get(role, role)!r} varies along {extra.pop()!r}, and {var!r} does "
+                "not. Select one position along that dim first."
             )
     dims = tuple(dim for dim in value.dims if dim in (*variables[X].dims, *variables[Y].dims))
     if timing:
@@ -187,6 +190,18 @@ def _align(
     )
     source = aligning.align(variables, slices, dims, chunks)
     return Observations(spec, data, variables, dims, slices, source, inputs, binned, passes)
+
+
+def _edges(
+    data: xr.Dataset, frame: Frame, places: Mapping[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    if (edges := edges_of(data, frame, places)) is None:
+        raise ValueError(
+            f"footprint='cell' needs a grid, so that each value has a cell: {frame.x!r} and "
+            f"{frame.y!r} must each run one way along a dim of its own. Pass the grid's own "
+            "axes as x= and y=, or leave footprint= out to take the values as points."
+        )
+    return edges
 
 
 def _besides_time(
@@ -274,10 +289,7 @@ def _terms(settings: Settings, frame: Frame) -> Terms:
     trend, transform = settings.trend, settings.transform
     one_of("trend", trend, (None, "constant", "linear", "median_polish"))
     one_of("transform", transform, TRANSFORMS)
-    given = settings.covariates
-    covariates = (
-        (given,) if isinstance(given, str | Spline) else tuple(() if given is None else given)
-    )
+    covariates = settings.terms
     if not all(isinstance(term, str | Spline) for term in covariates):
         raise TypeError("covariates= takes names of variables and xrbk.Spline terms, not arrays.")
     weights, error = settings.weights, settings.error

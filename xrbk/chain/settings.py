@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import cast
 
 import numpy as np
 
@@ -43,6 +45,7 @@ class Settings:
     variance: str | None = None
     robust: bool = False
     bounds: Bounds = UNBOUNDED
+    footprint: str | None = None
     time: str | None = None
     step: str | float | None = None
     season: str | float | bool | None = None
@@ -61,12 +64,34 @@ class Settings:
             raise ValueError(f"time= fits a mean for each slice. Leave trend={self.trend!r} out.")
         if self.time is not None and self.basis is not None and not self.basis.normalize:
             raise ValueError("time= needs a normalised basis. Leave basis= out, or normalise it.")
+        given = self.covariates
+        terms = (given,) if isinstance(given, str | Spline) else () if given is None else given
+        object.__setattr__(self, "covariates", tuple(terms))
+        self._check_footprint()
         detail = bool(self.detail) if isinstance(self.detail, np.bool_) else self.detail
         if not isinstance(detail, bool | None):
             positive("detail", detail)
             detail = float(detail)
         object.__setattr__(self, "detail", detail)
         object.__setattr__(self, "bounds", checked_bounds(self.bounds))
+
+    @property
+    def terms(self) -> tuple[str | Spline, ...]:
+        """The covariates, however they were given."""
+        return cast("tuple[str | Spline, ...]", self.covariates)
+
+    def _check_footprint(self) -> None:
+        one_of("footprint", self.footprint, (None, "cell"))
+        splines = any(isinstance(term, Spline) for term in self.terms)
+        unfit = {
+            "transform=, since a mean of logs is no cell's mean. Use bounds=": self.transform,
+            "a spline, which does not average. Pass powers of the fine covariate": splines,
+            "detail=, since tiles take points. Leave that out": self.detail or self.solver,
+            "trend='median_polish'. Use another": self.trend == "median_polish",
+            f"method={self.method!r}. Use 'reml'": self.method in ("moments", "reduced"),
+        }
+        for what in compress(unfit, unfit.values()) if self.footprint else ():
+            raise ValueError(f"footprint='cell' cannot go with {what}.")
 
     @property
     def estimator(self) -> Estimator:

@@ -89,6 +89,7 @@ def _require_alike(one: Reduction, two: Reduction) -> None:
         spec, terms = reduction.spec, reduction.spec.terms
         return {
             "bases; reduce both with one basis=": reduction.basis,
+            "cells; reduce both with one footprint= and spacing": reduction.basis.across,
             "variables; rename one if they are the same quantity": spec.name,
             "units; convert one": spec.attrs.get("units"),
             "covariates; use the same ones, and give splines the same knots=": terms.covariates,

@@ -13,6 +13,7 @@ from xrbk.basis.geometry import Geometry, flat
 # Roles are kept apart from covariates' names by a character that no variable's name has.
 X, Y, VALUE, WEIGHTS, ERROR = "/x", "/y", "/value", "/weights", "/error"
 FOLD, AREA, REGION, POSITION = "/fold", "/area", "/region", "/position"
+EDGES = "/west", "/east", "/south", "/north"  # of a grid's cells, where values are their means
 WANTED = "/wanted"  # NaN where a target needs no prediction
 
 

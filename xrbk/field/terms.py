@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from xrbk.basis.geometry import Geometry
 from xrbk.field import transforms
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch, X, Y
 from xrbk.field.cell_means import Pooling
+from xrbk.field.footprints import averaged_sums
 from xrbk.field.likelihood import Scale
 from xrbk.field.splines import Spline, spline_columns
 from xrbk.field.sums import Sums
@@ -134,6 +136,10 @@ class Terms:
 
     def sums(self, basis: BasisFunctions, batch: Batch, chosen: Array | None = None) -> Sums:
         index = basis.index
+        if basis.across:
+            cells = batch.subset(batch.usable if chosen is None else chosen)
+            means = partial(self.columns, index.geometry, response=True)
+            return averaged_sums(basis, cells, means, self.noise.variance(cells))
         points = index.group_embedded(
             batch.embedded(index.geometry), batch.usable if chosen is None else chosen
         )

@@ -28,8 +28,9 @@ from xrbk.estimators.automatic_basis import (
     spacings_between,
 )
 from xrbk.estimators.sites import merged_sites
-from xrbk.field.batch import Batch, X, Y
+from xrbk.field.batch import EDGES, Batch, X, Y
 from xrbk.field.dense import MOST_RANK
+from xrbk.field.footprints import over_cells, widest_cell
 from xrbk.field.sample import Sample
 from xrbk.field.splines import Spline, place_all
 from xrbk.field.terms import Terms
@@ -76,6 +77,17 @@ def choose(
     finer: Finer | None = None,
 ) -> tuple[Observations, ChosenBasis]:
     """Read the data once if the basis or some spline's knots are still to be chosen."""
+    observations, chosen = _choose(observations, settings, target, finer)
+    edges = [each.values for role, each in observations.variables.items() if role in EDGES]
+    across = widest_cell(chosen.basis.geometry, edges) if edges else 0.0
+    if across != chosen.basis.across:
+        chosen = chosen._replace(basis=over_cells(chosen.basis, across))
+    return observations, chosen
+
+
+def _choose(
+    observations: Observations, settings: Settings, target: Target | None, finer: Finer | None
+) -> tuple[Observations, ChosenBasis]:
     spec, label = observations.spec, settings.label("Surveying")
     if spec.terms.trend == "median_polish":
         polish = median_polish(observations.source, spec.terms.transform, spec.spherical)
@@ -116,7 +128,7 @@ def choose(
             f"The basis stopped at rank {chosen.basis.rank:,}, set by {chosen.reason}, and the "
             f"data have finer detail than its spacing of {min(chosen.basis.spacings):.4g}. That "
             "detail is counted as noise. To resolve it, pass a larger max_rank= or a smaller "
-            "domain=, or fit the data with detail=True."
+            f"domain={'' if settings.footprint else ', or fit the data with detail=True'}."
         )
     return observations.with_terms(covariates=terms.covariates), chosen
 

@@ -136,8 +136,7 @@ def _count(
         system = terms.system(basis, sums)
     except NotEnoughData:
         return summary, sums.count, False, False, 0.0
-    assert sums.cells
-    values = sums.cells.columns[-1]
+    values = sums.cells.columns[-1] if sums.cells else np.zeros(1)
     bulk = np.ptp(np.quantile(values, [0.05, 0.95]))
     varied = system.terms == len(terms.names(basis.geometry)) + (terms.trend is not None)
     return summary, sums.count, True, varied, float(np.ptp(values) / bulk) if bulk else 0.0

@@ -71,14 +71,14 @@ def _cells(
         else on_cells(regions, "regions", target.data, target.dims)
     )
     areas = (
-        _cell_areas(target, fit.spec.spherical)
+        cell_areas(target, fit.spec.spherical)
         if area is None
         else on_cells(area, "area", target.data, target.dims)
     )
     return target.source({REGION: labels, AREA: areas})
 
 
-def _cell_areas(target: Target, spherical: bool) -> xr.Variable:
+def cell_areas(target: Target, spherical: bool) -> xr.Variable:
     """The cells' areas up to a constant: the Jacobian of their positions by their indices."""
     dims = [dim for dim, size in target.sizes.items() if size > 1]
     x, y = (target.variables[role].astype(float) for role in (X, Y))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from xrbk.basis.functions import BasisFunctions
 from xrbk.chain.component import Component
 from xrbk.components.history.component import History
+from xrbk.components.pyramid.cells import Cells
 from xrbk.components.tiles.component import Tiles
 from xrbk.io.saved.container import Reader
 
@@ -14,4 +15,5 @@ from xrbk.io.saved.container import Reader
 KINDS: dict[str, Callable[[Reader, BasisFunctions], Component]] = {
     "history": History.load,
     "detail": Tiles.load,
+    "cells": Cells.load,
 }

@@ -41,6 +41,7 @@ def provenance(fit: Fit) -> dict[str, str]:
         "prior": first.prior,
         "method": estimation.method,
         "params": repr(first) if len(estimation.covariances) == 1 else "per slice",
+        "footprint": "cell" if fit.basis.across else None,
         "converged": fit.converged,
         "n": fit.reduction.used,
     }

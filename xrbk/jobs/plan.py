@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 from xrbk._support import Labelled, logger, warn
 from xrbk.chain.asking import Asked
@@ -13,11 +14,12 @@ from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.chain.statistics import Reduction
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
+from xrbk.components.pyramid.cells import fit_cell_means
 from xrbk.components.pyramid.rasters import fill_rasters
 from xrbk.components.pyramid.scene import Scene
 from xrbk.components.pyramid.stacks import fill_stacks
 from xrbk.components.tiles.fitting import fit_with_tiles
-from xrbk.global_fit.fitting import fit_reduction
+from xrbk.global_fit.fitting import fit_global, fit_reduction
 from xrbk.io.reading.aligning import Target
 from xrbk.jobs.robust import fit_without_outliers
 
@@ -47,6 +49,8 @@ def plan(observations: Observations, settings: Settings, filling: bool = False) 
 
     ``filling`` says that only the data's own gaps will be predicted.
     """
+    if settings.footprint:
+        return Plan(_for_cells(observations, settings), False)
     steps = {
         "a history, for time=": observations.spec.time,
         "rounds without outliers, for robust=": settings.robust,
@@ -63,26 +67,40 @@ def filler_for(observations: Observations, settings: Settings) -> Filler | None:
     """The pyramid, if it can honour these data and options. None means a fit, by `plan`."""
     if settings.solver == "tiles":
         return None
-    usual, unfit = Settings(), []
-    for name in _ONLY_IN_FITS:
-        if getattr(settings, name) != getattr(usual, name):
-            unfit.append(f"{name}=")
-    if settings.domain is not None:
-        unfit.append("domain=")
-    if settings.variance == "constant":
-        unfit.append("variance='constant'")
-    if not all(isinstance(term, str) for term in observations.terms.covariates):
-        unfit.append("splines")
-    if settings.robust and not settings.time:
-        unfit.append("robust= without time=")
-    if Scene.of(observations) is None:
-        unfit.append("places that are no even grid")
-    if not unfit:
+    if not (unfit := _beyond_the_pyramid(observations, settings)):
         logger.info("The plan: a survey, a rehearsal and the pyramid.")
         return fill_stacks if settings.time else fill_rasters
     tell = warn if settings.solver == "pyramid" else logger.info
     tell(f"The pyramid cannot honour {' or '.join(unfit)}, so a model is fitted, with tiles.")
     return None
+
+
+def _beyond_the_pyramid(observations: Observations, settings: Settings) -> list[str]:
+    """The options and traits of the data that only a fitted model can honour."""
+    usual, terms = Settings(), observations.terms
+    found = {f"{name}=": getattr(settings, name) != getattr(usual, name) for name in _ONLY_IN_FITS}
+    found |= {
+        "domain=": settings.domain is not None,
+        "variance='constant'": settings.variance == "constant",
+        "splines or coordinates as covariates": len(terms.covariates) > len(terms.variables)
+        or not all(isinstance(term, str) for term in terms.covariates),
+        "robust= without time=": settings.robust and not settings.time,
+        "places that are no even grid": Scene.of(observations) is None,
+    }
+    return list(compress(found, found.values()))
+
+
+def _for_cells(observations: Observations, settings: Settings) -> Fitter:
+    """Refine the cells' means, or else fit the global levels with averaged rows."""
+    bare = replace(settings, domain=None)
+    if filler := filler_for(observations, bare):
+        return partial(fit_cell_means, filler)
+    if settings.time or settings.robust:
+        raise ValueError(
+            f"With footprint='cell', {'time=' if settings.time else 'robust='} cannot go with "
+            f"{_beyond_the_pyramid(observations, bare)[0]}. Leave one of them out."
+        )
+    return lambda own, given, target: fit_global(own, replace(given, detail=False), target)
 
 
 def fit_statistics(reduction: Reduction, settings: Settings) -> Fit:

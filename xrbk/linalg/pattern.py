@@ -27,6 +27,11 @@ class Pattern(NamedTuple):
     def half(self, values: Array) -> sp.csr_array:
         return sp.csr_array((values, self.indices, self.indptr), shape=(self.size, self.size))
 
+    def stored(self) -> sp.csr_array:
+        """A matrix that is true at the stored entries, in their order."""
+        ones = np.ones(len(self.indices), bool)
+        return sp.csr_array((ones, self.indices.astype(np.int64), self.indptr), (self.size,) * 2)
+
     def matrix(self, values: Array) -> sp.csr_array:
         half = self.half(values)
         return half + half.T - sp.diags_array(half.diagonal())

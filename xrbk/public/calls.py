@@ -23,6 +23,7 @@ from xrbk.jobs import design as designing
 from xrbk.jobs import fill as filling
 from xrbk.jobs import select as selecting
 from xrbk.jobs import validate
+from xrbk.jobs.cell_covariates import with_cell_means
 from xrbk.jobs.folds import Folds
 from xrbk.jobs.labels import merged_maps, with_scalar
 from xrbk.jobs.plan import plan
@@ -68,7 +69,9 @@ def reduce(
     """
     known(options, DataOptions)
     settings = settings_of(options, progress)
-    observations = read(data, var, settings)
+    if settings.footprint and settings.time:
+        raise ValueError("reduce takes footprint= or time=, and not both. Use fit.")
+    observations = read(with_cell_means(data, var, settings, settings.domain), var, settings)
     if fine_variance is not None:
         positive("fine_variance", fine_variance, or_zero=True)
         if not observations.terms.noise.mixed:
@@ -103,6 +106,9 @@ def fit(
         Give outliers no weight. They are found in up to three rounds of fitting and checking.
     bounds : (low, high)
         Limits of the variable, either of which may be None. Results stay within them.
+    footprint : "cell", optional
+        Each value is the mean over its grid cell, which CF bounds or the spacing give. Covariates
+        that ``krige``'s target or ``domain=`` has are averaged over the cells.
     time : str
         The dim or variable along which the slices are correlated. By default they are independent.
     step : str or float
@@ -139,7 +145,7 @@ def fit(
     """
     known(options, ModelOptions)
     settings = settings_of(options, progress)
-    observations = read(data, var, settings)
+    observations = read(with_cell_means(data, var, settings, settings.domain), var, settings)
     return Model(plan(observations, settings).fit(observations, settings))
 
 
@@ -158,7 +164,10 @@ def krige(
     """
     known(options, KrigeOptions)
     settings = settings_of(options, progress)
-    each = {name: read(data, name, settings) for name in _names(var)}
+    each = {
+        name: read(with_cell_means(data, name, settings, target), name, settings)
+        for name in _names(var)
+    }
     inputs = origins(data) + origins(as_dataset(target, "target"))
     request_for(**pick(options, PredictOptions))
     target, merged = _for_store(as_dataset(target, "target"), store)
@@ -354,6 +363,8 @@ def select(
     named = dict(several) if isinstance(several, Mapping) else dict(enumerate(several))
     if not named or "basis" in options:
         raise ValueError("Give the candidates as a list or dict of bases, and no basis=.")
+    if options.get("footprint"):
+        raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
     candidates = {name: functions_of(each, NO_BASIS) for name, each in named.items()}
     settings = settings_of(options, progress)
     observations, *others = (

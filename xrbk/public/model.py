@@ -299,6 +299,8 @@ class Model:
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
         They equal refitting without that observation, unless the model pools or has tiles.
         """
+        if self._fit.basis.across:
+            raise ValueError("residuals judges points, and this model's values are cells' means.")
         return residuals(self._fit, data)
 
     def isel(self, **positions: ArrayLike | slice) -> Model:

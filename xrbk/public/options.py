@@ -31,6 +31,7 @@ class DataOptions(TypedDict, total=False):
     weights: str
     error: float | str
     transform: Literal["log", "sqrt"] | None
+    footprint: Literal["cell"] | None
     time: str | None
     step: str | float | None
 
@@ -89,6 +90,8 @@ def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings
     Only a call that ``fills`` the data's own gaps may ask for the pyramid.
     """
     given = pick(options, ModelOptions)
+    if fills and given.get("footprint"):
+        raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
     if isinstance(given.get("detail"), str):
         one_of("detail", given["detail"], ("pyramid", "tiles", True, False))
         if (solver := given.pop("detail")) == "pyramid" and not fills:

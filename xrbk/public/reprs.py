@@ -52,6 +52,7 @@ def of_statistics(reduction: Reduction) -> Rows:
         ),
         ("set by", reduction.chosen.reason),
         ("trend", " + ".join(filter(None, [terms.trend, *covariates])) or "none"),
+        ("footprint", "cell" * bool(basis.across)),
         ("weights", spec.weights or ""),
         ("error", str(spec.error or "")),
     ]

@@ -17,6 +17,7 @@ _CELLS_TO_A_START = 2048  # after which the swept matrix is made anew, before ro
 _EXPONENTIAL, _SMOOTH = (1, 3, 10, 30), (1.5, 4, 12, 36)  # ranges, in usual steps between dates
 _SEASONAL = (0.35, 0.7, 1.5)  # widths of a bump that comes back each period, in radians
 _LEAST_NOISE = 3e-4  # of a date's variance
+_NEAR = 1.5  # the power of the lag that a lag's weight falls with
 _SAMPLE = 4000  # cells
 _ROUNDS = 6  # of EM; stopping early keeps a date that saw little near the usual covariance
 _PRIOR_CELLS = 3.0  # for each date: what the usual covariance is worth
@@ -60,8 +61,8 @@ class Calendar(NamedTuple):
             np.bincount(group, weight * each[pairs]) / total for each in (halves, *(1 - ways))
         )
         # Relative errors count, and most at the short lags, from which predictions come.
-        trust = np.sqrt(total / (1 + np.bincount(group, weight * lag) / total))
-        trust /= found + 1e-3 * found.mean() + 1e-30
+        trust = np.sqrt(total / (1 + np.bincount(group, weight * lag) / total) ** _NEAR)
+        trust /= np.maximum.accumulate(found) + 1e-3 * found.mean() + 1e-30
         sizes = nnls(np.transpose(design * trust), found * trust, maxiter=1000)[0]
         sizes[0] += _LEAST_NOISE * sizes.sum() + 1e-12
         return np.tensordot(sizes, ways, 1)

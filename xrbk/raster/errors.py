@@ -97,6 +97,9 @@ class ErrorModel(NamedTuple):
         return np.exp(np.clip(level, -_LOG_LIMIT, _LOG_LIMIT, out=level))
 
 
+UNREHEARSED = ErrorModel(USUAL, 3.0, 0.4)
+
+
 def contrast_of(pyramid: Pyramid, log_distance: Array, crown: Crown | None = None) -> Array:
     """On the second floor, the log of the step between cells as wide as the distance to data."""
     octaves = [log_distance / np.float32(np.log(2))]

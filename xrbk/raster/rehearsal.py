@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from xrbk._support import Array
 from xrbk.field.scoring import Z_95
-from xrbk.raster.errors import ErrorModel, terms_of
+from xrbk.raster.errors import UNREHEARSED, ErrorModel, terms_of
 from xrbk.raster.floors import distances
 
 _LEAST_HIDDEN, _MOST_HIDDEN = 0.12, 0.5  # shares of a window's seen pixels
@@ -126,7 +126,7 @@ class Verdict:
     @classmethod
     def unproven(cls, candidates: int, usual: Array, why: str) -> Verdict:
         """The first candidate, with the errors that most scenes have."""
-        return cls(np.eye(candidates)[0], ErrorModel(usual, _BAND_EDGES[4], _GROWTH[0]), doubt=why)
+        return cls(np.eye(candidates)[0], UNREHEARSED._replace(coefficients=usual), doubt=why)
 
     def attrs(self, candidates: Sequence[object]) -> dict[str, str | int | float]:
         """The attributes that say how a result was proven."""

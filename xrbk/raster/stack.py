@@ -7,24 +7,38 @@ each, so each band has its own covariance between them. Arrays are (date, row, c
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xrbk._support import Array, cached
+from xrbk.field.scoring import Z_95
 from xrbk.raster.dates import Calendar, covariance_of, given_others, half_squares
-from xrbk.raster.errors import Surroundings, log_slope, shares_seen
+from xrbk.raster.errors import UNREHEARSED, ErrorModel, Surroundings, log_slope, shares_seen
 from xrbk.raster.floors import blurred, doubled, halved, lowered
 from xrbk.raster.pyramid import Pyramid, Setting
+from xrbk.raster.rehearsal import stand_in_gaps
 
 _LEAST_SEEN = 0.35  # of the pixels in a cell that any date saw
 _ANY_MEAN = 100.0  # the variance of a pixel's mean, over that of its changes
 FARTHEST = 256.0  # pixels: the distance to data that a date without any counts as
 
 # As `errors.USUAL`, for the planes of `Stack.surroundings`.
-USUAL_IN_TIME = np.zeros(3 + 2 * 7)
+USUAL_IN_TIME = np.array([
+    0.08, 0.1, -0.02,
+    0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08,
+    -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05,
+])  # fmt: skip
+
+
+_NEVER_SEEN = (
+    Setting(3, 0.5, 0, 2),
+    Setting(1.5, 0.5, 0.5, 1),
+    Setting(0.3, 1, 0.5),
+    Setting(0.03, 0, 0),
+)
 
 
 class Spread(NamedTuple):
@@ -42,7 +56,7 @@ class Spread(NamedTuple):
 
 
 SERIES = "each pixel's own series"
-Candidate: TypeAlias = Spread | str
+Candidate: TypeAlias = Spread | Setting | str  # a bare setting fills the date by itself
 
 
 class Stack:
@@ -92,10 +106,12 @@ class Stack:
         """The date without gaps, by each candidate."""
         solve, found = cache(left.solve), []
         for each in candidates:
-            if not isinstance(each, Spread):
+            if isinstance(each, str):
                 found.append(self._series[date])
             elif left.gaps[0].all():
                 found.append(self.expected[date])
+            elif isinstance(each, Setting):
+                found.append(Pyramid(self.values[date], self.widths).solve(each))
             else:
                 rest = solve(each.setting)
                 if each.fade < math.inf:
@@ -104,13 +120,53 @@ class Stack:
                 found.append(self.expected[date] + rest)
         return found
 
+    def blended(self, date: int, left: Pyramid, weights: Mapping[Candidate, float]) -> Array:
+        """The weighted sum of some candidates. Pixels that no date saw are filled from that."""
+        parts = zip(weights.values(), self.filled(date, left, weights), strict=True)
+        mean = reduce(np.add, (np.float32(weight) * each for weight, each in parts))
+        if self._has_holes:
+            known = np.where(self.seen[date], self.values[date], mean)
+            return Pyramid(np.where(self._never, np.nan, known), self.widths).solve(
+                self._never_seen[0]
+            )
+        return mean
+
+    @cached
+    def _never(self) -> Array:
+        return np.asarray(~self.seen.any(axis=0))
+
+    @cached
+    def _never_seen(self) -> tuple[Setting, Array]:
+        """For pixels that no date saw: a setting, and the standard error of the dates' mean.
+
+        They come from gaps like theirs in that mean.
+        """
+        mean, never = self.expected.mean(axis=0), self._never
+        hidden = stand_in_gaps(never, ~never, np.random.default_rng(0), 0)
+        real, trial = (
+            Pyramid(np.where(g, np.nan, mean), self.widths) for g in (never, hidden | never)
+        )
+        missed = {each: (trial.solve(each) - mean)[hidden] for each in _NEVER_SEEN}
+        best, model = min(missed, key=lambda each: np.sum(missed[each] ** 2)), UNREHEARSED
+        se, tried = (model.standard_error(Surroundings.of(each)) for each in (real, trial))
+        factor = np.quantile(abs(missed[best]) / tried[hidden], 0.95) / Z_95 if hidden.any() else 1
+        return best, np.where(never, np.float32(factor) * se, 0)
+
+    def standard_error(self, date: int, left: Pyramid, errors: ErrorModel) -> Array:
+        se = errors.standard_error(self.surroundings(date, left))
+        return np.hypot(se, self._never_seen[1]) if self._has_holes else se
+
+    @cached
+    def _has_holes(self) -> bool:
+        return bool(self._never.any() and not self._never.all())
+
     @cached
     def _series(self) -> Array:
         """Each pixel kriged along time by itself, as a better kind of straight line."""
         flat = self.values.reshape(len(self.values), -1)
         covariance = self.calendar.fitted(*half_squares(flat[:, :: flat.shape[1] // 4000 + 1]))
         mean = given_others(covariance / covariance[0, 0] + _ANY_MEAN, flat)[0]
-        return np.where(self.seen.any(axis=0), mean.reshape(self.values.shape), self.expected)
+        return np.where(self._never, self.expected, mean.reshape(self.values.shape))
 
     def surroundings(self, date: int, left: Pyramid) -> Surroundings:
         """The contrast is the error that the bands' covariances imply at the distance from data."""

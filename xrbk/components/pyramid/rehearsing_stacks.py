@@ -24,6 +24,7 @@ _SHARP, _SOFT = Setting(0.3, 1, 0.5), Setting(1.5, 0.5, 0.5, 1)
 # The first serves where there can be no rehearsal.
 WAYS: tuple[Candidate, ...] = (
     Spread(_SOFT), Spread(_SOFT, 12), Spread(_SHARP), Spread(Setting(0.1, 0, 0, 2)), SERIES,
+    Setting(0.005, 0, 0),
 )  # fmt: skip
 _SIDE, _WHOLE = 160, 2**16  # of a window, and the pixels of a scene that is rehearsed whole
 _SHARE, _VALUES = 0.12, (3_000_000, 10_000_000)  # of the stack, that is rehearsed; within limits

@@ -15,7 +15,7 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf
 from xrbk.blocks.windows import Box, Span, gather, spans
 from xrbk.chain.observations import Observations
-from xrbk.field.batch import VALUE, X, Y
+from xrbk.field.batch import EDGES, VALUE, X, Y
 from xrbk.field.checks import require_degrees
 from xrbk.field.transforms import forward
 from xrbk.io.reading.grid import RegularGrid
@@ -46,11 +46,13 @@ class Scene:
         source, spec, arrays = observations.source, observations.spec, observations.source.arrays
         if len(observations.dims) != 2 or source.only(X, Y).varies:
             return None
+        # Cells' means are refined whatever their shape, and only their gaps need a scene.
+        any_spacing = EDGES[0] in arrays
         grid = RegularGrid.of(source, 1 if spec.time else 2)
-        if grid is None or (steps := grid.steps(spec.spherical)) is None:
+        if grid is None or (steps := grid.steps(spec.spherical, any_spacing)) is None:
             return None
         widths, turn = np.full(len(grid.y), steps[0] / steps[1]), steps[0] * len(grid.x) - 360
-        if widths[0] > MOST_ASPECT or widths[0] < 1 / MOST_ASPECT:
+        if not (any_spacing or 1 / MOST_ASPECT <= widths[0] <= MOST_ASPECT):
             return None
         if spec.spherical:
             require_degrees(spec.frame.y, Y, grid.y)

@@ -60,6 +60,13 @@ class Series:
         return vars(self) | {"slices": [], "runs": []}
 
 
+def pooled_scalings(series: Sequence[Series]) -> list[Scaling]:
+    """For each slice in C order, its series' scaling."""
+    others = np.max([own.index for own in series], axis=0, initial=0).astype(int) + 1
+    owners = np.tile(np.arange(len(series))[:, None], len(series[0].slices)).reshape(*others, -1)
+    return [series[at].scaling for at in np.moveaxis(owners, -1, series[0].axis).ravel().tolist()]
+
+
 def widened(images: Array) -> Array:
     """A strip of one row or column gets a copy beside it."""
     more = [(0, 0), *((0, int(size == 1)) for size in images.shape[1:])]

@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 from dask.base import tokenize
@@ -27,7 +27,7 @@ from xrbk.components.pyramid.rasters import crown_over, restored
 from xrbk.components.pyramid.rehearsing_stacks import WAYS, rehearse_stack
 from xrbk.components.pyramid.runs import Run
 from xrbk.components.pyramid.scene import Patch, Scene
-from xrbk.components.pyramid.series import Series
+from xrbk.components.pyramid.series import Series, pooled_scalings
 from xrbk.components.pyramid.survey import block_sums, survey
 from xrbk.raster.dates import Calendar
 from xrbk.raster.errors import ErrorModel
@@ -52,10 +52,7 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     period = timing.period(settings.season, observations.times) if timing else None
     slices = survey(scene, observations, settings, False)[0]
     series = Series.all_of(observations, slices, period)
-    batch, axis = scene.values.shape[:-2], series[0].axis
-    others = (*batch[:axis], 1, *batch[axis + 1 :])
-    owners = np.broadcast_to(np.arange(len(series)).reshape(others), batch).ravel()
-    scalings = [series[at].scaling for at in owners]
+    batch, scalings = scene.values.shape[:-2], pooled_scalings(series)
     warn_of_empty(observations, np.isfinite([each.level for each in scalings]))
     verdict = rehearse_stack(scene, series, settings.label("Rehearsing"))
     blend = {each: w for each, w in zip(WAYS, verdict.weights, strict=True) if w}
@@ -138,13 +135,12 @@ def _fill_window(
         stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
         for own, date in dates:
             left = stack.left(date)
-            parts = zip(blend.values(), stack.filled(date, left, blend), strict=True)
-            mean = reduce(np.add, (np.float32(weight) * each for weight, each in parts))
+            mean = stack.blended(date, left, blend)
             if crown is not None:
                 mean = _crowned(mean, left.distance, crown[date], floors)
             own[0], own[1] = (
                 mean[inner],
-                errors.standard_error(stack.surroundings(date, left))[inner],
+                stack.standard_error(date, left, errors)[inner],
             )
         if not stack.seen.any():  # nothing here says how the ground varies
             for own, _ in dates:

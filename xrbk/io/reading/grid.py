@@ -44,14 +44,18 @@ class RegularGrid:
         places = np.column_stack([part.ravel() for part in (convert(*mesh) if convert else mesh)])
         return places[np.isfinite(places).all(axis=1)]
 
-    def steps(self, degrees: bool) -> tuple[float, float] | None:
-        """The spacing along x and y, or None if either axis is uneven beyond rounding."""
+    def steps(self, degrees: bool, roughly: bool = False) -> tuple[float, float] | None:
+        """The spacing along x and y, or None if either axis is uneven beyond rounding.
+
+        ``roughly`` takes the mean spacing of any axis.
+        """
         found = []
         for axis in (np.unwrap(self.x, period=360) if degrees else self.x, self.y):
             if len(axis) == 1:
                 continue
             step = (axis[-1] - axis[0]) / (len(axis) - 1)
-            if not abs(axis - axis[0] - step * np.arange(len(axis))).max() < _ROUNDING * abs(step):
+            stray = abs(axis - axis[0] - step * np.arange(len(axis))).max()
+            if not (roughly or stray < _ROUNDING * abs(step)):
                 return None
             found.append(float(abs(step)))
         return (found[0], found[-1]) if found else (1.0, 1.0)

@@ -27,7 +27,7 @@ _CODECS = {"bytes", "zstd", "vlen-utf8"}
 _CHUNK = 2**22
 _HIDDEN = {"units": "xrbk_units", "calendar": "xrbk_calendar"}
 _FOLDERS = (
-    "anomalies_*", "basis", "census", "history*", "labels", "links_*", "observations_*",
+    "anomalies_*", "basis", "cells", "census", "history*", "labels", "links_*", "observations_*",
     "parameters", "pattern", "posterior_*", "rejected_*", "stage_*", "start", "sums_*",
 )  # fmt: skip
 

@@ -20,7 +20,7 @@ from xrbk.io.writing.packing import PACKING
 _STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 _GREGORIAN_FROM = 1583
 _CLOCK = ("units", "calendar")
-_WHOLE_NANOSECONDS = np.array(["1678", "2262"], "M8[s]")  # what 64 bits of them span
+_NANOSECONDS_REACH = 9e9  # seconds, in 64 bits
 # By their units alone, a variable of "days" of frost would turn into durations.
 DURATIONS = xr.coders.CFTimedeltaCoder(decode_via_units=False)
 
@@ -63,6 +63,14 @@ def _comparable(values: Array) -> Array:
     return values
 
 
+def _finest(values: Array) -> Array:
+    """numpy's dates and durations in nanoseconds if those reach them, or else microseconds."""
+    if (kind := values.dtype.kind) not in "Mm":
+        return values
+    seconds = values[~np.isnat(values)].astype(f"{kind}8[s]").astype(np.int64)
+    return values.astype(f"{kind}8[{'ns' if (abs(seconds) < _NANOSECONDS_REACH).all() else 'us'}]")
+
+
 def as_stored(given: xr.Variable, raw: xr.Variable, name: Hashable, where: str) -> Array:
     """The given values as the store's ``raw`` variable would hold them."""
     stated, kept = ({key: each.attrs.get(key) for key in _CLOCK} for each in (given, raw))
@@ -91,6 +99,7 @@ def _encodings(values: Array, encoding: Attrs, dtype: np.dtype) -> list[Array]:
     timed, ways = is_date(values) or values.dtype.kind == "m", []
     if values.dtype == object and encoding.get("calendar", "standard") in _STANDARD:
         values = _comparable(values)
+    values = _finest(values)  # xarray misreads a unit that is finer than the values' own
     for through in (np.dtype("int64"), np.dtype(float)) if timed else (dtype,):
         with warnings.catch_warnings(), suppress(ValueError, OverflowError, TypeError, KeyError):
             warnings.simplefilter("ignore")
@@ -107,12 +116,8 @@ def roomy(labels: xr.Variable) -> xr.Variable:
     values, attrs, encoding = labels.values, dict(labels.attrs), dict[str, object]()
     if is_date(values) or values.dtype.kind == "m":
         # xarray would choose the coarsest unit that holds the first ones.
-        fine = values.dtype.kind == "m" or (
-            values.dtype.kind == "M"
-            and (np.searchsorted(_WHOLE_NANOSECONDS, values.astype("M8[s]")) == 1).all()
-        )
-        values = values.astype(f"{values.dtype.kind}8[ns]") if fine else values
-        unit = "nanoseconds" if fine else "microseconds"
+        values = _finest(values)
+        unit = "nanoseconds" if values.dtype.name.endswith("[ns]") else "microseconds"
         encoding = {"units": unit + " since 1970-01-01" * is_date(values), "dtype": "int64"}
         attrs = {key: value for key, value in attrs.items() if key not in _CLOCK}
     elif values.dtype.kind in "fiu":
