@@ -104,10 +104,13 @@ def test_the_memory_and_the_persistent_share_come_back():
     assert 0.93 <= in_gaps(data, model.predict(data)).coverage <= 0.97
 
 
-def test_independent_slices_lose_nothing():
+@pytest.mark.parametrize(("detail", "slack"), [("tiles", 1.01), ("pyramid", 1.03)])
+def test_independent_slices_lose_nothing(detail, slack):
     data = cube(pattern=0.0, memory=1e-3)[0]
-    joint, apart = (in_gaps(data, data.rbk.fill("t", time=time)) for time in ("time", None))
-    assert joint.rmse < 1.01 * apart.rmse
+    joint, apart = (
+        in_gaps(data, data.rbk.fill("t", time=time, detail=detail)) for time in ("time", None)
+    )
+    assert joint.rmse < slack * apart.rmse
 
 
 def test_what_a_model_shows(data, fitted, maps, alone):
@@ -173,10 +176,13 @@ def test_other_places_share_the_history(data, fitted, maps):
     assert_same_maps(fitted.predict(data[["x", "y"]]), maps)
 
 
-def test_pixels_that_no_time_saw(data):
+@pytest.mark.parametrize("detail", ["tiles", "pyramid"])
+def test_pixels_that_no_time_saw(data, detail):
     hole = (data.x % 7 == 3) | (data.y == 8)
     holed = data.assign(t=data.t.where(~hole), truth=data.truth.where(hole))
-    joint, apart = (in_gaps(holed, holed.rbk.fill("t", time=time)) for time in ("time", None))
+    joint, apart = (
+        in_gaps(holed, holed.rbk.fill("t", time=time, detail=detail)) for time in ("time", None)
+    )
     assert joint.rmse < apart.rmse
     assert 0.88 < joint.coverage < 0.995
 

@@ -11,6 +11,8 @@ import numpy as np
 from xrbk._support import Array, Attrs, Lazy, warn
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
+from xrbk.chain.spec import ModelSpec
+from xrbk.io.reading.aligning import Slices
 
 
 class Filled(NamedTuple):
@@ -22,15 +24,14 @@ class Filled(NamedTuple):
 Filler = Callable[[Observations, Settings, "Lazy | None"], Filled]
 
 
-def warn_of_empty(observations: Observations, filled: Array) -> None:
+def warn_of_empty(spec: ModelSpec, slices: Slices, filled: Array) -> None:
     """Name the slices that stay missing, from a flag for each."""
     if len(empty := np.flatnonzero(~filled)):
-        slices = observations.slices
         first = dict(
             zip(slices.dims, map(int, np.unravel_index(empty[0], slices.shape)), strict=True)
         )
-        advice = "" if observations.spec.time else " Along time, time= fills them from the others."
+        advice = "" if spec.time else " Along time, time= fills them from the others."
         warn(
-            f"{len(empty):,} of the {slices.count:,} slices of {observations.spec.name!r} have no "
+            f"{len(empty):,} of the {slices.count:,} slices of {spec.name!r} have no "
             f"usable values, and stay missing. The first is at {first}.{advice}"
         )

@@ -34,7 +34,7 @@ USUAL_IN_TIME = np.array([
 
 
 _NEVER_SEEN = (
-    Setting(3, 0.5, 0, 2),
+    Setting(10, 0, 0, 4),
     Setting(1.5, 0.5, 0.5, 1),
     Setting(0.3, 1, 0.5),
     Setting(0.03, 0, 0),

@@ -88,9 +88,12 @@ class RecalledAnswers(Answers):
         self, graph: Graph, source: Source, variance: bool = True
     ) -> list[list[TaskRef]]:
         make, fields = partial(_Recalled, self.levels), self.anomalies.predictors(graph, source)
+        # A slice that counts in the history may still have too few values for a fit of its own.
+        shared = self.fit.estimation.covariances[0]
+        unfitted = self.has_data * (shared.fine_variance + sum(shared.variances))
         return [
-            [graph.add("xrbk-field", make, field if held else None) for field in own]
-            for own, held in zip(fields, self.has_data, strict=True)
+            [graph.add("xrbk-field", make, field if held else None, variance) for field in own]
+            for own, held, variance in zip(fields, self.has_data, unfitted.tolist(), strict=True)
         ]
 
     def innermost(self, data: Source) -> tuple[Answers, Source]:
@@ -164,6 +167,7 @@ class _Recalled(NamedTuple):
 
     levels: int
     anomaly: Predictor | None
+    unfitted: float  # the anomaly's variance, if it has no predictor
 
     def mean(self, batch: Batch) -> Array:
         return self.normal(batch).mean
@@ -173,7 +177,9 @@ class _Recalled(NamedTuple):
             own = self.anomaly.normal(batch, parts)
         else:
             zero = np.where(batch.usable, 0.0, np.nan)
-            own = Normal(zero, zero, 0.0, 1.0, np.tile(zero, (self.levels * parts, 1)), zero)
+            own = Normal(
+                zero, zero, self.unfitted, 1.0, np.tile(zero, (self.levels * parts, 1)), zero
+            )
         return own._replace(
             mean=own.mean + batch[RECALLED],
             smooth=own.smooth + batch[WIDE_DOUBT],

@@ -20,6 +20,7 @@ from xrbk.blocks.keep import keep
 from xrbk.blocks.progress import stage
 from xrbk.chain.answers import answers_of
 from xrbk.chain.asking import Asked
+from xrbk.chain.filled import warn_of_empty
 from xrbk.chain.fit import Fit, Fitter
 from xrbk.chain.observations import Observations, read
 from xrbk.chain.outliers import without
@@ -39,6 +40,7 @@ from xrbk.field.terms import Terms
 from xrbk.field.transforms import Predictive
 
 _LEAST_OBSERVATIONS = 10  # for a slice to count, where the others have many
+_FEW_PLACES = 12  # too few for a field in space to add to their own series
 _LEAST_PATTERN = 100  # pixels, to krige the pattern into those that no time saw
 _PLACES_IN_BLOCK, _PLACES_IN_SAMPLE = 2**15, 8000
 _CYCLES, _PHASES = 3, 5  # that a season is judged on
@@ -61,7 +63,14 @@ def remember(
     empty = ~smooth.reduction.counts.fittable | (used < least)
     shift = smooth.reduction.sums.get([int(np.argmax(used))])[0].shift[1:-1]
     scales = _scales(smooth, courses)
-    knots = keep(_knots(smooth, shift, empty, scales), settings.label("Solving slices"))
+    if observations and observations.source.rows <= _FEW_PLACES:
+        empty = used == 0
+        knots = _level_knots(smooth, observations, courses, empty, len(shift))
+    else:
+        knots = keep(_knots(smooth, shift, empty, scales), settings.label("Solving slices"))
+    remembered = np.empty(slices.count, bool)
+    remembered[courses] = ~empty[courses].all(axis=1, keepdims=True)
+    warn_of_empty(spec, slices, remembered)
     history = Histories(
         np.sort(times), courses[:, np.argsort(times)], tuple(range(slices.count)), empty, (),
         smooth.basis, shift, knots,
@@ -116,6 +125,21 @@ def _knots(smooth: Fit, shift: Array, empty: Array, scales: Array) -> da.Array:
         for skipped, scale, sums in zip(empty, scales, smooth.reduction.sums.items, strict=True)
     ]
     return graph.array(blocks, ((1,) * len(blocks), (2,), (width,)), float)
+
+
+def _level_knots(
+    smooth: Fit, observations: Observations, courses: Array, empty: Array, slopes: int
+) -> da.Array:
+    """As `_knots`, for fields that are just their series' mean, which leaves all to the places."""
+    source, count = observations.source, len(finest(smooth.basis)[1])
+    values = np.asarray(source.arrays[VALUE], float).reshape(source.count, -1)
+    values = np.ma.masked_invalid(transforms.forward(smooth.spec.terms.transform, values))
+    knots = np.zeros((source.count, 2, count + slopes))
+    for course in courses:
+        own = values[course]
+        knots[course, :, :count] = [[own.mean() or 0], [1e-9 * (own.var() or 1)]]
+    knots[empty] = np.nan
+    return da.from_array(knots, (1, -1, -1))
 
 
 def _at_knots(

@@ -145,7 +145,7 @@ def fit_cell_means(
         fit = fit_global(alone, summary)
     edges = tuple(observations.variables[role].values for role in EDGES)
     own = Cells(planes, edges, table, _rehearsed(planes, slices, scene), tuple(range(len(table))))
-    return replace(fit, components=(own,))
+    return replace(fit, reduction=replace(fit.reduction, files=()), components=(own,))
 
 
 def _rehearsed(planes: da.Array, slices: Sequence[Surveyed], scene: Scene) -> Refinement:

@@ -34,7 +34,9 @@ def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | 
     assert scene is not None
     down, across = scene.lattice()
     slices, means = survey(scene, observations, settings, len(down) * len(across) > 1)
-    warn_of_empty(observations, np.array([each.seen.any() for each in slices]))
+    warn_of_empty(
+        observations.spec, observations.slices, np.array([each.seen.any() for each in slices])
+    )
     verdict = rehearse(scene, slices, settings.label("Rehearsing"))
     blend = {each: w for each, w in zip(CANDIDATES, verdict.weights, strict=True) if w}
     graph = Graph(

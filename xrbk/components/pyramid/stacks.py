@@ -53,7 +53,9 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     slices = survey(scene, observations, settings, False)[0]
     series = Series.all_of(observations, slices, period)
     batch, scalings = scene.values.shape[:-2], pooled_scalings(series)
-    warn_of_empty(observations, np.isfinite([each.level for each in scalings]))
+    warn_of_empty(
+        observations.spec, observations.slices, np.isfinite([each.level for each in scalings])
+    )
     verdict = rehearse_stack(scene, series, settings.label("Rehearsing"))
     blend = {each: w for each, w in zip(WAYS, verdict.weights, strict=True) if w}
     graph = Graph(tokenize(given, scene.transform, scene.widths, repr(blend), verdict.errors))
