@@ -129,7 +129,8 @@ def test_a_disabled_compiler_is_named():
 @pytest.mark.parametrize(
     ("source", "destination", "expected"),
     [
-        ("degC", "K", (1, 273.15)), ("degrees Celsius", "degF", (1.8, 32)), ("°C", "Celsius", (1, 0)),
+        ("degC", "K", (1, 273.15)), ("degrees Celsius", "degF", (1.8, 32)),
+        ("°C", "Celsius", (1, 0)),
         ("mb", "hPa", (1, 0)), ("Kelvin", "deg_K", (1, 0)), ("gpm", "km", (0.001, 0)),
         ("1e-3", "1", (0.001, 0)), ("%", "1", (0.01, 0)), ("PSU", "1e-3", (1, 0)),
         ("kg m-2 s-1", "g/m2/day", (8.64e7, 0)), ("m.s-1", "km h**-1", (3.6, 0)),

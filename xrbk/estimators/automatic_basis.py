@@ -27,7 +27,9 @@ DEFAULT_MAX_RANK = 250_000
 _QUICK_RANK = 64_000  # fits in seconds
 _NEARLY_ENOUGH = 2.5  # times the spacing wanted
 _UNDER_TILES = 12_000
-_SMALL_RANK = 4_000  # not worth lowering
+# Ranks that are not worth lowering. A few windows can miss what finer knots gain elsewhere.
+_SMALL_RANK, _SMALL_FOR_ONE = 4_000, 20_000
+_MANY_FIELDS, _DEARER_FOR_MANY = 24, 3.0  # from so many, a dearer basis must gain so much more
 _LEAST_RANK = 600
 _COARSEST_RANK = 500
 _BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; the wider ripple less on smooth fields
@@ -106,10 +108,12 @@ def choose_basis(
     terms: Terms,
     max_rank: int | None,
     tiles: bool,
+    fields: int,
 ) -> ChosenBasis | None:
     """Choose a basis over the extent from a ``sample`` of the ``count`` observations.
 
     None if ``tiles`` are allowed, and the data have more detail than one quick solve can hold.
+    It will be solved for so many independent ``fields``, and what it costs counts for each.
     """
     region, limit = extent.own, max_rank or DEFAULT_MAX_RANK
     points = region.geometry.points(sample[X], sample[Y])
@@ -117,9 +121,10 @@ def choose_basis(
     rank = min(extent.rank(spacing), limit)
     require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
 
-    trials = _Trials(region, sample, points, terms)
+    many, small = fields >= _MANY_FIELDS, _SMALL_RANK if fields > 1 else _SMALL_FOR_ONE
+    trials = _Trials(region, sample, points, terms, _DEARER_FOR_MANY if many else 1.0)
     windows = trials.windows(spacing)
-    sparse = count < _rank(region, spacing) < _QUICK_RANK / 2
+    sparse = count < _rank(region, spacing) < _QUICK_RANK / 2 and not many
     bandwidth, *wider_ones = _SPARSE_BANDWIDTHS if sparse else _BANDWIDTHS
     best = windows.fit(spacing, bandwidth, None)
     if capped and tiles and windows.prefers(best, windows.fit(2 * spacing, bandwidth, best)):
@@ -131,12 +136,12 @@ def choose_basis(
         if not windows.prefers(trial, best):
             break
         bandwidth, best = wider, trial
-    while capped or _rank(region, spacing) > _SMALL_RANK:
+    while capped or _rank(region, spacing) > small:
         coarser = windows.fit(2 * spacing, bandwidth, best)
         if windows.prefers(best, coarser):
             break
         capped = False
-        if _rank(region, spacing) > _SMALL_RANK:
+        if _rank(region, spacing) > small:
             spacing, reason = 2 * spacing, "the likelihood, which finer knots did not raise"
             windows = trials.windows(spacing)
             best = windows.fit(spacing, bandwidth, coarser)
@@ -221,6 +226,7 @@ class _Trials:
     sample: Batch
     points: Array
     terms: Terms
+    thrift: float  # the factor on the gain that is worthwhile
 
     def windows(self, spacing: float) -> _Windows:
         """Discs spread evenly through the data, or everything where that is no larger."""
@@ -277,7 +283,8 @@ class _Windows:
 
     @property
     def _margin(self) -> float:
-        return 2 * max(2.0, _WORTHWHILE_GAIN * min(self.sample.size, _WINDOWS * _KNOTS_IN_WINDOW))
+        count = min(self.sample.size, _WINDOWS * _KNOTS_IN_WINDOW)
+        return 2 * max(2.0, self.whole.thrift * _WORTHWHILE_GAIN * count)
 
     def prefers(self, dearer: Estimate | None, cheaper: Estimate | None) -> bool:
         if dearer is None or cheaper is None:

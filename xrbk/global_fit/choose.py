@@ -107,6 +107,7 @@ def _choose(
         None if target is None else target_outline(target),
         other_slices,
         finer,
+        min(observations.slices.count, 2) if spec.time else observations.slices.count,
     )
     graph = Graph()
     surveyed = survey(
@@ -147,6 +148,7 @@ class _Chooser:
     target: Array | None
     other_slices: Array | None
     finer: Finer | None
+    fields: int  # with time=, the slices lean on each other, and do not count as many
 
     @property
     def dense(self) -> bool:
@@ -202,7 +204,7 @@ class _Chooser:
         density, found = Density.of(sample, points, count), None
         if not settings.detail:
             terms = _with_knots(terms, region.geometry, drawn)
-            found = choose_basis(extent, sample, density, count, terms, limit, tiles)
+            found = choose_basis(extent, sample, density, count, terms, limit, tiles, self.fields)
         if found is None:
             basis = basis_under_tiles(
                 extent, self._finest(region.geometry, points, count, density), limit

@@ -17,6 +17,7 @@ from xrbk.field.series import Memory, Recall, recall
 # the slice's residuals already show.
 # STRANGE is, at the knots, what a place without a history adds to that; at places, whether one is.
 MEAN, DOUBT, PATTERN, STRANGE = range(4)
+FEW_PLACES = 12  # too few for a field in space, or for other times' weights, to be learnt
 _PEERS = 30  # to either side
 _RIDGE = 1000.0  # as many observations as say that a peer has no weight of its own
 _AMPLITUDE_PRIOR = 0.5  # how much the amplitude's prior weighs against residuals of its own size
@@ -71,7 +72,7 @@ def at_knots(memories: Memories, count: int, times: Array, wanted: Array, *slice
 
     Each slice holds its field and that field's variance at ``count`` knots, then its slopes. The
     result has the level between the knots and the slopes. Both are zero for a slice with data,
-    which estimates its own.
+    which estimates its own, unless all slices are one constant, as they are for few places.
     """
     stack = np.reshape(slices, (len(times), 2, -1))
     values, errors, slopes = stack[:, 0, :count], stack[:, 1, :count], stack[:, 0, count:]
@@ -89,13 +90,15 @@ def at_knots(memories: Memories, count: int, times: Array, wanted: Array, *slice
     out[:, DOUBT, :count] += level.variance[:, :1] * (1 + 1 / known.sum())
     forgotten = level.variance[:, 1:] / memories.level.variance
     out[:, DOUBT, count + 1 :] = forgotten * slopes[known].var(axis=0)
+    one_level = np.ptp(values[known]) + np.ptp(trend[known, 0]) <= 1e-12 * abs(usual[0])
     for at, row in _own_rows(times, wanted, values):
         weight = 1 / errors[row] / np.sum(1 / errors[row])
         expected, left = found.mean[at], values[row] - found.mean[at]
         expected, left = expected - weight @ expected, left - weight @ left
         spread = weight @ (expected**2 + _AMPLITUDE_PRIOR * left**2)
         out[at, [MEAN, PATTERN]] *= 1 + weight @ (expected * left) / max(spread, 1e-300)
-        out[at, :, count:] = 0
+        if not one_level:
+            out[at, :, count:] = 0
         typical = weight @ found.variance[at]
         # Between the places, all times err alike, so that error does not average away.
         lasting = max(1 - typical / memories.smooth.variance, 0) * np.fmin.reduce(errors)
@@ -123,7 +126,10 @@ class Peers(NamedTuple):
             terms = np.vstack([expected, np.nan_to_num(values[others][:, seen] - expected)])
             left = values[row, seen] - expected
             ridge = _RIDGE * max(np.mean(left**2), 1e-6 * memory.variance) * np.eye(len(terms))
-            weights[at, [0, *(1 + others)]] = np.linalg.solve(terms @ terms.T + ridge, terms @ left)
+            if values.shape[1] > FEW_PLACES:
+                weights[at, [0, *(1 + others)]] = np.linalg.solve(
+                    terms @ terms.T + ridge, terms @ left
+                )
             typical[at] = found.variance[at, seen].mean()
         return cls(weights, typical)
 

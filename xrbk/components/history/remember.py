@@ -26,7 +26,7 @@ from xrbk.chain.observations import Observations, read
 from xrbk.chain.outliers import without
 from xrbk.chain.settings import Settings
 from xrbk.components.history.places import Places
-from xrbk.components.history.recollection import Memories, slice_levels
+from xrbk.components.history.recollection import FEW_PLACES, Memories, slice_levels
 from xrbk.components.history.state import Histories
 from xrbk.estimators.memory import estimate_memory
 from xrbk.field import transforms
@@ -40,7 +40,6 @@ from xrbk.field.terms import Terms
 from xrbk.field.transforms import Predictive
 
 _LEAST_OBSERVATIONS = 10  # for a slice to count, where the others have many
-_FEW_PLACES = 12  # too few for a field in space to add to their own series
 _LEAST_PATTERN = 100  # pixels, to krige the pattern into those that no time saw
 _PLACES_IN_BLOCK, _PLACES_IN_SAMPLE = 2**15, 8000
 _CYCLES, _PHASES = 3, 5  # that a season is judged on
@@ -63,7 +62,7 @@ def remember(
     empty = ~smooth.reduction.counts.fittable | (used < least)
     shift = smooth.reduction.sums.get([int(np.argmax(used))])[0].shift[1:-1]
     scales = _scales(smooth, courses)
-    if observations and observations.source.rows <= _FEW_PLACES:
+    if observations and observations.source.rows <= FEW_PLACES:
         empty = used == 0
         knots = _level_knots(smooth, observations, courses, empty, len(shift))
     else:
