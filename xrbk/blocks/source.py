@@ -162,7 +162,7 @@ class Source:
 
     def _view(self, array: Lazy, index: tuple[int, ...]) -> Array:
         cut = [slice(ends[at], ends[at + 1]) for ends, at in zip(self._edges, index, strict=True)]
-        return self._views.setdefault((id(array), *index), array[_fitted(cut, array.shape)])
+        return self._views.setdefault((id(array), *index), array[fitted(cut, array.shape)])
 
     def __getstate__(self) -> Attrs:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -215,7 +215,8 @@ class Source:
         return da.Array(lazy.dask, name, chunks, meta=meta)
 
 
-def _fitted(cut: Sequence[slice], shape: tuple[int, ...]) -> tuple[slice, ...]:
+def fitted(cut: Sequence[slice], shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """A cut for an array of this shape, whose axes of length one broadcast."""
     return tuple(slice(None) if size == 1 else own for own, size in zip(cut, shape, strict=True))
 
 
@@ -236,7 +237,7 @@ def _batches(
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     limit = _GRID_BATCH if sum(size > 1 for size in shape) > 1 else _POINT_BATCH
     for cut in _cuts(shape, limit):
-        parts = {name: a[_fitted(cut, a.shape)] for name, a in zip(names, arrays, strict=True)}
+        parts = {name: a[fitted(cut, a.shape)] for name, a in zip(names, arrays, strict=True)}
         if convert and X in parts:
             parts[X], parts[Y] = convert(parts[X], parts[Y])
         yield cut, Batch(parts)

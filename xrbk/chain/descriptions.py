@@ -167,6 +167,7 @@ def _stage_to_json(stage: Stage) -> Attrs:
         "fine_variance": stage.fine_variance,
         "held": stage.held,
         "locality": _locality_to_json(stage.locality),
+        "in_gaps": stage.in_gaps,
     }
 
 
@@ -179,6 +180,7 @@ def _stage_from_json(stored: Attrs) -> Stage:
         stored["fine_variance"],
         stored["held"],
         _locality_from_json(stored["locality"]),
+        tuple(stored.get("in_gaps", (0.2, 1.1))),  # as format 2 was predicted
     )
 
 

@@ -30,6 +30,9 @@ class Stage(NamedTuple):
     fine_variance: float  # σδ², if no finer stage follows
     held: float  # with two-part noise, the σδ² inside V
     locality: Locality | None
+    # How much its own error and the coarser levels' count in gaps. A rehearsal sets them where the
+    # data are a grid with gaps. These give 95% on terrain, reflectance and temperature.
+    in_gaps: tuple[float, float] = (0.2, 1.1)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -92,18 +92,20 @@ class Cascade:
                 expected = np.full(len(points.u), local_variance.NORMAL)
             means = [coarse[MEAN], fine[MEAN]] if last else [coarse[MEAN]]
             left = np.minimum(abs(1 - coarse[TAKEN] - (fine[TAKEN] if last else 0)), 1)
-            yield Step(means, np.maximum(coarse[VARIANCE], 0), spread, *_weights(left))
+            yield Step(
+                means, np.maximum(coarse[VARIANCE], 0), spread, *_weights(left, *stage.in_gaps)
+            )
 
 
-def _weights(left: Array) -> tuple[Array, Array]:
+def _weights(left: Array, own: float, coarser: float) -> tuple[Array, Array]:
     """On a stage's own error and on the coarser levels', from the share of a constant ``left``.
 
     If the coarser error were constant across a gap, they would be 1 and ``left``. It is not, so
     more of it stays. And a stage is estimated on residuals that the coarser levels have already
-    fitted in part, so it underrates its own variance where it has no data. The numbers bring the
-    coverage in gaps to 95% on terrain, reflectance and temperature, and leave it alone near data.
+    fitted in part, so it underrates its own variance where it has no data. The two numbers say
+    by how much, and leave the error alone near data.
     """
-    return np.sqrt(1 + 0.2 * left), left * np.sqrt(1.1 * (2 - left) / (left + 0.1))
+    return np.sqrt(1 + own * left), left * np.sqrt(coarser * (2 - left) / (left + 0.1))
 
 
 def _blended(stage: Stage, patches: Patches, points: Charted, last: bool) -> tuple[Array, Array]:

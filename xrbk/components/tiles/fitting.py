@@ -28,6 +28,7 @@ from xrbk.components.tiles.cascade import Cascade, window_points
 from xrbk.components.tiles.component import Tiles
 from xrbk.components.tiles.estimating import StageEstimate, WindowData, WindowSums
 from xrbk.components.tiles.layout import Layout
+from xrbk.components.tiles.rehearsing import rehearsed
 from xrbk.components.tiles.solving import link_tasks, solve_last, solved_on
 from xrbk.components.tiles.state import TileState
 from xrbk.components.tiles.tasks import (
@@ -121,6 +122,7 @@ def _estimate_stages(
             break
     if not stages:
         return fit
+    stages = rehearsed(alone, of_example, stages, settings)
     if fit.slices.count == 1:
         state = replace(state, solved=of_example.solved[: len(stages) - 1])
     # The stages were measured on one slice, and the others differ from it as their covariances do.
