@@ -55,6 +55,7 @@ def run_keeping(
 class Shelf:
     """An array in temporary files, of which a task can read any part without the rest."""
 
+    name: str  # of the dask array
     folder: Scratch
     chunks: tuple[tuple[int, ...], ...]
     dtype: np.dtype
@@ -81,7 +82,9 @@ def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
     if active_client() is not None or array.nbytes <= _BYTES_IN_MEMORY:
         return keep(array, label)
     if (shelf := _shelves.get(array.name)) is None:
-        shelf = _shelves[array.name] = Shelf(_saved(array, label), array.chunks, array.dtype)
+        shelf = _shelves[array.name] = Shelf(
+            array.name, _saved(array, label), array.chunks, array.dtype
+        )
     return shelf
 
 

@@ -70,11 +70,14 @@ def spans(
     return found
 
 
-def gather(graph: Graph, array: Lazy | Shelf, box: Box) -> TaskRef:
-    """The task that gives a box of an array. Axes of length one stay so."""
+def gather(graph: Graph, array: Lazy | Shelf, box: Box, after: TaskRef | None = None) -> TaskRef:
+    """The task that gives a box of an array. Axes of length one stay so.
+
+    A shelf is read only ``after`` a task. dask would otherwise read far ahead, and hold it all.
+    """
     box = tuple(range(1) if size == 1 else own for own, size in zip(box, array.shape, strict=True))
     if isinstance(array, Shelf):
-        return graph.add("xrbk-window", partial(_from_shelf, array, box))
+        return graph.add("xrbk-window", partial(_from_shelf, array, box), after)
     chunks = array.chunks if isinstance(array, da.Array) else [(size,) for size in array.shape]
     places, parts = [], []
     for overlap in itertools.product(*map(_overlaps, box, chunks)):
@@ -92,23 +95,40 @@ def gather(graph: Graph, array: Lazy | Shelf, box: Box) -> TaskRef:
     )
 
 
-def through_disk(array: Lazy, chunks: Chunks) -> da.Array:
-    """The array in other chunks, none of which needs a whole old one in memory."""
-    if not isinstance(array, da.Array) or array.chunks == chunks:
-        return da.asarray(array, chunks=chunks)
-    if not isinstance(kept := shelved(array), Shelf):
-        return da.asarray(kept).rechunk(chunks, method="tasks")
-    graph = Graph(tokenize(array, chunks))
-    cells = [
-        [*itertools.starmap(range, itertools.pairwise(np.cumsum((0, *own)).tolist()))]
-        for own in chunks
-    ]
-    return graph.array(
-        [gather(graph, kept, box) for box in itertools.product(*cells)], chunks, array.dtype
-    )
+def beside(array: Lazy | Shelf, partner: da.Array) -> da.Array:
+    """An array in the chunks of a ``partner``, each of which is read when the partner's is ready.
+
+    So no chunk of the array as it was given has to stay in memory. Axes of length one broadcast,
+    and the partner may have more in front.
+    """
+    lead = partner.ndim - len(array.shape)
+    if not isinstance(kept := array if isinstance(array, Shelf) else shelved(array), Shelf):
+        return alike(kept, partner)
+    graph, blocks = Graph(tokenize(kept.name, partner.name)), []
+    edges = [np.cumsum((0, *own)).tolist() for own in partner.chunks[lead:]]
+    for index in np.ndindex(partner.numblocks[lead:]):
+        box = tuple(range(own[at], own[at + 1]) for own, at in zip(edges, index, strict=True))
+        spread = partial(_spread, tuple(map(len, box)))
+        read = gather(graph, kept, box, graph.chunk(partner, (*[0] * lead, *index)))
+        blocks.append(graph.add("xrbk-beside", spread, read))
+    return graph.array(blocks, partner.chunks[lead:], kept.dtype)
 
 
-def _from_shelf(shelf: Shelf, box: Box) -> Array:
+def _spread(shape: tuple[int, ...], block: Array) -> Array:
+    return np.broadcast_to(block, shape)
+
+
+def alike(array: Lazy, partner: da.Array) -> da.Array:
+    """`beside`, by rechunking, for an array whose chunks are not needed across many slices."""
+    lead = partner.ndim - array.ndim
+    pairs = zip(array.shape, partner.chunks[lead:], strict=True)
+    chunks = tuple((1,) if size == 1 else own for size, own in pairs)
+    lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks)
+    lazy = lazy.rechunk(chunks, method="tasks")
+    return da.broadcast_to(lazy, partner.shape[lead:], partner.chunks[lead:])
+
+
+def _from_shelf(shelf: Shelf, box: Box, after: object) -> Array:
     out = np.empty(tuple(map(len, box)), shelf.dtype)
     for overlap in itertools.product(*map(_overlaps, box, shelf.chunks)):
         index, within, place = zip(*overlap, strict=True)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xrbk._support import Array, Lazy, cached, one_of, positive, require_memory, warn, whole
 from xrbk.basis.functions import bytes_to_fit
-from xrbk.blocks.screening import without_spikes
+from xrbk.blocks.along_time import without_spikes
 from xrbk.blocks.source import Source
 from xrbk.chain.asking import Asked
 from xrbk.chain.settings import Settings

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xrbk._support import Array, Attrs, positive, withheld_warnings
+from xrbk._support import Array, Lazy, positive, withheld_warnings
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import GLOBE
-from xrbk.blocks.long_gaps import in_short_gaps
+from xrbk.blocks.along_time import in_short_gaps
 from xrbk.blocks.nearness import near_data
-from xrbk.blocks.windows import through_disk
+from xrbk.blocks.windows import alike, beside
 from xrbk.chain.asking import Asked
 from xrbk.chain.filled import Filler
 from xrbk.chain.observations import Observations
@@ -86,13 +87,12 @@ def fill(
         out = _by_filler(filler, observations, gaps, settings)
     else:
         out = _by_fit(observations, gaps, settings, allowed)
+    # A stack is solved in windows of many dates, which would keep whole slices in memory.
+    paired = partial(_paired, beside if filler and spec.time else alike)
     names = spec.name, f"{spec.name}_se"
-    mean, se = (out.variables[name] for name in names)
+    made = [out.variables[name] for name in names]
     if allowed is not None:
-        mean, se = (
-            each.where(allowed.chunk({d: each.chunksizes[d] for d in allowed.dims}))
-            for each in (mean, se)
-        )
+        made = [each.where(paired(allowed, made[0])) for each in made]
     observed, error = observations.variables[VALUE], _error(observations)
     if binned := observations.binned:
         observed = binned.restore(observed.astype(float)).transpose(*gaps.template[var].dims)
@@ -100,34 +100,41 @@ def fill(
     elif observations.passes:
         with withheld_warnings():  # reading has given them
             observed = numeric(gaps.template, var, "the values to fill", observed=True)
-        mean, se, error = _for_each_granule(observations, gaps, observed, mean, se)
-        target = Asked.of(spec, observations.slices, gaps.template).target
-        shaped = {name: each.copy(deep=False) for name, each in zip(names, (mean, se), strict=True)}
-        for name in names:
-            shaped[name].attrs = out[name].attrs
-        out = (
-            cf.on_target(shaped, target, spec.frame, spec.spherical)
-            .drop_attrs(deep=False)
-            .assign_attrs(out.attrs)
-        )
-    chunks = dict(mean.chunksizes)
-    observed = _in_chunks(observed, chunks, bool(filler and spec.time))
-    present = finite(observed)
-    floats = np.float32 if is_same(dtype) else dtype
-    for name, kept, made, own in zip(
-        names,
-        (observed, error),
-        (mean, se),
-        (float if is_same(dtype) else floats, floats),
-        strict=True,
-    ):
-        merged = xr.where(present, kept, made).transpose(*observed.dims)
-        out[name] = merged.dims, merged.chunk(chunks).data.astype(own), out[name].attrs
-    if is_same(dtype):
-        whole = out.variables[spec.name]
-        given = _in_chunks(gaps.template.variables[var], chunks, bool(filler and spec.time))
-        out[spec.name] = like_input(whole, ~present & finite(whole), given)
+        made, error = _for_each_granule(observations, gaps, observed, made, paired)
+        out = _relabelled(out, made, observations, gaps)
+    dims, observed = observed.dims, paired(observed, made[0])
+    present, same = finite(observed), is_same(dtype)
+    types = (float, np.float32) if same else (dtype, dtype)
+    for name, kept, own, kind in zip(names, (observed, error), made, types, strict=True):
+        merged = xr.where(present, kept, own).chunk(own.chunksizes).transpose(*dims)
+        out[name] = dims, merged.data.astype(kind), out[name].attrs
+    if same:
+        whole, given = out.variables[spec.name], gaps.template.variables[var]
+        out[spec.name] = like_input(whole, ~present & finite(whole), paired(given, whole))
     return out
+
+
+def _paired(
+    how: Callable[[Lazy, da.Array], da.Array], variable: xr.Variable, partner: xr.Variable
+) -> xr.Variable:
+    """A variable on the dims and in the chunks of a partner."""
+    own = variable.to_base_variable()
+    data = how(own.set_dims(partner.dims).data, partner.data)
+    return xr.Variable(partner.dims, data, variable.attrs, variable.encoding)
+
+
+def _relabelled(
+    out: xr.Dataset, made: Sequence[xr.Variable], observations: Observations, gaps: Gaps
+) -> xr.Dataset:
+    """A result for passes, with the granules' variables and coordinates in their place."""
+    spec = observations.spec
+    shaped = {
+        str(name): output_variable(own.dims, own.data, out[name].attrs)
+        for name, own in zip(out.data_vars, made, strict=True)
+    }
+    target = Asked.of(spec, observations.slices, gaps.template).target
+    labelled = cf.on_target(shaped, target, spec.frame, spec.spherical)
+    return labelled.drop_attrs(deep=False).assign_attrs(out.attrs)
 
 
 def _by_filler(
@@ -188,47 +195,49 @@ def _allowed(observations: Observations, gaps: Gaps) -> xr.Variable | None:
         geometry = GLOBE.geometry if observations.spec.spherical else Geometry()
         limits.append(xr.Variable(dims, near_data(source, geometry, gaps.max_distance)))
     if gaps.max_gap is not None and timing:
-        values, axis = source.chunked(source.arrays[VALUE]), dims.index(timing.dim)
+        values, axis = source.arrays[VALUE], dims.index(timing.dim)
         limits.append(
-            xr.Variable(dims, in_short_gaps(values, axis, observations.times, gaps.max_gap))
+            xr.Variable(
+                dims,
+                in_short_gaps(
+                    values, axis, observations.times, gaps.max_gap, len(observations.dims)
+                ),
+            )
         )
     return reduce(operator.and_, limits) if limits else None
 
 
 def _for_each_granule(
-    observations: Observations, gaps: Gaps, given: xr.Variable, mean: xr.Variable, se: xr.Variable
-) -> tuple[xr.Variable, xr.Variable, xr.Variable | float]:
-    """The passes' mean, standard error and measurement error, for each slice as it was given.
+    observations: Observations,
+    gaps: Gaps,
+    given: xr.Variable,
+    made: Sequence[xr.Variable],
+    paired: Callable[[xr.Variable, xr.Variable], xr.Variable],
+) -> tuple[list[xr.Variable], xr.Variable | float]:
+    """The passes' mean and standard error, and the measurement error, for each slice as given.
 
     A gap takes what another granule of its pass saw, and their disagreement adds to its error.
     """
-    passes = observations.passes
+    passes, (mean, se), error = observations.passes, made, _error(observations)
     assert passes is not None
-    (dim,), merged = gaps.template[passes.timing.name].dims, observations.variables[VALUE]
-    error = _error(observations)
+    (dim,), merged = (
+        gaps.template[passes.timing.name].dims,
+        paired(observations.variables[VALUE], mean),
+    )
     seen, spread = finite(merged), passes.disagreement(given, dim)
-    chunks = dict(mean.chunksizes)
-    made = (
+    both = (
         xr.where(seen, merged, mean),
         np.sqrt(xr.where(seen, error**2 + 2 * spread, se**2 + spread)),
     )
-    mean, se = (passes.restore(each.chunk(chunks), dim).chunk({dim: 1}) for each in made)
+    restored = [passes.restore(each.chunk(mean.chunksizes), dim).chunk({dim: 1}) for each in both]
     if gaps.mask is not None:
-        mean, se = mean.where(gaps.mask), se.where(gaps.mask)
+        restored = [each.where(paired(gaps.mask, restored[0])) for each in restored]
     if isinstance(error, xr.Variable) and passes.timing.dim in error.dims:
         error = passes.restore(error, dim)
-    return mean, se, error
+    return restored, error
 
 
 def _error(observations: Observations) -> xr.Variable | float:
     """The standard error of an observed value."""
     stated = observations.spec.error
     return observations.variables[ERROR] if isinstance(stated, str) else stated
-
-
-def _in_chunks(variable: xr.Variable, chunks: Attrs, across_dates: bool) -> xr.Variable:
-    """Chunks that are needed ``across_dates`` would keep the input's whole slices in memory."""
-    if not across_dates or variable.chunks is None:
-        return variable.chunk(chunks)
-    data = through_disk(variable.data, tuple(chunks[dim] for dim in variable.dims))
-    return xr.Variable(variable.dims, data, variable.attrs, variable.encoding)

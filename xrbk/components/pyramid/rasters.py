@@ -13,8 +13,9 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import Shelf
 from xrbk.blocks.source import Chunks, Source
-from xrbk.blocks.windows import Box, Window, map_windows, spans
+from xrbk.blocks.windows import Box, Window, alike, beside, map_windows, spans
 from xrbk.chain.filled import Filled, warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
@@ -79,7 +80,7 @@ def restored(scene: Scene, rest: da.Array, scalings: Sequence[Scaling]) -> da.Ar
     table = table.T.reshape(-1, *scene.values.shape[:-2], 1, 1)
     tables = da.from_array(table, (-1, *rest.chunks[1:-2], 1, 1))
     covariates = [
-        da.broadcast_to(da.asarray(each), rest.shape[1:]).rechunk(rest.chunks[1:], method="tasks")
+        beside(each, rest) if isinstance(each, Shelf) else alike(each, rest)
         for each in scene.covariates
     ]
     axes = tuple(range(rest.ndim))

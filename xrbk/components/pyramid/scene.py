@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import dask.array as da
@@ -12,7 +12,7 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.keep import Shelf
+from xrbk.blocks.keep import Shelf, shelved
 from xrbk.blocks.windows import Box, Span, gather, spans
 from xrbk.chain.observations import Observations
 from xrbk.field.batch import EDGES, VALUE, X, Y
@@ -33,7 +33,7 @@ class Scene:
     """Arrays over (*slices, y, x), of length one to broadcast, and the shape of the cells."""
 
     values: Lazy | Shelf
-    covariates: tuple[Lazy, ...]
+    covariates: tuple[Lazy | Shelf, ...]
     wanted: Lazy | Shelf | None  # true where a gap is to be filled
     transform: str | None
     widths: Array  # of each row's cells, over their height
@@ -95,12 +95,22 @@ class Scene:
             across = spans(self.shape[1], core, halo, margin, True)
         return down, across
 
-    def read(self, graph: Graph, box: Box) -> TaskRef:
-        """The task that gives the `Patch` in a box."""
-        layers = [gather(graph, each, box) for each in (self.values, *self.covariates)]
-        wanted = None if self.wanted is None else gather(graph, self.wanted, box)
+    def read(self, graph: Graph, box: Box, after: TaskRef | None = None) -> TaskRef:
+        """The task that gives the `Patch` in a box. ``after`` is as for `gather`."""
+        layers = [gather(graph, each, box, after) for each in (self.values, *self.covariates)]
+        wanted = None if self.wanted is None else gather(graph, self.wanted, box, after)
         make = partial(Patch.of, self.transform, self.widths[np.asarray(box[-2])])
         return graph.add("xrbk-patch", make, wanted, *layers)
+
+    def shelved(self, label: str | None) -> Scene:
+        """The scene read once, for windows that cut across its chunks."""
+
+        def kept(array: Lazy | Shelf) -> Lazy | Shelf:
+            return array if isinstance(array, Shelf) else shelved(array, label)
+
+        wanted = None if self.wanted is None else kept(self.wanted)
+        covariates = tuple(map(kept, self.covariates))
+        return replace(self, values=kept(self.values), covariates=covariates, wanted=wanted)
 
     def as_observed(self, array: da.Array) -> da.Array:
         """An array whose last axes are (y, x), in the observations' own order."""

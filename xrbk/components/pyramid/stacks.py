@@ -9,7 +9,6 @@ import itertools
 import math
 import operator
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,6 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.keep import Shelf, shelved
 from xrbk.blocks.windows import Lattice, spans
 from xrbk.chain.filled import Filled, warn_of_empty
 from xrbk.chain.observations import Observations
@@ -45,9 +43,7 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     given = observations.source.token, observations.times, wanted, settings.robust, settings.season
     scene = Scene.of(observations.without_spikes() if settings.robust else observations, wanted)
     assert scene is not None
-    assert not isinstance(scene.values, Shelf)
-    kept = shelved(scene.values, settings.label("Reading"))
-    scene = replace(scene, values=kept)
+    scene = scene.shelved(settings.label("Reading"))
     timing = observations.spec.time
     period = timing.period(settings.season, observations.times) if timing else None
     slices = survey(scene, observations, settings, False)[0]
@@ -81,7 +77,7 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
                     floors,
                 )
                 above = crown and crown_over(graph, crown, scene, 2**floors, box)
-                done = graph.add("xrbk-stack", fill, scene.read(graph, box), above)
+                done = graph.add("xrbk-stack", fill, scene.read(graph, box, above), above)
                 for number, date in enumerate(run.made):
                     index = (*(each[0] for each in own.place((date,))), *at)
                     blocks[index] = graph.add("xrbk-date", operator.itemgetter(number), done)
