@@ -1,5 +1,7 @@
 """Real cubes with hidden values, and the simplest way to fill one."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from scenes import clouds, gdal_fill
@@ -43,6 +45,12 @@ def under_clouds(folder, truth):
     )
 
 
+def whole_dates(cube):
+    """Every fourth slice that is mostly seen is hidden whole."""
+    hidden = np.flatnonzero(cube.notnull().mean(cube.dims[1:]).values > 0.5)[1::4]
+    return _named(cube.where(~cube.time.isin(cube.time[hidden])), cube)
+
+
 def opened(folder, file, variable):
     return xr.load_dataset(folder / file, decode_coords="all")[variable]
 
@@ -66,9 +74,21 @@ STACKS = {
     "Madrid 6": lambda folder: madrid(folder, 6),
     "Alboran": alboran,
 }
+# These had no say in any constant.
+OTHER_STACKS = {
+    "farmland, red": lambda folder: under_clouds(
+        folder, opened(folder, "hls_farmland_2023.nc", "reflectance").isel(band=2, drop=True)
+    ),
+    "Alaska 1": lambda folder: alaska(folder, 1),
+    **{f"Madrid {case}": partial(madrid, case=case) for case in (0, 1, 3, 4, 5, 7)},
+    "farmland, dates": lambda folder: whole_dates(farmland(folder)),
+    "Slovenia, dates": lambda folder: whole_dates(opened(folder, "s2_slovenia_ndvi.nc", "ndvi")),
+    "MODIS, dates": lambda folder: whole_dates(opened(folder, "modis_lst_aug2020.nc", "train")),
+    "ERA5, dates": lambda folder: whole_dates(opened(folder, "era5_t2m_uk_hourly.nc", "truth")),
+}
 
 
 def pixel_means_and_gdal(cube):
     values = cube.values.astype("float32")
     pattern = gdal_fill(cube.mean("time").values.astype("float32"))
-    return cube.copy(data=[pattern + gdal_fill(each - pattern) for each in values])
+    return cube.copy(data=[pattern + np.nan_to_num(gdal_fill(each - pattern)) for each in values])

@@ -18,8 +18,9 @@ import xrbk  # noqa: F401
 def accuracy(given):
     """RMSE of xrbk, of straight lines in time, and of pixel means with fillnodata."""
     others, table = json.loads(given.against.read_text()) if given.against else {}, {}
-    for name in given.only or cubes.STACKS:
-        cube, truth = cubes.STACKS[name](given.data)
+    stacks = cubes.OTHER_STACKS if given.others else cubes.STACKS
+    for name in given.only or stacks:
+        cube, truth = stacks[name](given.data)
         start, out = time.process_time(), cube.rbk.fill(time="time", detail=given.detail).compute()
         took, hidden = time.process_time() - start, truth.notnull().values
         lines = cube.interpolate_na("time").fillna(cube.mean("time")).fillna(cube.mean())
@@ -30,7 +31,7 @@ def accuracy(given):
         table[name], covered = rms(error), np.mean(abs(error) <= 1.96 * out.z_se.values[hidden])
         ratio = f", {rms(error) / others[name]:.3f} of the other's" if name in others else ""
         print(
-            f"{name:13} RMSE {rms(error):.4g}{ratio}, covers {covered:.3f}, {took:.1f} core s; "
+            f"{name:16} RMSE {rms(error):.4g}{ratio}, covers {covered:.3f}, {took:.1f} core s; "
             f"lines {rms(simple[0]):.4g}, means and GDAL {rms(simple[1]):.4g}",
             flush=True,
         )
@@ -95,7 +96,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of data sets in docs/data.md")
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--only", nargs="+", choices=cubes.STACKS)
+    parser.add_argument("--only", nargs="+", help="names from cubes.py")
+    parser.add_argument("--others", action="store_true", help="the stacks that chose no constant")
     parser.add_argument("--detail", help="as for fill")
     parser.add_argument("--save", type=Path, help="write the RMSEs, such as another release's")
     parser.add_argument("--against", type=Path, help="RMSEs that --save wrote")

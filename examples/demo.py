@@ -1,6 +1,7 @@
-"""Hide a third of a real terrain under clouds, fill it, and score the fill beside griddata."""
+"""Hide a third of a real terrain under clouds, and fill it beside GDAL's fillnodata."""
 
 import argparse
+import time
 from pathlib import Path
 
 import matplotlib.cbook
@@ -8,21 +9,26 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.colors import LightSource
-from scipy.interpolate import griddata
+from rasterio.fill import fillnodata
 from scipy.ndimage import gaussian_filter
 
 import xrbk
 
 
-def draw(cloudy, filled, path):
-    figure, axes = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
-    relief = LightSource().shade(filled.height.values, plt.cm.gist_earth, dx=90, dy=90, vert_exag=3)
-    axes[0].imshow(np.where(cloudy.isnull().values[..., None], 1.0, relief))
-    axes[1].imshow(relief)
-    figure.colorbar(axes[2].imshow(filled.height_se, cmap="magma"), label="m", shrink=0.9)
-    for ax, title in zip(axes, ("Under clouds", "Filled", "Standard error"), strict=True):
+def draw(truth, hidden, fills, se, path):
+    def relief(heights):
+        ends = {"vmin": truth.min(), "vmax": truth.max()}
+        return LightSource().shade(heights, plt.cm.gist_earth, dx=90, dy=90, vert_exag=3, **ends)
+
+    figure, axes = plt.subplots(1, 4, figsize=(14, 3.6), layout="constrained")
+    part = np.s_[:200, 100:310]
+    axes[0].imshow(np.where(hidden[..., None], 1.0, relief(truth))[part])
+    for ax, heights in zip(axes[1:], fills.values(), strict=False):
+        ax.imshow(relief(heights)[part])
+    figure.colorbar(axes[3].imshow(se[part], cmap="magma"), label="m", shrink=0.9)
+    for ax, title in zip(axes, ("Under clouds", *fills, "xrbk's standard error"), strict=True):
         ax.set(title=title, xticks=[], yticks=[])
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=100)
 
 
 def main():
@@ -31,23 +37,30 @@ def main():
     output = parser.parse_args().output
     output.mkdir(parents=True, exist_ok=True)
 
-    terrain = matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]
-    rows, columns = map(np.arange, terrain.shape)
-    truth = xr.DataArray(terrain.astype(float), {"y": rows, "x": columns}, name="height")
-    noise = np.random.default_rng(0).normal(size=terrain.shape)
+    truth = matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    noise = np.random.default_rng(0).normal(size=truth.shape)
     clouds = sum(width * gaussian_filter(noise, width) for width in (1, 3, 9))
-    hidden = clouds > np.quantile(clouds, 2 / 3)
-    cloudy = truth.where(~hidden).chunk(200)
+    hidden, (rows, columns) = clouds > np.quantile(clouds, 2 / 3), map(np.arange, truth.shape)
+    cloudy = xr.DataArray(np.where(hidden, np.nan, truth), {"y": rows, "x": columns}, name="height")
 
-    filled = cloudy.rbk.fill(store=output / "demo.zarr", overwrite=True, detail=True, progress=True)
+    cloudy[:60, :60].rbk.fill(progress=True).compute()  # the first call compiles the kernels
+    start = time.perf_counter()
+    filled = cloudy.rbk.fill(store=output / "demo.zarr", overwrite=True).compute()
+    took = time.perf_counter() - start
 
-    scores = xrbk.score(truth.where(hidden), filled.height, filled.height_se)
-    linear = griddata(np.argwhere(~hidden), truth.values[~hidden], np.argwhere(hidden))
-    print(f"RMSE on {int(scores.n):,} hidden pixels: {scores.rmse:.1f} m")
-    print(f"With scipy's griddata: {np.sqrt(np.nanmean((linear - terrain[hidden]) ** 2)):.1f} m")
-    print(f"The 95% intervals cover {scores.coverage:.1%}")
-    draw(cloudy, filled, output / "demo.png")
-    print(f"Wrote {output / 'demo.zarr'} and {output / 'demo.png'}")
+    fills = {
+        "GDAL's fillnodata": fillnodata(cloudy.fillna(0).values, ~hidden),
+        "xrbk": filled.height.values,
+    }
+    errors = {name: np.sqrt(np.mean((each - truth)[hidden] ** 2)) for name, each in fills.items()}
+    titled = {f"{name}: RMSE {errors[name]:.1f} m": each for name, each in fills.items()}
+    scores = xrbk.score(
+        np.where(hidden, truth, np.nan), filled.height.values, filled.height_se.values
+    )
+    print(f"On {hidden.sum():,} hidden pixels:", *titled, sep="\n  ")
+    print(f"xrbk took {took:.1f} s, and its 95% intervals cover {scores.coverage:.1%}")
+    draw(truth, hidden, titled, filled.height_se.values, output / "demo.jpg")
+    print(f"Wrote {output / 'demo.zarr'} and {output / 'demo.jpg'}")
 
 
 if __name__ == "__main__":

@@ -88,11 +88,13 @@ def test_every_released_format_opens(folder, tmp_path):
     assert str(batch.statistics.counts.time.values[1]).startswith("2001-02-01")
 
 
-@pytest.mark.parametrize("name", ["tiles", "time"])
-def test_saved_tiles_and_histories_open(name, tmp_path):
+@pytest.mark.parametrize(
+    ("number", "name"), [(2, "tiles"), (2, "time"), (3, "tiles"), (3, "time"), (3, "cells")]
+)
+def test_saved_components_open(number, name, tmp_path):
     """Their last stage is solved anew, perhaps in single precision."""
-    expected = json.loads((SAVED / "format-2" / "expected.json").read_text())[name]
-    shutil.unpack_archive(SAVED / "format-2" / f"{name}.zip", tmp_path)
+    expected = json.loads((SAVED / f"format-{number}" / "expected.json").read_text())[name]
+    shutil.unpack_archive(SAVED / f"format-{number}" / f"{name}.zip", tmp_path)
     assert_same_maps(xrbk.load(tmp_path).predict(cells(2, 3)), expected, 1e-4)
 
 

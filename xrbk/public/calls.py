@@ -95,15 +95,17 @@ def fit(
         By default that of ``basis``, or else the sphere for longitude and latitude.
     basis : Basis
         By default one is chosen from the data's extent, density and likelihood.
-    max_rank : int, default 250,000
-        The most functions in the automatic basis, which is solved in one piece.
+    max_rank : int, optional
+        The most functions in the automatic basis, which is solved in one piece. By default tiles
+        take over beyond 64,000. Without tiles, or to reach a wide target, it goes up to 250,000.
     detail : bool or float
         Finer levels, solved in tiles: True, False, or the finest spacing. By default they are
         added to the automatic basis where they pay. Such a model reads its data again to predict.
     variance : {"local", "constant"}
         By default the automatic model's errors follow the local roughness, where that pays.
     robust : bool, default False
-        Give outliers no weight. They are found in up to three rounds of fitting and checking.
+        Give outliers no weight. They are found in up to three rounds of fitting and checking,
+        and with ``time=`` also against each place's other times.
     bounds : (low, high)
         Limits of the variable, either of which may be None. Results stay within them.
     footprint : "cell", optional
@@ -118,7 +120,7 @@ def fit(
         default a year, where the dates span enough and it pays.
     domain : ((west, east), (south, north)), Dataset or DataArray
         The box for the automatic basis, or a target that it must cover besides the data.
-    trend : {"constant", "linear", "median_polish", None}
+    trend : {"constant", "linear", "median_polish", None}, default "constant"
         None is a zero mean.
     covariates : sequence of str or Spline
         Further terms of the trend. Targets must have them too.
@@ -211,7 +213,7 @@ def fill(
     max_gap : str, timedelta or float, optional
         With ``time=``, leave a gap where its place's values before and after are further apart.
     where : DataArray or str, optional
-        Fill only the gaps where this mask is true. The others stay missing, and cost no solve.
+        Fill only the gaps where this mask is true. The others stay missing.
     max_distance : float, optional
         Fill only this near to an observation: in km on the sphere, else in the coordinates' units.
     """
@@ -297,14 +299,14 @@ def cross_validate(
 
     Parameters
     ----------
-    folds : int or str
+    folds : int or str, default 5
         How many random folds, or a variable that holds each observation's fold.
     block : float, optional
         Hold out whole squares of this side (cubes in km on the sphere). Use the size of your gaps:
         random folds flatter a model that has to fill wide ones. With ``time=`` the squares differ
         from slice to slice, and without them whole places are held out.
-    seed : int
-    refit : bool
+    seed : int, default 0
+    refit : bool, default False
         Estimate the parameters again without each fold, not once from all the data. With
         ``time=`` that is always done.
     detail : "pyramid", or as for `fit`

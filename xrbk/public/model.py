@@ -192,10 +192,10 @@ class Model:
         Parameters
         ----------
         target : Dataset or DataArray
-        se : bool
+        se : bool, default True
             Give ``var_se``. It includes the trend's uncertainty and the fine-scale variation δ,
             and excludes measurement error.
-        parts : bool
+        parts : bool, default False
             Also give ``var_trend``, ``var_spatial``, ``var_level`` along ``level``, and
             ``var_smooth_se``, the standard error without δ. They stay on the transformed scale.
             A local variance adds ``var_variance_factor``, and ``time=`` adds ``var_pattern``.
@@ -203,7 +203,7 @@ class Model:
             Probabilities for ``var_quantile``, along ``quantile``.
         exceed : float or sequence of float
             Values for ``var_exceedance``, the probability of lying above, along ``threshold``.
-        dtype : {"float64", "float32"}
+        dtype : {"float64", "float32"}, default "float64"
             Of the results. The arithmetic is in float64, but for the factors of some tiles.
         """
         request = request_for(se, parts, quantiles, exceed, dtype)

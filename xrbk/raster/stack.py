@@ -22,6 +22,8 @@ from xrbk.raster.pyramid import Pyramid, Setting
 from xrbk.raster.rehearsal import stand_in_gaps
 
 _LEAST_SEEN = 0.35  # of the pixels in a cell that any date saw
+_LONGEST_LINE = 8  # usual steps between dates; a line over more would cut across a season
+_CLEAR = 0.25  # of what the fullest date saw
 _ANY_MEAN = 100.0  # the variance of a pixel's mean, over that of its changes
 FARTHEST = 256.0  # pixels: the distance to data that a date without any counts as
 
@@ -55,7 +57,7 @@ class Spread(NamedTuple):
         )
 
 
-SERIES = "each pixel's own series"
+SERIES, LINES = "each pixel's own series", "straight lines in time"
 Candidate: TypeAlias = Spread | Setting | str  # a bare setting fills the date by itself
 
 
@@ -95,7 +97,11 @@ class Stack:
         held = self.seen.any(axis=(1, 2))
         if held.all():
             return own, np.zeros(len(own))
-        mean, variance = self.calendar.kriged(np.where(held, own, np.nan).astype(float))
+        # What little a cloudy date saw lies near its clouds, and says little of its level.
+        count = self.seen.sum(axis=(1, 2))
+        clear = count > _CLEAR * count.max()
+        trusted = clear if 2 * clear.sum() > held.sum() else held
+        mean, variance = self.calendar.kriged(np.where(trusted, own, np.nan).astype(float))
         return np.where(held, own, mean), np.where(held, 0, variance)
 
     def left(self, date: int) -> Pyramid:
@@ -107,7 +113,7 @@ class Stack:
         solve, found = cache(left.solve), []
         for each in candidates:
             if isinstance(each, str):
-                found.append(self._series[date])
+                found.append(self._series[date] if each == SERIES else self._lines(date))
             elif left.gaps[0].all():
                 found.append(self.expected[date])
             elif isinstance(each, Setting):
@@ -130,6 +136,22 @@ class Stack:
                 self._never_seen[0]
             )
         return mean
+
+    def _lines(self, date: int) -> Array:
+        """Between each pixel's values before and after, as far as those are near in time."""
+        ends, times = np.full((2, 2, *self._never.shape), np.nan, np.float32), self.calendar.times
+        sides = range(date), range(len(times) - 1, date, -1)
+        for (value, lag), others in zip(ends, sides, strict=True):
+            for other in others[-2 * _LONGEST_LINE :]:
+                np.copyto(value, self.values[other], where=self.seen[other])
+                np.copyto(lag, abs(times[other] - times[date]), where=self.seen[other])
+        (before, back), (after, ahead) = ends
+        line, span = (
+            (before * ahead + after * back) / (back + ahead),
+            (back + ahead) / self.calendar.step,
+        )
+        pull = np.exp(-((span / _LONGEST_LINE) ** 4)) * (line - self.expected[date])
+        return self.expected[date] + np.nan_to_num(pull).astype(np.float32)
 
     @cached
     def _never(self) -> Array:

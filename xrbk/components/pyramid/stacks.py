@@ -7,31 +7,30 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.windows import Lattice, spans
+from xrbk.blocks.windows import Lattice, Span, spans
 from xrbk.chain.filled import Filled, warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.components.pyramid.rasters import crown_over, restored
-from xrbk.components.pyramid.rehearsing_stacks import WAYS, rehearse_stack
+from xrbk.components.pyramid.rehearsing_stacks import Verdicts, rehearse_stack
 from xrbk.components.pyramid.runs import Run
 from xrbk.components.pyramid.scene import Patch, Scene
 from xrbk.components.pyramid.series import Series, pooled_scalings
 from xrbk.components.pyramid.survey import block_sums, survey
 from xrbk.raster.dates import Calendar
-from xrbk.raster.errors import ErrorModel
 from xrbk.raster.floors import blurred, halved, lowered
 from xrbk.raster.pyramid import Setting, seen_means
-from xrbk.raster.stack import Candidate, Stack, coarse_fill
+from xrbk.raster.stack import Stack, coarse_fill
 
 _CORE, _HALO = 512, 32
 _FLOORS, _MOST_CROWN_CELLS = 4, 2**18
@@ -52,38 +51,39 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     warn_of_empty(
         observations.spec, observations.slices, np.isfinite([each.level for each in scalings])
     )
-    verdict = rehearse_stack(scene, series, settings.label("Rehearsing"))
-    blend = {each: w for each, w in zip(WAYS, verdict.weights, strict=True) if w}
-    graph = Graph(tokenize(given, scene.transform, scene.widths, repr(blend), verdict.errors))
+    verdicts = rehearse_stack(scene, series, settings.label("Rehearsing"))
+    graph = Graph(tokenize(given, scene.transform, scene.widths, scene.wraps))
     floors = max(_FLOORS, math.ceil(math.log(math.prod(scene.shape) / _MOST_CROWN_CELLS, 4)))
     lattice = (
         spans(scene.shape[0], _CORE, _HALO),
         spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps),
     )
-    blocks = np.empty((*batch, *map(len, lattice)), object)
-    for own in series:
-        for run in own.runs:
-            crown = _crown(graph, scene, lattice, own, run, 2**floors)
-            for at in np.ndindex(blocks.shape[-2:]):
-                down, across = lattice[0][at[0]], lattice[1][at[1]]
-                box = (*own.place(run.read), down.read, across.read)
-                fill = partial(
-                    _fill_window,
-                    own,
-                    run,
-                    blend,
-                    verdict.errors,
-                    (down.inner, across.inner),
-                    floors,
-                )
-                above = crown and crown_over(graph, crown, scene, 2**floors, box)
-                done = graph.add("xrbk-stack", fill, scene.read(graph, box, above), above)
-                for number, date in enumerate(run.made):
-                    index = (*(each[0] for each in own.place((date,))), *at)
-                    blocks[index] = graph.add("xrbk-date", operator.itemgetter(number), done)
-    cores = [tuple(len(span.core) for span in each) for each in lattice]
-    rest = graph.array(list(blocks.flat), ((2,), *((1,) * n for n in batch), *cores), np.float32)
-    return Filled(restored(scene, rest, scalings), verdict.attrs(WAYS))
+    # Zarr needs equal chunks, so a last window that is wider than the others gives two.
+    chunks = normalize_chunks(_CORE, scene.shape)
+    blocks = np.empty((*batch, *map(len, chunks)), object)
+    for own, run in ((each, run) for each in series for run in each.runs):
+        crown = _crown(graph, scene, lattice, own, run, 2**floors)
+        for down, across in itertools.product(*lattice):
+            box, inner = (*own.place(run.read), down.read, across.read), (down.inner, across.inner)
+            above = crown and crown_over(graph, crown, scene, 2**floors, box)
+            fill = partial(_fill_window, own, run, verdicts, inner, floors)
+            done = graph.add("xrbk-stack", fill, scene.read(graph, box, above), above)
+            parts = itertools.product(enumerate(run.made), *map(_chunks_in, (down, across)))
+            for (number, date), (row, rows), (column, columns) in parts:
+                index = (*(each[0] for each in own.place((date,))), row, column)
+                blocks[index] = graph.add("xrbk-date", partial(_part, number, rows, columns), done)
+    rest = graph.array(list(blocks.flat), ((2,), *((1,) * n for n in batch), *chunks), np.float32)
+    return Filled(restored(scene, rest, scalings), verdicts.attrs())
+
+
+def _chunks_in(span: Span) -> list[tuple[int, slice]]:
+    """The result's chunks that a window makes, and their places in its core."""
+    starts = range(0, len(span.core), _CORE)
+    return [((span.core.start + at) // _CORE, slice(at, at + _CORE)) for at in starts]
+
+
+def _part(number: int, rows: slice, columns: slice, dates: Sequence[Array]) -> Array:
+    return dates[number][..., rows, columns]
 
 
 def _crown(
@@ -119,7 +119,7 @@ def _solve_crown(calendar: Calendar, widths: Array, across: int, *parts: Array) 
 
 
 def _fill_window(
-    series: Series, run: Run, blend: Mapping[Candidate, float], errors: ErrorModel,
+    series: Series, run: Run, verdicts: Verdicts,
     inner: tuple[slice, slice], floors: int, patch: Patch, crown: Array | None,
 ) -> list[Array]:  # fmt: skip
     """For each date that is made, the planes of mean and standard error of the rest."""
@@ -133,6 +133,7 @@ def _fill_window(
         stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
         for own, date in dates:
             left = stack.left(date)
+            blend, errors = verdicts.for_date(bool(left.gaps[0].all()))
             mean = stack.blended(date, left, blend)
             if crown is not None:
                 mean = _crowned(mean, left.distance, crown[date], floors)
