@@ -76,6 +76,11 @@ def test_no_gap_one_gap_and_a_constant(data):
     assert not flat.t_se.any()
 
 
+def test_too_few_values_are_refused(data):
+    with pytest.raises(ValueError, match="fewer than 3"):
+        data.truth.where(data.x + data.y == 0).rbk.fill()
+
+
 def test_nearly_all_gaps(data):
     few = data.assign(t=data.truth.where(np.random.default_rng(0).random(data.t.shape) < 0.01))
     scores = in_gaps(few, few.rbk.fill("t"))

@@ -13,6 +13,7 @@ from pystac.extensions.projection import ProjectionExtension
 import xrbk
 from xrbk.blocks import keep
 from xrbk.components.pyramid import runs, stacks
+from xrbk.io.writing import chunks
 
 both_paths = pytest.mark.parametrize("detail", ["pyramid", "tiles"])
 
@@ -97,6 +98,14 @@ def test_a_lost_season_comes_from_the_other_years(detail, count):
     )
     assert seasonal.rmse < 0.25 * bridged.rmse
     assert seasonal.coverage > 0.85
+
+
+def test_a_write_solves_each_window_once(data, monkeypatch, tmp_path):
+    solved, solve = [], stacks._fill_window
+    monkeypatch.setattr(stacks, "_fill_window", lambda *a: solved.append(1) or solve(*a))
+    monkeypatch.setattr(chunks, "_CELLS_FOR_A_TASK", 1)
+    fill(data, store=tmp_path, max_distance=90)
+    assert len(solved) == 1
 
 
 def test_a_season_must_be_a_period_that_the_data_span(data):

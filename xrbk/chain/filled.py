@@ -32,6 +32,6 @@ def warn_of_empty(spec: ModelSpec, slices: Slices, filled: Array) -> None:
         )
         advice = "" if spec.time else " Along time, time= fills them from the others."
         warn(
-            f"{len(empty):,} of the {slices.count:,} slices of {spec.name!r} have no "
-            f"usable values, and stay missing. The first is at {first}.{advice}"
+            f"{len(empty):,} of the {slices.count:,} slices of {spec.name!r} have too "
+            f"few usable values, and stay missing. The first is at {first}.{advice}"
         )

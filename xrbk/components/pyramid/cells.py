@@ -121,8 +121,8 @@ def fit_cell_means(
     rest = source.chunked(source.arrays[VALUE]) - level
     for slope, name in zip(slopes, names, strict=True):
         rest = rest - slope * source.arrays[name]
-    rest, unknown = (rest / scale).astype(np.float32), da.zeros_like(rest, np.float32)
-    planes = da.stack([rest, unknown])
+    rest = keep((rest / scale).astype(np.float32), settings.label("Reading"))
+    planes = da.stack([rest, da.zeros_like(rest)])
     if sum(each.seen.sum() for each in slices) < rest.size:
         gappy = observations.with_values(rest).with_terms(covariates=())
         filled = filler(gappy, replace(settings, bounds=UNBOUNDED), None).planes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -26,6 +27,7 @@ from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
 from xrbk.raster.floors import doubled, halved
 from xrbk.raster.pyramid import Pyramid, Setting
 
+_LEAST_SEEN = 3
 _CROP_HALO = 48  # pixels around a window's gaps that are solved with them
 
 
@@ -35,9 +37,17 @@ def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | 
     assert scene is not None
     down, across = scene.lattice()
     slices, means = survey(scene, observations, settings, len(down) * len(across) > 1)
-    warn_of_empty(
-        observations.spec, observations.slices, np.array([each.seen.any() for each in slices])
-    )
+    enough = np.array([each.seen.sum() >= _LEAST_SEEN for each in slices])
+    if not enough.any():
+        raise ValueError(
+            f"{observations.spec.name!r} has fewer than {_LEAST_SEEN} usable values in each slice, "
+            "which say nothing of the error. Check the selection."
+        )
+    warn_of_empty(observations.spec, observations.slices, enough)
+    scalings = [
+        each.scaling if own else each.scaling._replace(level=math.nan)
+        for each, own in zip(slices, enough, strict=True)
+    ]
     verdict = rehearse(scene, slices, settings.label("Rehearsing"))
     blend = {each: w for each, w in zip(CANDIDATES, verdict.weights, strict=True) if w}
     graph = Graph(
@@ -63,9 +73,7 @@ def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | 
     chunks = even_chunks(observations.source)
     upright = (*chunks[:-2], *chunks[-2:][:: -1 if scene.turned else 1])
     rest = map_windows(graph, [*map(spans, batch), down, across], window, 2, upright)
-    return Filled(
-        restored(scene, rest, [each.scaling for each in slices]), verdict.attrs(CANDIDATES)
-    )
+    return Filled(restored(scene, rest, scalings), verdict.attrs(CANDIDATES))
 
 
 def even_chunks(source: Source) -> Chunks:

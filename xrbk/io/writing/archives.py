@@ -25,7 +25,7 @@ from xrbk._support import Array, Attrs, cached
 from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import address, is_transactional
 from xrbk.io.storage.contents import ZarrArray
-from xrbk.io.writing.chunks import Block, blocks_of, write_blocks
+from xrbk.io.writing.chunks import Block, blocks_of, suits_waves, write_blocks
 from xrbk.io.writing.fitting_on import labels_to_add, require_same_variables
 
 _MARKER = "xrbk-appending.json"
@@ -139,7 +139,7 @@ def append(archive: Archive, data: xr.Dataset, fingerprint: str, label: str | No
         blocks += _beyond_the_end(data.variables[name], arrays[name], dim, start)
 
     def write() -> None:
-        write_blocks(store, blocks, label)
+        write_blocks(store, blocks, label, suits_waves(data))
         for name, values in labels.items():
             axis = _dims(arrays[name]).index(dim)
             arrays[name][(*[slice(None)] * axis, slice(start, None))] = values

@@ -59,6 +59,11 @@ def merged_chunks(data: xr.Dataset) -> tuple[xr.Dataset, dict[str, tuple[int, in
     return merged, changed
 
 
+def suits_waves(data: xr.Dataset) -> bool:
+    """A model's map does. A rehearsed fill's window of many dates would be solved for each."""
+    return not any(str(key).endswith("rehearsal") for key in data.attrs)
+
+
 def blocks_of(
     array: ZarrArray, lazy: da.Array, offsets: tuple[int, ...] | None = None
 ) -> Iterator[Block]:
@@ -76,7 +81,7 @@ def blocks_of(
 
 
 def write_blocks(
-    store: Store, blocks: Sequence[Block], label: str | None, listed: bool = False
+    store: Store, blocks: Sequence[Block], label: str | None, in_waves: bool, listed: bool = False
 ) -> None:
     """Store those that are not there yet. A store that holds little else can be ``listed``."""
     wanted, graph = {key for block in blocks for key in block.keys}, Graph()
@@ -92,7 +97,7 @@ def write_blocks(
         inputs = graph.share(block.array), graph.chunk(block.lazy, block.at)
         return graph.add("xrbk-store", partial(_store, block.region, block.fresh), *inputs)
 
-    groups = _waves(missing) if missing and _from_a_model(missing) else [missing]
+    groups = _waves(missing) if missing and in_waves else [missing]
     waves = [[graph.add("xrbk-stored", _listed, *map(storing, each))] for each in groups]
     sums = itertools.chain(*run_in_waves(graph, waves, label))
     # A chunk that also holds older slices exists whether or not a worker's write reached it.
@@ -105,14 +110,6 @@ def write_blocks(
             f"The chunks that the workers wrote are not in {address(store)}. "
             "Write to a store that this process and every worker share."
         )
-
-
-def _from_a_model(blocks: Sequence[Block]) -> bool:
-    """Waves suit models' maps. They would solve a window of many dates again for each date."""
-    layers = {
-        name for lazy in {b.lazy.name: b.lazy for b in blocks}.values() for name in lazy.dask.layers
-    }
-    return any(name.startswith("xrbk-predict") for name in layers)
 
 
 def _waves(blocks: Sequence[Block]) -> list[list[Block]]:

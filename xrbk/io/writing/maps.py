@@ -26,7 +26,7 @@ from xrbk.io.reading.conventions import geometries
 from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, is_transactional, resolve
 from xrbk.io.writing.archives import Archive, append, require_appendable
-from xrbk.io.writing.chunks import blocks_of, write_blocks
+from xrbk.io.writing.chunks import blocks_of, suits_waves, write_blocks
 from xrbk.io.writing.exact import DURATIONS, roomy
 from xrbk.io.writing.fitting_on import labels_to_add, with_dim
 from xrbk.io.writing.packing import packed
@@ -146,7 +146,7 @@ def _create(
         blocks = [
             block for name in encoding for block in blocks_of(draft.array(name), data[name].data)
         ]
-        write_blocks(draft.store, blocks, label, listed=True)
+        write_blocks(draft.store, blocks, label, suits_waves(data), listed=True)
 
 
 def _format(options: StoreOptions) -> Literal[2, 3]:
