@@ -1,4 +1,4 @@
-"""``time=`` on real cubes and tables, against independent slices and other tools."""
+"""Models with ``time=`` on real cubes and tables, against independent slices and other tools."""
 
 import argparse
 import tempfile
@@ -28,12 +28,14 @@ def report(label, truth, fill):
 
 
 def ours(cube, **options):
-    out = cube.rbk.fill(**options).compute()
+    out = cube.rbk.fill(detail="tiles", **options).compute()
     return out.z.values, out.z_se.values
 
 
 def real_cubes(folder):
-    cubes.alboran(folder)[0][:3, ::4, ::4].rbk.fill(time="time").compute()  # loads the kernels
+    cubes.alboran(folder)[0][:3, ::4, ::4].rbk.fill(
+        time="time", detail="tiles"
+    ).compute()  # loads the kernels
     for name, (cube, truth) in {
         "ERA5": cubes.held_out(folder, "era5_t2m_uk_hourly.nc"),
         "Alboran": cubes.alboran(folder),
@@ -42,6 +44,14 @@ def real_cubes(folder):
         report(f"{name}, time=", truth, partial(ours, cube, time="time"))
         report(f"{name}, slices alone", truth, partial(ours, cube))
         report(f"{name}, pixel means and fillnodata", truth, partial(simplest, cube))
+
+
+def saved_size(folder):
+    cube = cubes.held_out(folder, "era5_t2m_uk_hourly.nc")[0]
+    with tempfile.TemporaryDirectory() as out:
+        cube.rbk.fit(time="time").save(out)
+        size = sum(each.stat().st_size for each in Path(out).rglob("*") if each.is_file())
+    print(f"ERA5's model: {size / 1e6:.1f} MB, {size / (8 * cube.size):.1f} times its cube")
 
 
 def simplest(cube):
@@ -125,7 +135,7 @@ def peers(folder):
 
 def _of_slices(folder, copies):
     cube = cubes.held_out(folder, "era5_t2m_uk_hourly.nc")[0]
-    cube[:4].rbk.fill(time="time").compute()
+    cube[:4].rbk.fill(time="time", detail="tiles").compute()
     there_and_back = [
         da.from_array(cube.values[:: (-1) ** copy], (8, -1, -1)) for copy in range(copies)
     ]
@@ -133,7 +143,9 @@ def _of_slices(folder, copies):
         da.concatenate(there_and_back), {"lat": cube.lat, "lon": cube.lon}, cube.dims, "z"
     )
     with tempfile.TemporaryDirectory() as out:
-        return core_seconds(lambda: long.rbk.fill(time="time", store=out))[0], peak_gigabytes()
+        return core_seconds(lambda: long.rbk.fill(time="time", detail="tiles", store=out))[
+            0
+        ], peak_gigabytes()
 
 
 def growth(folder):
@@ -145,7 +157,9 @@ def growth(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real_cubes, madrid, held_out, peers, growth)}
+    parts = {
+        part.__name__: part for part in (real_cubes, saved_size, madrid, held_out, peers, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of data sets in docs/data.md")
     parser.add_argument("part", choices=parts)

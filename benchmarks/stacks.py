@@ -74,10 +74,11 @@ def speed(given):
 
 def growth(given):
     """Ten times the pixels, chunked by date, and ten times the dates, chunked by place."""
-    for small, large in (
-        ((33, 992, (1, -1, -1)), (33, 3137, (1, -1, -1))),
-        ((33, 992, (-1, 128, 128)), (330, 992, (-1, 128, 128))),
-    ):
+    pairs = {
+        "pixels": ((33, 992, (1, -1, -1)), (33, 3137, (1, -1, -1))),
+        "dates": ((33, 992, (-1, 128, 128)), (330, 992, (-1, 128, 128))),
+    }
+    for small, large in map(pairs.get, given.only or pairs):
         one, ten = (in_fresh_process(_written, given.data, *each) for each in (small, large))
         print(
             f"{large}: {ten[0]:.0f} core s, {ten[1]:.2f} GB; time {ten[0] / one[0]:.1f}, "
@@ -96,7 +97,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of data sets in docs/data.md")
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--only", nargs="+", help="names from cubes.py")
+    parser.add_argument(
+        "--only", nargs="+", help="names from cubes.py; for growth, pixels or dates"
+    )
     parser.add_argument("--others", action="store_true", help="the stacks that chose no constant")
     parser.add_argument("--detail", help="as for fill")
     parser.add_argument("--save", type=Path, help="write the RMSEs, such as another release's")
