@@ -86,7 +86,7 @@ def test_granules_are_one_slice(data, tidy, detail, apart, step):
 
 @both_paths
 def test_a_lost_season_comes_from_the_other_years(detail):
-    data = stack(92, (8, 10), "16D", hidden=0.1)
+    data = stack(115 if detail == "pyramid" else 69, (8, 10), "16D", hidden=0.1)
     summer = np.exp(-(((data.time.dt.dayofyear - 190) / 50) ** 2))
     data = data + summer * (10 + xr.DataArray(rough((8, 10)), dims=("y", "x")))
     lost = ((data.time.dt.year == 2022) & (abs(data.time.dt.month - 7) < 4)).values

@@ -61,8 +61,10 @@ class Calendar(NamedTuple):
             np.bincount(group, weight * each[pairs]) / total for each in (halves, *(1 - ways))
         )
         # Relative errors count, and most at the short lags, from which predictions come.
-        trust = np.sqrt(total / (1 + np.bincount(group, weight * lag) / total) ** _NEAR)
-        trust /= np.maximum.accumulate(found) + 1e-3 * found.mean() + 1e-30
+        # A season shows in the dips at long lags. Without one, no way can follow those.
+        near, size = (_NEAR / 2, found) if self.period else (_NEAR, np.maximum.accumulate(found))
+        trust = np.sqrt(total / (1 + np.bincount(group, weight * lag) / total) ** near)
+        trust /= size + 1e-3 * found.mean() + 1e-30
         sizes = nnls(np.transpose(design * trust), found * trust, maxiter=1000)[0]
         sizes[0] += _LEAST_NOISE * sizes.sum() + 1e-12
         return np.tensordot(sizes, ways, 1)

@@ -52,7 +52,7 @@ def _lost(times: Array, clear: Array, period: float) -> Array:
         ends[np.searchsorted(clear, times, "right")],
         ends[np.searchsorted(clear, times) + 1],
     )
-    return 2 * np.minimum(times - before, after - times) > _LONG_BREAK * period
+    return after - before > _LONG_BREAK * period
 
 
 def _in_phase(others: Array, wanted: Array, period: float) -> Array:
