@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrbk._support import Array, cached
-from xrbk.raster.floors import blurred, distances, doubled, halved, spread_out
+from xrbk.raster.floors import blurred, distances, doubled, halved, lowered, spread_out
 from xrbk.raster.grain import FADE, MOST_ASPECT, plain_tensor, slope_sums, tensor_of
 from xrbk.raster.relax import Relaxation, grown
 
@@ -144,6 +144,19 @@ class Pyramid:
             totals = np.append(0, np.cumsum(filled[row], dtype=float))
             filled[row] = (totals[high] - totals[low]) / (high - low)
         return filled
+
+
+def crowned(
+    filled: Array, distance: Array, crown: Array, floors: int, between: tuple[int, int]
+) -> Array:
+    """Far from data, a window takes its blocks' means from the crown, as its neighbours do."""
+    if distance.max() <= between[0]:
+        return filled
+    own = filled
+    for _ in range(floors):
+        own = halved(own)
+    share = np.clip((distance - between[0]) / (between[1] - between[0]), 0, 1)
+    return filled + share**2 * (3 - 2 * share) * lowered(blurred(crown - own), floors, filled.shape)
 
 
 def means_above(values: Array) -> Array:

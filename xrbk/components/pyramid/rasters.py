@@ -25,9 +25,10 @@ from xrbk.components.pyramid.scene import Patch, Scene
 from xrbk.components.pyramid.survey import Scaling, survey
 from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
 from xrbk.raster.floors import doubled, halved
-from xrbk.raster.pyramid import Pyramid, Setting
+from xrbk.raster.pyramid import Pyramid, Setting, crowned
 
 _LEAST_SEEN = 3
+_CROWN_TAKES_OVER = 2, 7  # between so many blocks from data, which a halo can just tell
 _CROP_HALO = 48  # pixels around a window's gaps that are solved with them
 
 
@@ -161,7 +162,11 @@ def _fill_window(
     values = scaling.rest(patch.layers()).reshape(patch.given.shape[-2:])
     pyramid = Pyramid(values, patch.widths, floors if crown else None)
     out = np.zeros((2, *shape), np.float32)
-    out[0, *crop] = pyramid.blend(blend, crown.mean if crown else None)
+    mean = pyramid.blend(blend, crown.mean if crown else None)
+    if crown:
+        between = _CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block
+        mean = crowned(mean, pyramid.distance, crown.mean, floors, between)
+    out[0, *crop] = mean
     out[1, *crop] = errors.standard_error(Surroundings.of(pyramid, crown))
     return out[:, *inner].reshape(2, *(len(each.made) for each in window))
 

@@ -28,13 +28,12 @@ from xrbk.components.pyramid.scene import Patch, Scene
 from xrbk.components.pyramid.series import Series, pooled_scalings
 from xrbk.components.pyramid.survey import block_sums, survey
 from xrbk.raster.dates import Calendar
-from xrbk.raster.floors import blurred, halved, lowered
-from xrbk.raster.pyramid import Setting, seen_means
+from xrbk.raster.pyramid import Setting, crowned, seen_means
 from xrbk.raster.stack import Stack, coarse_fill
 
 _CORE, _HALO = 512, 32
 _FLOORS, _MOST_CROWN_CELLS = 4, 2**18
-_CROWN_FROM, _CROWN_ALONE = 24.0, 96.0  # pixels from data, between which the crown takes over
+_CROWN_TAKES_OVER = 24, 96  # between so many pixels from data
 
 
 def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
@@ -136,7 +135,7 @@ def _fill_window(
             blend, errors = verdicts.for_date(bool(left.gaps[0].all()))
             mean = stack.blended(date, left, blend)
             if crown is not None:
-                mean = _crowned(mean, left.distance, crown[date], floors)
+                mean = crowned(mean, left.distance, crown[date], floors, _CROWN_TAKES_OVER)
             own[0], own[1] = (
                 mean[inner],
                 stack.standard_error(date, left, errors)[inner],
@@ -145,14 +144,3 @@ def _fill_window(
             for own, _ in dates:
                 own[1] = np.nan if crown is None else crown.std() + 1
     return [each.reshape(2, *lead, *each.shape[1:]) for each in out]
-
-
-def _crowned(mean: Array, distance: Array, crown: Array, floors: int) -> Array:
-    """Far from data, the blocks' means are those that the whole scene gives."""
-    if distance.max() <= _CROWN_FROM:
-        return mean
-    own = mean
-    for _ in range(floors):
-        own = halved(own)
-    share = np.clip((distance - _CROWN_FROM) / (_CROWN_ALONE - _CROWN_FROM), 0, 1)
-    return mean + share * lowered(blurred(crown - own), floors, mean.shape)
