@@ -87,8 +87,8 @@ def test_docstrings_give_the_defaults_of_the_code(function):
     [
         ("basis.md", f"a rank above {automatic_basis._QUICK_RANK:,}"),
         ("basis.md", f"the default limit is {automatic_basis.DEFAULT_MAX_RANK:,}"),
-        ("basis.md", f"Above rank {automatic_basis._SMALL_FOR_ONE:,}"),
-        ("basis.md", f"{automatic_basis._SMALL_RANK:,} for a batch"),
+        ("basis.md", f"Above rank {automatic_basis._SMALL_RANK:,}"),
+        ("basis.md", f"{automatic_basis._SMALL_IF_SPARSE:,} for one sparse"),
         ("basis.md", f"exceeds {automatic_basis._WORTHWHILE_GAIN}"),
         ("basis.md", "{}, {} or {:g}".format(*automatic_basis._BANDWIDTHS)),
         ("method.md", f'`"reduced"` is limited to rank {MOST_RANK["reduced"]:,}'),

@@ -150,7 +150,7 @@ def test_graph_keys_are_deterministic_and_tell_models_apart(model):
     assert np.abs(one - two).min() > 0
 
 
-@pytest.mark.parametrize("options", [{"max_rank": 300}, {"time": "day"}])
+@pytest.mark.parametrize("options", [{"max_rank": 300}, {"time": "day", "detail": "tiles"}])
 def test_tiles_and_time_spread_over_a_cluster(cluster, options):
     data = scene((60, 110))
     if "time" in options:

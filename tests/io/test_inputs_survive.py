@@ -87,11 +87,11 @@ def crash_at(monkeypatch, count, owner, *names):
     calls = []
 
     def failing(real):
-        def call(*arguments):
+        def call(*arguments, **options):
             calls.append(1)
             if len(calls) == count:
                 raise KeyboardInterrupt
-            return real(*arguments)
+            return real(*arguments, **options)
 
         return call
 

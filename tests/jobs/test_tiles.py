@@ -200,7 +200,7 @@ def test_cross_validation(data):
 @pytest.fixture(scope="module")
 def by_one_solve():
     data = scene((80, 100), seed=3)
-    return in_gaps(data, data.rbk.fill("t")).rmse
+    return in_gaps(data, data.rbk.fill("t", detail="tiles")).rmse
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ _QUICK_RANK = 64_000  # fits in seconds
 _NEARLY_ENOUGH = 2.5  # times the spacing wanted
 _UNDER_TILES = 12_000
 # Ranks that are not worth lowering. A few windows can miss what finer knots gain elsewhere.
-_SMALL_RANK, _SMALL_FOR_ONE = 4_000, 20_000
+_SMALL_RANK, _SMALL_IF_SPARSE = 4_000, 20_000
 _MANY_FIELDS, _DEARER_FOR_MANY = 24, 3.0  # from so many, a dearer basis must gain so much more
 _LEAST_RANK = 600
 _COARSEST_RANK = 500
@@ -121,10 +121,11 @@ def choose_basis(
     rank = min(extent.rank(spacing), limit)
     require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
 
-    many, small = fields >= _MANY_FIELDS, _SMALL_RANK if fields > 1 else _SMALL_FOR_ONE
+    many = fields >= _MANY_FIELDS
     trials = _Trials(region, sample, points, terms, _DEARER_FOR_MANY if many else 1.0)
     windows = trials.windows(spacing)
     sparse = count < _rank(region, spacing) < _QUICK_RANK / 2 and not many
+    small = _SMALL_IF_SPARSE if sparse and fields == 1 else _SMALL_RANK
     bandwidth, *wider_ones = _SPARSE_BANDWIDTHS if sparse else _BANDWIDTHS
     best = windows.fit(spacing, bandwidth, None)
     if capped and tiles and windows.prefers(best, windows.fit(2 * spacing, bandwidth, best)):
