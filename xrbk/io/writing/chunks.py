@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 import zlib
 from collections.abc import Iterator, Sequence
@@ -60,8 +61,9 @@ def merged_chunks(data: xr.Dataset) -> tuple[xr.Dataset, dict[str, tuple[int, in
 
 
 def suits_waves(data: xr.Dataset) -> bool:
-    """A model's map does. A rehearsed fill's window of many dates would be solved for each."""
-    return not any(str(key).endswith("rehearsal") for key in data.attrs)
+    """All maps do but a stack from the pyramid, whose windows would be solved for each date."""
+    said = [json.loads(text) for key, text in data.attrs.items() if key.endswith("xrbk_options")]
+    return not any(each.get("detail") == "pyramid" and each["time"] for each in said)
 
 
 def blocks_of(
