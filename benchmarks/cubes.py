@@ -74,7 +74,7 @@ STACKS = {
     "Madrid 6": lambda folder: madrid(folder, 6),
     "Alboran": alboran,
 }
-# These had no say in any constant.
+# Other bands and masks, which had no say in any constant; and whole dates, which did.
 OTHER_STACKS = {
     "farmland, red": lambda folder: under_clouds(
         folder, opened(folder, "hls_farmland_2023.nc", "reflectance").isel(band=2, drop=True)
