@@ -100,7 +100,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--only", nargs="+", help="names from cubes.py; for growth, pixels or dates"
     )
-    parser.add_argument("--others", action="store_true", help="other bands and masks, and whole dates")
+    parser.add_argument(
+        "--others", action="store_true", help="other bands and masks, and whole dates"
+    )
     parser.add_argument("--detail", help="as for fill")
     parser.add_argument("--save", type=Path, help="write the RMSEs, such as another release's")
     parser.add_argument("--against", type=Path, help="RMSEs that --save wrote")
