@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-import math
-from operator import methodcaller
-
-import dask.array as da
-import numpy as np
-
 from xrbk.basis.functions import BasisFunctions
 from xrbk.components.history.places import Places
 from xrbk.components.history.recollection import Memories
 from xrbk.components.history.state import Histories
 from xrbk.field.series import Memory
-from xrbk.io.saved.blocks import get_blocks, put_blocks
+from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
 
 
@@ -38,16 +32,14 @@ def put_history(writer: Writer, history: Histories) -> None:
         writer.put("history/x", history.places.x)
         writer.put("history/y", history.places.y)
     for name, array in arrays.items():
-        blocks = {
-            f"history/{name}_{at}": methodcaller("chunk", array, index)
-            for at, index in enumerate(np.ndindex(array.numblocks))
-        }
-        put_blocks(writer, blocks, math.prod(array.chunksize))
+        put_array(writer, f"history/{name}", array)
 
 
 def get_history(reader: Reader, basis: BasisFunctions) -> Histories:
     stored = reader.content["history"]
-    arrays = {name: _get_array(reader, name, *each) for name, each in stored["arrays"].items()}
+    arrays = {
+        name: get_array(reader, f"history/{name}", *each) for name, each in stored["arrays"].items()
+    }
     places = None
     if "history/x" in reader:
         places = Places(basis.geometry, reader.get("history/x"), reader.get("history/y"))
@@ -63,8 +55,3 @@ def get_history(reader: Reader, basis: BasisFunctions) -> Histories:
         places,
         arrays,
     )
-
-
-def _get_array(reader: Reader, name: str, chunks: list[list[int]], dtype: str) -> da.Array:
-    names = [f"history/{name}_{at}" for at in range(math.prod(map(len, chunks)))]
-    return get_blocks(reader, names, chunks, dtype)

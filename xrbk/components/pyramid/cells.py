@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from operator import methodcaller
 
 import dask.array as da
 import numpy as np
@@ -32,7 +31,7 @@ from xrbk.field.batch import EDGES, VALUE
 from xrbk.field.transforms import UNBOUNDED
 from xrbk.global_fit.fitting import fit_global
 from xrbk.io.reading.aligning import Target
-from xrbk.io.saved.blocks import get_blocks, put_blocks
+from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
 from xrbk.raster.refining import Refinement
 
@@ -54,9 +53,8 @@ class Cells(Component):
     @classmethod
     def load(cls, reader: Reader, basis: BasisFunctions) -> Cells:
         stored = reader.content["cells"]
-        names = [f"cells/planes_{at}" for at in range(math.prod(map(len, stored["chunks"])))]
         return cls(
-            get_blocks(reader, names, stored["chunks"], "<f4"),
+            get_array(reader, "cells/planes", stored["chunks"], "<f4"),
             tuple(reader.get(f"cells{role}") for role in EDGES),
             reader.get("cells/scalings"),
             Refinement(*(stored[key] for key in _SAVED)),
@@ -72,11 +70,7 @@ class Cells(Component):
         writer.put("cells/scalings", self.scalings)
         for role, edges in zip(EDGES, self.edges, strict=True):
             writer.put(f"cells{role}", edges)
-        blocks = {
-            f"cells/planes_{at}": methodcaller("chunk", planes, index)
-            for at, index in enumerate(np.ndindex(planes.numblocks))
-        }
-        put_blocks(writer, blocks, math.prod(planes.chunksize))
+        put_array(writer, "cells/planes", planes)
 
     @property
     def token(self) -> str:

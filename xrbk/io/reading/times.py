@@ -19,7 +19,7 @@ from xrbk._support import Array, positive, warn
 
 ROW = "xrbk_row"
 _NUMBERS, _DURATIONS = "plain numbers", "durations"
-_STANDARD = ("standard", "gregorian", "proleptic_gregorian")
+STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _MOST_PADDING = 20
 _LEAST_CYCLES = 1.25  # of a season, that the data must span
 _SOLAR_YEAR = 365.2425
@@ -166,7 +166,7 @@ def _as_numbers(name: str, variable: xr.Variable) -> tuple[Array, str]:
     if values.size and hasattr(first := values.flat[0], "calendar"):
         start = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
         days = [(each - start).total_seconds() / 86_400 for each in values.flat]
-        calendar = "standard" if first.calendar in _STANDARD else first.calendar
+        calendar = "standard" if first.calendar in STANDARD_CALENDARS else first.calendar
         return np.reshape(days, values.shape), f"the {calendar} calendar"
     raise ValueError(
         f"time={name!r} holds {values.dtype} values. Convert them to dates without a time zone, "

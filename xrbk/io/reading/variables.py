@@ -11,8 +11,8 @@ import xarray as xr
 
 from xrbk._support import Array, Attrs, warn
 
-_SCALING = ("scale_factor", "add_offset")
-_PACKING = ("_FillValue", "missing_value", "_Unsigned", *_SCALING)
+SCALING = ("scale_factor", "add_offset")
+_PACKING = ("_FillValue", "missing_value", "_Unsigned", *SCALING)
 _LOAD_AT_ONCE = 2**22
 _GLIMPSE, _CHUNKS_GLIMPSED = 50_000, 4
 
@@ -45,7 +45,7 @@ def numeric(
         step = {dim: with_file.get(dim, "auto") for dim in variable.dims}
         variable = xr.DataArray(variable).chunk(step).variable
     if already_scaled(variable, encoding):
-        stale = {key: attrs.pop(key) for key in _SCALING if key in attrs}
+        stale = {key: attrs.pop(key) for key in SCALING if key in attrs}
         warn(
             f"{name!r} has the attributes {stale}, but its values are not whole numbers, so they "
             "were taken as unpacked already. Delete scale_factor and add_offset from its attrs."
@@ -56,7 +56,7 @@ def numeric(
         options: Attrs = dict.fromkeys(("decode_times", "decode_timedelta", "decode_coords"), False)
         variable = xr.decode_cf(xr.Dataset({"raw": variable}), **options)["raw"].variable
         encoding = variable.encoding | {
-            key: encoding[key] for key in ("dtype", *_SCALING) if key in encoding
+            key: encoding[key] for key in ("dtype", *SCALING) if key in encoding
         }
     variable = _without_nodata(variable, encoding)
     low, high = _valid_range(name, variable, encoding, observed)
@@ -149,7 +149,7 @@ def _valid_range(
     if str(encoding.get("_Unsigned", "")).lower() == "true" and stored.kind == "i":
         limits += np.where(limits < 0, 2.0 ** (8 * stored.itemsize), 0)
     readings = [limits]
-    if packed := any(key in encoding for key in _SCALING):
+    if packed := any(key in encoding for key in SCALING):
         scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
         half_step = np.array([-0.5, 0.5]) * (stored.kind in "iu")
         readings = [np.sort((limits + half_step) * scale + offset), limits + half_step * abs(scale)]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import methodcaller
 
 import dask.array as da
 import numpy as np
@@ -37,6 +39,20 @@ def get_blocks(
         shape = [sizes[at] for sizes, at in zip(chunks, index, strict=True)]
         tasks.append(graph.add("xrbk-load", partial(_get, name, shape), graph.share(reader)))
     return graph.array(tasks, tuple(map(tuple, chunks)), dtype)
+
+
+def put_array(writer: Writer, name: str, array: da.Array) -> None:
+    """Save a lazy array's own chunks, numbered in C order."""
+    blocks = {
+        f"{name}_{at}": methodcaller("chunk", array, index)
+        for at, index in enumerate(np.ndindex(array.numblocks))
+    }
+    put_blocks(writer, blocks, math.prod(array.chunksize))
+
+
+def get_array(reader: Reader, name: str, chunks: Sequence[Sequence[int]], dtype: str) -> da.Array:
+    names = [f"{name}_{at}" for at in range(math.prod(map(len, chunks)))]
+    return get_blocks(reader, names, chunks, dtype)
 
 
 def _get(name: str, shape: list[int], reader: Reader) -> Array:

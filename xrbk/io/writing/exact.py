@@ -15,9 +15,9 @@ import xarray as xr
 
 from xrbk._support import Array, Attrs
 from xrbk.io.reading import units
+from xrbk.io.reading.times import STANDARD_CALENDARS
 from xrbk.io.writing.packing import PACKING
 
-_STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 _GREGORIAN_FROM = 1583
 _CLOCK = ("units", "calendar")
 _NANOSECONDS_REACH = 9e9  # seconds, in 64 bits
@@ -58,7 +58,9 @@ def _comparable(values: Array) -> Array:
         return np.vectorize(pd.Timedelta, otypes=[object])(values)  # or numbers would equal them
     if values.dtype == object and is_date(values):
         dates = values.ravel().tolist()
-        if all(each.calendar in _STANDARD and each.year >= _GREGORIAN_FROM for each in dates):
+        if all(
+            each.calendar in STANDARD_CALENDARS and each.year >= _GREGORIAN_FROM for each in dates
+        ):
             return np.array([each.isoformat() for each in dates], "M8[us]").reshape(values.shape)
     return values
 
@@ -97,7 +99,7 @@ def as_stored(given: xr.Variable, raw: xr.Variable, name: Hashable, where: str) 
 def _encodings(values: Array, encoding: Attrs, dtype: np.dtype) -> list[Array]:
     """Ways to store some values, which may be wrong."""
     timed, ways = is_date(values) or values.dtype.kind == "m", []
-    if values.dtype == object and encoding.get("calendar", "standard") in _STANDARD:
+    if values.dtype == object and encoding.get("calendar", "standard") in STANDARD_CALENDARS:
         values = _comparable(values)
     values = _finest(values)  # xarray misreads a unit that is finer than the values' own
     for through in (np.dtype("int64"), np.dtype(float)) if timed else (dtype,):

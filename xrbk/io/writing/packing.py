@@ -10,11 +10,10 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xrbk._support import Array, Attrs
-from xrbk.io.reading.variables import already_scaled
+from xrbk.io.reading.variables import SCALING, already_scaled
 
-_SCALING = ("scale_factor", "add_offset")
 _CODES = ("_FillValue", "missing_value", "nodata")
-PACKING = (*_SCALING, "_FillValue", "missing_value", "_Unsigned")
+PACKING = (*SCALING, "_FillValue", "missing_value", "_Unsigned")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
@@ -69,7 +68,7 @@ def like_input(filled: xr.Variable, changed: xr.Variable, given: xr.Variable) ->
     }
     out.encoding = {k: v for k, v in given.encoding.items() if k in (*PACKING, "dtype")}
     if not raw:
-        out.attrs = {k: v for k, v in out.attrs.items() if k not in _SCALING}
+        out.attrs = {k: v for k, v in out.attrs.items() if k not in SCALING}
     if stored.kind != "f" and not raw and not set(_CODES[:2]) & stated.keys():
         out.encoding = {}  # without a code, integers could not hold a gap that stays
     return out
@@ -77,12 +76,12 @@ def like_input(filled: xr.Variable, changed: xr.Variable, given: xr.Variable) ->
 
 def is_unpacked(variable: xr.Variable) -> bool:
     """Whether a variable of floats holds the values themselves, and not packed ones."""
-    return not set(_SCALING) & variable.attrs.keys() or already_scaled(variable, variable.encoding)
+    return not set(SCALING) & variable.attrs.keys() or already_scaled(variable, variable.encoding)
 
 
 def packed(variable: xr.Variable) -> xr.Variable:
     """A variable as its encoding would store it, with that encoding as attributes."""
-    if not {*_SCALING, "dtype"} & variable.encoding.keys():
+    if not {*SCALING, "dtype"} & variable.encoding.keys():
         return variable
     out = xr.conventions.encode_cf_variable(variable)
     out.encoding = {}
