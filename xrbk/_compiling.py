@@ -7,7 +7,6 @@ takes its internals, so it is done only with the versions in ``_TRIED``.
 
 from __future__ import annotations
 
-import gc
 import operator
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -20,6 +19,8 @@ from numba.core import codegen, compiler
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
+
+from xrbk._collector import collection_paused
 
 Compiled: TypeAlias = Callable[..., Any]  # by numba, which keeps no types
 Typed: TypeAlias = object  # what an intrinsic tells numba: a signature, and how to emit the code
@@ -81,13 +82,8 @@ class _LeanCompiler(compiler.Compiler):
         library = _HelperLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
         state.library = library(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
-        collecting = gc.isenabled()
-        gc.disable()  # it would walk all of xarray and dask again and again
-        try:
+        with collection_paused():  # it would walk all of xarray and dask again and again
             return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
 
 
 # Callers allocate for the kernels, which then compile sooner and skip atomic reference counting.

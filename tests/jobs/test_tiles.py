@@ -59,7 +59,7 @@ def test_one_tile_against_dense_kriging(tiled):
     stage = stage._replace(shape=((9.0, 0.5, 0.2, -0.3), (8.0, 1.0, -0.4, 0.1)))
     rng = np.random.default_rng(0)
     u, v, value = np.vstack([rng.uniform(40, 70, (2, 80)), rng.normal(size=80)])
-    solved = tile.Tile.factorise(0, stage, True, tile.Cells(u, v, np.ones(80), value))
+    solved = tile.Tile.factorise(0, stage, True, tile.CellSums(u, v, np.ones(80), value))
     patch, at = solved.posterior(True), rng.uniform(35, 75, (2, 40))
 
     rows = solved.window.design(np.append(u, at[0]), np.append(v, at[1]), True)

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 import xrbk
 from xrbk.blocks import keep
-from xrbk.components.history import recall as recalling
-from xrbk.field.series import Memory, recall
+from xrbk.components.history import smooth_series as recalling
+from xrbk.field.series import TemporalCovariance, smooth_series
 
 MEMORY = 3.0
 
@@ -59,13 +59,16 @@ def alone(data):
 
 
 def test_kriging_along_time_against_dense_algebra():
-    rng, memory = np.random.default_rng(0), Memory(0.7, 40.0, 1.3, 2.0, 0.2)
+    rng, memory = np.random.default_rng(0), TemporalCovariance(0.7, 40.0, 1.3, 2.0, 0.2)
     times, values, errors = np.sort(rng.uniform(0, 30, 25)), *rng.random((2, 25, 1))
     values[[0, 7, 8]] = np.nan
     lag, seen = abs(times - times[:, None]), np.isfinite(values[:, 0])
     slow = 0.7 * np.exp(-lag / 40)
     signal = slow + 1.3 * np.exp(-lag / 2)
-    total, found = signal + np.diag(0.2 + errors[:, 0]), recall(memory, times, values, errors)
+    total, found = (
+        signal + np.diag(0.2 + errors[:, 0]),
+        smooth_series(memory, times, values, errors),
+    )
     for at in range(25):
         others = seen & (np.arange(25) != at)
         gain = np.linalg.solve(total[np.ix_(others, others)], signal[others, at])

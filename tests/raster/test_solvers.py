@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.linalg import spsolve
 
-from xrbk.raster.dates import Calendar, covariance_of, given_others
+from xrbk.raster.dates import Calendar, covariance_between_dates, given_others
 from xrbk.raster.floors import distances
-from xrbk.raster.pyramid import Pyramid, Setting
+from xrbk.raster.pyramid import PriorShape, Pyramid
 from xrbk.raster.refining import ROUGHNESSES, refined
 from xrbk.raster.relax import Relaxation
 
@@ -64,8 +64,8 @@ def test_the_whole_pyramid_converges_to_it_too():
     values[10:30, 20:45] = np.nan
     plain = np.ones((4, 45, 70)) * np.reshape([1, 0, 1, 1], (4, 1, 1))
     exact, pyramid = direct(values, plain, 0.2), Pyramid(values, np.ones(45))
-    np.testing.assert_allclose(pyramid.solve(Setting(0.2, 0, 0), steps=1000), exact, atol=2e-3)
-    assert np.std((pyramid.solve(Setting(0.2, 0, 0)) - exact)[np.isnan(values)]) < 0.05
+    np.testing.assert_allclose(pyramid.solve(PriorShape(0.2, 0, 0), steps=1000), exact, atol=2e-3)
+    assert np.std((pyramid.solve(PriorShape(0.2, 0, 0)) - exact)[np.isnan(values)]) < 0.05
 
 
 @given(st.integers(0, 99), st.integers(2, 40), st.integers(2, 40))
@@ -98,7 +98,7 @@ def test_the_covariance_between_dates_is_found_through_gaps():
     covariance = root @ root.T + 0.2 * np.eye(8)
     values = np.linalg.cholesky(covariance) @ rng.normal(size=(8, 4000))
     values[rng.random(values.shape) < 0.4] = np.nan
-    found = covariance_of(values, Calendar(np.arange(8.0), None))
+    found = covariance_between_dates(values, Calendar(np.arange(8.0), None))
     assert np.linalg.norm(found - covariance) < 0.1 * np.linalg.norm(covariance)
 
 

@@ -7,24 +7,24 @@ from scipy.spatial import cKDTree
 
 from xrbk._support import Array
 from xrbk.basis.lattices import KNOT_AREA, lattice
-from xrbk.basis.regions import GLOBE, GLOBE_AREA, Box, Discs
+from xrbk.basis.regions import GLOBE, GLOBE_AREA, Discs, Rectangle
 
 _PROBES = 20_000
 
 
-def bounding_box(places: Array, spherical: bool) -> Box:
+def bounding_box(places: Array, spherical: bool) -> Rectangle:
     low, high = places.min(axis=0).tolist(), places.max(axis=0).tolist()
     if not spherical:
-        return Box((low[0], high[0]), (low[1], high[1]))
+        return Rectangle((low[0], high[0]), (low[1], high[1]))
     # The box is whatever the widest gap in longitude leaves.
     longitudes = np.unique(places[:, 0] % 360)
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     widest = int(np.argmax(gaps))
     west = float(longitudes[(widest + 1) % len(gaps)])
-    return Box((west, west + 360 - float(gaps[widest])), (low[1], high[1]), True)
+    return Rectangle((west, west + 360 - float(gaps[widest])), (low[1], high[1]), True)
 
 
-def footprint(places: Array, count: int, spherical: bool) -> Box | Discs:
+def footprint(places: Array, count: int, spherical: bool) -> Rectangle | Discs:
     """The places' box with a margin; on the sphere just their surroundings, if that halves it.
 
     ``count`` is the number of different observed places, which sets how wide a margin is useful.

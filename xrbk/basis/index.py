@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 from xrbk._support import Array, require_memory
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.kernels import passes
-from xrbk.basis.kernels.cells import Cells, index_cells, locate, overlaps
+from xrbk.basis.kernels.cells import CellTable, index_cells, locate, overlaps
 from xrbk.basis.levels import Level
 from xrbk.linalg.dissection import Tree, analyse
 from xrbk.linalg.pattern import Pattern
@@ -98,7 +98,7 @@ class Structure:
 @dataclass(frozen=True, eq=False)
 class Index(Structure):
     geometry: Geometry
-    cells: Cells
+    cells: CellTable
 
     def group(self, x: Array, y: Array, usable: Array | None = None) -> passes.Points:
         return self.group_embedded(self.geometry.embed(x, y), usable)
@@ -111,7 +111,7 @@ class Index(Structure):
         return passes.group(self._small_cells if crowded else self.cells, place, usable)
 
     @cached_property
-    def _small_cells(self) -> Cells:
+    def _small_cells(self) -> CellTable:
         """Half as wide. Their lists are shorter, which pays where points are many."""
         levels, cells = [mesh.level for mesh in self.meshes], self.cells
         return index_cells(levels, cells.grid.spherical, cells.normalize, cells.needs_all_levels, 2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.basis.geometry import EARTH_RADIUS
-from xrbk.basis.regions import Box, Discs, Region, Widened
+from xrbk.basis.regions import Discs, Rectangle, Region, Widened
 
 KNOT_AREA = np.sqrt(3) / 2  # in squared spacings
 _EDGE_ANGLE = np.arctan(2.0)  # between neighbouring corners of an icosahedron
@@ -26,8 +26,8 @@ def lattice(region: Region, spacing: float, margin: float) -> tuple[Array, Array
     return knots[near], (np.cumsum(near) - 1)[triangles].astype(np.int32)
 
 
-def _corners(region: Box | Discs) -> Array:
-    if isinstance(region, Box):
+def _corners(region: Rectangle | Discs) -> Array:
+    if isinstance(region, Rectangle):
         return np.array([region.x, region.y]).T
     centres = region.centres[:, :2]
     return np.array([centres.min(axis=0) - region.radius, centres.max(axis=0) + region.radius])

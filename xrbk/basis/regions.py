@@ -17,7 +17,7 @@ Pair = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Box:
+class Rectangle:
     """A rectangle in the coordinates. On the sphere ``x`` runs east from its first value."""
 
     x: tuple[float, float]
@@ -25,7 +25,7 @@ class Box:
     spherical: bool = False
 
     @classmethod
-    def checked(cls, x: object, y: object, spherical: bool) -> Box:
+    def checked(cls, x: object, y: object, spherical: bool) -> Rectangle:
         """From a user's pairs of edges."""
         names = ("lon", "lat") if spherical else ("x", "y")
         (west, east), (south, north) = edges(names[0], x), sorted(edges(names[1], y))
@@ -67,17 +67,17 @@ class Box:
     def area_within(self, distance: float) -> float:
         return self.grown(distance).area
 
-    def grown(self, margin: float) -> Box:
+    def grown(self, margin: float) -> Rectangle:
         if not self.spherical:
-            return Box(
+            return Rectangle(
                 (self.x[0] - margin, self.x[1] + margin), (self.y[0] - margin, self.y[1] + margin)
             )
         degrees = margin / KM_PER_DEGREE
         y = max(self.y[0] - degrees, -90.0), min(self.y[1] + degrees, 90.0)
         sideways = degrees / max(float(np.cos(np.radians(sum(y) / 2))), 1e-9)
         if self.x[1] - self.x[0] + 2 * sideways >= 360:
-            return Box((-180.0, 180.0), y, True)
-        return Box((self.x[0] - sideways, self.x[1] + sideways), y, True)
+            return Rectangle((-180.0, 180.0), y, True)
+        return Rectangle((self.x[0] - sideways, self.x[1] + sideways), y, True)
 
     def distance(self, points: Array) -> Array:
         """From each point in space to the box, zero inside."""
@@ -98,7 +98,7 @@ class Box:
         return 2 * EARTH_RADIUS * np.sqrt(np.maximum(np.min(haversines, axis=0), 0))
 
 
-GLOBE = Box((-180.0, 180.0), (-90.0, 90.0), True)
+GLOBE = Rectangle((-180.0, 180.0), (-90.0, 90.0), True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +125,8 @@ class Discs:
 class Widened:
     """A wider region, over which the lattices of an ``inner`` one carry on."""
 
-    inner: Box | Discs
-    outer: Box | Discs
+    inner: Rectangle | Discs
+    outer: Rectangle | Discs
 
     @property
     def geometry(self) -> Geometry:
@@ -143,7 +143,7 @@ class Widened:
         return self.outer.distance(self.outer.geometry.points(*self.geometry.coordinates(points)))
 
 
-Region = Box | Discs | Widened
+Region = Rectangle | Discs | Widened
 
 
 def edges(name: str, pair: object) -> tuple[float, float]:
@@ -156,10 +156,10 @@ def edges(name: str, pair: object) -> tuple[float, float]:
     raise ValueError(f"{name}= must be two different finite edges, such as (0, 10); got {pair!r}.")
 
 
-def box_from(x: Pair | None, y: Pair | None, lon: Pair | None, lat: Pair | None) -> Box:
+def box_from(x: Pair | None, y: Pair | None, lon: Pair | None, lat: Pair | None) -> Rectangle:
     given = tuple(pair is not None for pair in (x, y, lon, lat))
     if given == (True, True, False, False):
-        return Box.checked(x, y, spherical=False)
+        return Rectangle.checked(x, y, spherical=False)
     if given == (False, False, True, True):
-        return Box.checked(lon, lat, spherical=True)
+        return Rectangle.checked(lon, lat, spherical=True)
     raise ValueError("Give the edges as either x= and y=, or lon= and lat=.")

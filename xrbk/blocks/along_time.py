@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import shelved
-from xrbk.blocks.windows import Cells, Window, gather, map_windows, spans
+from xrbk.blocks.windows import Indices, Window, gather, map_windows, spans
 from xrbk.raster.spikes import spikes
 
 _RUN, _SPIKE_REACH = 32, 8  # dates that one task decides, and that it reads to either side
@@ -57,7 +57,7 @@ def _map_runs(
     graph = Graph(tokenize(function, values, axis, times))
 
     def window(own: Window) -> TaskRef:
-        box: list[Cells] = [each.read for each in own]
+        box: list[Indices] = [each.read for each in own]
         box[axis] = dates = tuple(order[own[axis].read].tolist())
         run = partial(_on_window, function, times[list(dates)], places, [s.inner for s in own])
         return graph.add("xrbk-along-time", run, gather(graph, kept, tuple(box)))

@@ -24,8 +24,8 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf, shelved
 from xrbk.blocks.source import Chunks
 
-Cells = range | tuple[int, ...]  # along one axis; indices beyond its ends wrap round
-Box = tuple[Cells, ...]
+Indices = range | tuple[int, ...]  # along one axis; indices beyond its ends wrap round
+Box = tuple[Indices, ...]
 
 
 class Span(NamedTuple):
@@ -95,7 +95,7 @@ def gather(graph: Graph, array: Lazy | Shelf, box: Box, after: TaskRef | None = 
     )
 
 
-def beside(array: Lazy | Shelf, partner: da.Array) -> da.Array:
+def read_on_demand(array: Lazy | Shelf, partner: da.Array) -> da.Array:
     """An array in the chunks of a ``partner``, each of which is read when the partner's is ready.
 
     So no chunk of the array as it was given has to stay in memory. Axes of length one broadcast,
@@ -103,7 +103,7 @@ def beside(array: Lazy | Shelf, partner: da.Array) -> da.Array:
     """
     lead = partner.ndim - len(array.shape)
     if not isinstance(kept := array if isinstance(array, Shelf) else shelved(array), Shelf):
-        return alike(kept, partner)
+        return rechunked_like(kept, partner)
     graph, blocks = Graph(tokenize(kept.name, partner.name)), []
     edges = [np.cumsum((0, *own)).tolist() for own in partner.chunks[lead:]]
     for index in np.ndindex(partner.numblocks[lead:]):
@@ -118,8 +118,8 @@ def _spread(shape: tuple[int, ...], block: Array) -> Array:
     return np.broadcast_to(block, shape)
 
 
-def alike(array: Lazy, partner: da.Array) -> da.Array:
-    """`beside`, by rechunking, for an array whose chunks are not needed across many slices."""
+def rechunked_like(array: Lazy, partner: da.Array) -> da.Array:
+    """`read_on_demand`, by rechunking, for an array whose chunks serve few slices."""
     lead = partner.ndim - array.ndim
     pairs = zip(array.shape, partner.chunks[lead:], strict=True)
     chunks = tuple((1,) if size == 1 else own for size, own in pairs)
@@ -168,7 +168,7 @@ def _ramp(width: int) -> Array:
 
 
 @lru_cache(4096)
-def _overlaps(cells: Cells, chunks: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
+def _overlaps(cells: Indices, chunks: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
     """Each chunk that some cells fall in, with their place in the chunk and among the cells."""
     edges, at, found = [0, *itertools.accumulate(chunks)], 0, []
     while at < len(cells):

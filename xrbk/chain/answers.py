@@ -20,8 +20,8 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Maker, Source
 from xrbk.blocks.watching import require_files
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.field.batch import POSITION, Batch
 from xrbk.field.covariance import Covariance
 from xrbk.field.grouped import Grouped
@@ -46,10 +46,10 @@ _DRAWS_PER_CHUNK = 8
 _MOST_JOINT_REGIONS = 10_000
 
 
-def answers_of(fit: Fit, asked: Asked) -> Answers:
+def answers_of(fit: Fit, query: Query) -> Answers:
     """The answers of the whole chain, each component's resting on those of the ones after it."""
     require_files(fit.reduction.files)
-    return fit.components[0].answers(fit, asked) if fit.components else Answers(fit, asked)
+    return fit.components[0].answers(fit, query) if fit.components else Answers(fit, query)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Answers:
     """The answers of the global levels alone. Sources are those of the asked target."""
 
     fit: Fit
-    asked: Asked
+    query: Query
 
     extra_parts: ClassVar[tuple[str, ...]] = ()  # the suffixes of `Normal.extras`
 
@@ -108,7 +108,7 @@ class Answers:
 
     def draws(self, count: int, seed: int, dtype: DTypeLike) -> da.Array:
         """Lazy conditional simulations, as (draw, *slices, *the target's dims)."""
-        fit, target = self.fit, self.asked.target
+        fit, target = self.fit, self.query.target
         groups = [
             range(count)[at : at + _DRAWS_PER_CHUNK] for at in range(0, count, _DRAWS_PER_CHUNK)
         ]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import Answers
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.io.saved.container import Writer
 
@@ -34,7 +34,7 @@ class Component(ABC):
         """The component of the slices at these positions."""
 
     @abstractmethod
-    def answers(self, fit: Fit, asked: Asked) -> Answers:
+    def answers(self, fit: Fit, query: Query) -> Answers:
         """The answers at a target of a fit whose first component is this one."""
 
     @abstractmethod

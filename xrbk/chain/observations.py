@@ -15,7 +15,7 @@ from xrbk._support import Array, Lazy, cached, one_of, positive, require_memory,
 from xrbk.basis.functions import bytes_to_fit
 from xrbk.blocks.along_time import without_spikes
 from xrbk.blocks.source import Source
-from xrbk.chain.asking import Asked
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
@@ -65,10 +65,10 @@ class Observations:
         return self.spec.time.numbers(self.data[self.spec.time.name].variable)
 
     @property
-    def asked(self) -> Asked:
+    def query(self) -> Query:
         """The data's own places and times, as a target."""
         target = Target(self.data, self.spec.frame, self.dims, self.variables, self.slices, None)
-        return Asked(self.spec, target, False)
+        return Query(self.spec, target, False)
 
     def with_values(self, values: Lazy) -> Observations:
         return replace(self, source=self.source.plus({VALUE: values}))

@@ -14,7 +14,7 @@ from xrbk._support import Array, logger, require_memory
 from xrbk.basis.footprint import bounding_box
 from xrbk.basis.functions import LEVEL_RATIO, BasisFunctions, bytes_to_fit, expected_rank
 from xrbk.basis.lattices import KNOT_AREA, lattice
-from xrbk.basis.regions import Box, Discs, Region
+from xrbk.basis.regions import Discs, Rectangle, Region
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.maximum import AUTOMATIC_LIMITS, Objective, maximize
 from xrbk.estimators.two_part_noise import ErrorSizes
@@ -207,7 +207,7 @@ def _data_spacing(tree: cKDTree) -> float:
     return float(np.sqrt(np.median(areas)))
 
 
-def _has_wide_gaps(region: Region, box: Box, density: Density, spacing: float) -> bool:
+def _has_wide_gaps(region: Region, box: Rectangle, density: Density, spacing: float) -> bool:
     """Whether the gaps' error comes mostly from distance to the data, not from missing detail."""
     probes = lattice(region, spacing * 1.37, 0.1)[0]
     inside = box.distance(box.geometry.points(*region.geometry.coordinates(probes))) == 0

@@ -13,7 +13,7 @@ _PHASE_WIDTHS = (0.015, 0.06)  # of a cycle: the least and the most that a phase
 _ANY_PHASE = 0.02  # the weight of a place's mean, which serves where no cycle saw the phase
 
 
-class Memory(NamedTuple):
+class TemporalCovariance(NamedTuple):
     """The covariance at a lag is slow × exp(-lag / season) + fast × exp(-lag / memory)."""
 
     slow: float
@@ -28,7 +28,7 @@ class Memory(NamedTuple):
         return self.slow + self.fast + self.noise
 
 
-class Recall(NamedTuple):
+class SmoothedSeries(NamedTuple):
     """Each as (times, places). A value is predicted from the other times alone."""
 
     mean: Array
@@ -37,14 +37,16 @@ class Recall(NamedTuple):
     deviance: float  # -2ℓ of all the values, but for a constant
 
 
-def recall(memory: Memory, times: Array, values: Array, errors: Array | None = None) -> Recall:
+def smooth_series(
+    memory: TemporalCovariance, times: Array, values: Array, errors: Array | None = None
+) -> SmoothedSeries:
     """``values`` are (times, places), NaN where missing, with the variances ``errors``.
 
     The times ascend.
     """
     if memory.period:
         usual = in_other_cycles(times, values, memory.period)
-        found = recall(memory._replace(period=0.0), times, values - usual, errors)
+        found = smooth_series(memory._replace(period=0.0), times, values - usual, errors)
         return found._replace(mean=found.mean + usual, slow=found.slow + usual.mean(axis=0))
     steps = np.diff(times, prepend=-np.inf)
     decay = np.exp(-steps[:, None] / [memory.season, memory.memory])
@@ -53,7 +55,7 @@ def recall(memory: Memory, times: Array, values: Array, errors: Array | None = N
     out = np.empty((3, *series.shape))
     arrays = series, np.ascontiguousarray(noise), np.empty((len(times), 5)), out
     deviance = _smooth(memory.slow, memory.fast, decay, *arrays)
-    return Recall(out[0].T, out[1].T + memory.noise, out[2].T, deviance)
+    return SmoothedSeries(out[0].T, out[1].T + memory.noise, out[2].T, deviance)
 
 
 def in_other_cycles(times: Array, values: Array, period: float) -> Array:
@@ -72,7 +74,8 @@ def _smooth(
     """A Kalman filter forwards and an information filter backwards, joined at each time.
 
     ``series`` and its ``noise`` are (places, times). ``decay`` is each step's correlation for the
-    two parts. ``before`` is spare, for the forward mean and covariance. ``out`` is as in `Recall`.
+    two parts. ``before`` is spare, for the forward mean and covariance. ``out`` is as in
+    `SmoothedSeries`.
     """
     deviance = 0.0
     for place in range(len(series)):

@@ -11,7 +11,7 @@ from xrbk._support import Array, logger, warn
 from xrbk.basis.footprint import bounding_box, footprint
 from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.geometry import Geometry
-from xrbk.basis.regions import Box, Region, Widened
+from xrbk.basis.regions import Rectangle, Region, Widened
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.holding import active_client
 from xrbk.blocks.progress import stage
@@ -36,7 +36,7 @@ from xrbk.field.splines import Spline, place_all
 from xrbk.field.terms import Terms
 from xrbk.global_fit.survey import (
     OUTLINE,
-    Surveyed,
+    SliceSample,
     domain_of,
     sizes_of,
     survey,
@@ -143,7 +143,7 @@ class _Chooser:
 
     spec: ModelSpec
     settings: Settings
-    domain: Box | Array | None
+    domain: Rectangle | Array | None
     grid: RegularGrid | None
     target: Array | None
     other_slices: Array | None
@@ -154,7 +154,7 @@ class _Chooser:
     def dense(self) -> bool:
         return self.settings.estimator.method in MOST_RANK
 
-    def __call__(self, surveyed: Surveyed) -> tuple[Terms, ChosenBasis]:
+    def __call__(self, surveyed: SliceSample) -> tuple[Terms, ChosenBasis]:
         (summary, drawn), spec, settings = surveyed, self.spec, self.settings
         summary.refuse_bad(spec.labels, spec.spherical, spec.terms.transform)
         terms, sample, sizes = spec.terms, drawn.batch, None
@@ -172,7 +172,7 @@ class _Chooser:
 
     def _automatic(self, terms: Terms, usable: int, drawn: Sample) -> ChosenBasis:
         spec, settings, sample = self.spec, self.settings, drawn.batch
-        if isinstance(self.domain, Box):
+        if isinstance(self.domain, Rectangle):
             geometry = self.domain.geometry
             sample = sample.subset(
                 self.domain.distance(geometry.points(sample[X], sample[Y])) < 1e-9
@@ -182,7 +182,7 @@ class _Chooser:
         if count < 3 or distinct < 2:
             raise ValueError(
                 f"{spec.name!r} has {count} usable observations"
-                f"{' inside domain=' if isinstance(self.domain, Box) else ''}"
+                f"{' inside domain=' if isinstance(self.domain, Rectangle) else ''}"
                 f"{', all at one place' if count >= 3 else ''}. Kriging needs at least 3, at "
                 "different places; check the selection and the coordinates."
             )
@@ -253,7 +253,7 @@ class _Chooser:
                 own = np.vstack([own, grid])
                 more = [each for each in more if not np.array_equal(each, grid)]
         places = np.vstack([own, *more])
-        if isinstance(self.domain, Box):
+        if isinstance(self.domain, Rectangle):
             return places, Extent(self.domain, self.domain)
         whole = footprint(places, distinct, spherical)
         inner = footprint(own, distinct, spherical) if more else whole
@@ -274,7 +274,7 @@ class _Chooser:
             ]
         )
         covered = basis.index.design(*some.T)[1].all()
-        if not basis.on_lattices or (covered and not isinstance(self.domain, Box)):
+        if not basis.on_lattices or (covered and not isinstance(self.domain, Rectangle)):
             return basis
         return BasisFunctions.over(
             region, min(basis.spacings), len(basis.spacings), basis.bandwidth, basis.normalize

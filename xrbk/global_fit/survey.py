@@ -12,7 +12,7 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array
-from xrbk.basis.regions import Box
+from xrbk.basis.regions import Rectangle
 from xrbk.blocks.graph import Graph
 from xrbk.chain.observations import Observations
 from xrbk.estimators.two_part_noise import ErrorSizes
@@ -26,7 +26,7 @@ from xrbk.io.reading.grid import RegularGrid
 OUTLINE = 100_000  # places are enough to outline a region or to place a spline
 _SAMPLE_FOR_EACH_KNOT, _SAMPLE_SIZES = 4, (250_000, 1_000_000)
 
-Surveyed: TypeAlias = tuple[ValueSummary, Sample]
+SliceSample: TypeAlias = tuple[ValueSummary, Sample]
 
 
 def survey(observations: Observations, graph: Graph, position: int, rank: int) -> TaskRef:
@@ -65,11 +65,11 @@ def _summary_and_sample(limit: int, rows: int, batch: Batch) -> list[ValueSummar
     return [ValueSummary.of(batch), Sample.of(batch, limit, rows)]
 
 
-def _usable(surveyed: Surveyed) -> int:
+def _usable(surveyed: SliceSample) -> int:
     return surveyed[0].usable
 
 
-def _summary_and_places(surveyed: Surveyed) -> tuple[ValueSummary, Array]:
+def _summary_and_places(surveyed: SliceSample) -> tuple[ValueSummary, Array]:
     return surveyed[0], surveyed[1].places
 
 
@@ -87,7 +87,7 @@ def target_outline(target: Target) -> Array:
     return graph.run([graph.add("xrbk-outline", _places, sample)])[0]
 
 
-def domain_of(observations: Observations, domain: object) -> Box | Array | None:
+def domain_of(observations: Observations, domain: object) -> Rectangle | Array | None:
     """A box to use as it is, or places to cover besides the data."""
     spec = observations.spec
     if domain is None:
@@ -99,4 +99,4 @@ def domain_of(observations: Observations, domain: object) -> Box | Array | None:
         domain = [next((domain[name] for name in axis if name in domain), None) for axis in names]
     if not isinstance(domain, Sequence) or len(domain) != 2:
         raise ValueError("domain= must be ((west, east), (south, north)), or a target to cover.")
-    return Box.checked(domain[0], domain[1], spec.spherical)
+    return Rectangle.checked(domain[0], domain[1], spec.spherical)

@@ -12,8 +12,8 @@ import xarray as xr
 from xrbk._support import Labelled, warn
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import answers_of
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.field.batch import AREA, REGION, X, Y
 from xrbk.io.reading.aligning import Target, on_cells
 from xrbk.jobs.labels import provenance
@@ -32,10 +32,10 @@ def average(
             "The mean of a transformed field has no exact error. Average the draws of "
             "model.simulate() instead, or fit without transform=."
         )
-    spec, asked = fit.spec, Asked.of(fit.spec, fit.slices, where)
-    slices, cells = asked.target.slices, _cells(fit, asked.target, regions, area)
+    spec, query = fit.spec, Query.of(fit.spec, fit.slices, where)
+    slices, cells = query.target.slices, _cells(fit, query.target, regions, area)
     label = "Averaging" if progress else None
-    names, covered, mean, spread = answers_of(fit, asked).means(cells, joint, label)
+    names, covered, mean, spread = answers_of(fit, query).means(cells, joint, label)
     if (covered < 1 - 1e-9).any():
         warn(
             f"{np.sum(covered.min(axis=0) < 1 - 1e-9)} of {names.shape[1]} regions have cells "

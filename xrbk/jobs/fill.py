@@ -17,10 +17,10 @@ from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import GLOBE
 from xrbk.blocks.along_time import in_short_gaps
 from xrbk.blocks.nearness import near_data
-from xrbk.blocks.windows import alike, beside
-from xrbk.chain.asking import Asked
+from xrbk.blocks.windows import read_on_demand, rechunked_like
 from xrbk.chain.filled import Filler
 from xrbk.chain.observations import Observations
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.field.batch import ERROR, VALUE
 from xrbk.field.outputs import Request
@@ -88,7 +88,7 @@ def fill(
     else:
         out = _by_fit(observations, gaps, settings, allowed)
     # A stack is solved in windows of many dates, which would keep whole slices in memory.
-    paired = partial(_paired, beside if filler and spec.time else alike)
+    paired = partial(_paired, read_on_demand if filler and spec.time else rechunked_like)
     names = spec.name, f"{spec.name}_se"
     made = [out.variables[name] for name in names]
     if allowed is not None:
@@ -132,7 +132,7 @@ def _relabelled(
         str(name): output_variable(own.dims, own.data, out[name].attrs)
         for name, own in zip(out.data_vars, made, strict=True)
     }
-    target = Asked.of(spec, observations.slices, gaps.template).target
+    target = Query.of(spec, observations.slices, gaps.template).target
     labelled = cf.on_target(shaped, target, spec.frame, spec.spherical)
     return labelled.drop_attrs(deep=False).assign_attrs(out.attrs)
 
@@ -150,7 +150,7 @@ def _by_filler(
         spec.name + suffix: output_variable(dims, plane, spec.attrs_of(suffix, True))
         for suffix, plane in zip(("", "_se"), planes, strict=True)
     }
-    out = cf.on_target(variables, observations.asked.target, spec.frame, spec.spherical)
+    out = cf.on_target(variables, observations.query.target, spec.frame, spec.spherical)
     options = options_of(spec, settings.bounds) | {"detail": "pyramid"}
     out.attrs, out.encoding = stamp(options) | dict(filled.attrs), {}
     return out

@@ -7,10 +7,10 @@ from functools import partial
 from itertools import compress
 
 from xrbk._support import Labelled, logger, warn
-from xrbk.chain.asking import Asked
 from xrbk.chain.filled import Filler
 from xrbk.chain.fit import Fit, Fitter
 from xrbk.chain.observations import Observations
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.chain.statistics import Reduction
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
@@ -40,8 +40,8 @@ class Plan:
         self, observations: Observations, settings: Settings, where: Labelled | None = None
     ) -> Fit:
         """Fit the data, on a basis that also covers any target."""
-        asked = None if where is None else Asked.of(observations.spec, observations.slices, where)
-        return self.fitter(observations, settings, asked.outline if asked else None)
+        query = None if where is None else Query.of(observations.spec, observations.slices, where)
+        return self.fitter(observations, settings, query.outline if query else None)
 
 
 def plan(observations: Observations, settings: Settings, filling: bool = False) -> Plan:

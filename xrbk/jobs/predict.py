@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from xrbk._support import Labelled, one_of
 from xrbk.chain.answers import answers_of
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.field.batch import WANTED
 from xrbk.field.outputs import Request
 from xrbk.jobs.labels import labelled, output_variable
@@ -42,8 +42,8 @@ def predict(
     fit: Fit, where: Labelled, request: Request, dtype: DTypeLike, wanted: xr.Variable | None = None
 ) -> xr.Dataset:
     """The requested maps at a target, lazily. ``wanted`` is NaN at any cells to skip."""
-    spec, asked = fit.spec, Asked.of(fit.spec, fit.slices, where)
-    answers, target = answers_of(fit, asked), asked.target
+    spec, query = fit.spec, Query.of(fit.spec, fit.slices, where)
+    answers, target = answers_of(fit, query), query.target
     local = any(each.local for each in fit.estimation.covariances)
     layout = request.layout(answers.levels, local) | dict.fromkeys(
         answers.extra_parts * request.parts
@@ -68,4 +68,4 @@ def predict(
     labels = {"quantile": request.quantiles, "threshold": request.thresholds}
     labels["level"] = tuple(range(layout.get("_level") or 0))
     out = labelled(fit, variables, target)
-    return asked.restore(out.assign_coords({k: list(v) for k, v in labels.items() if v}))
+    return query.restore(out.assign_coords({k: list(v) for k, v in labels.items() if v}))

@@ -9,9 +9,9 @@ import xarray as xr
 
 from xrbk._support import Array, Labelled
 from xrbk.chain.answers import answers_of
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
 from xrbk.chain.outliers import keys_of
+from xrbk.chain.query import Query
 from xrbk.field import transforms
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch
 from xrbk.field.cell_means import INDEPENDENT
@@ -25,8 +25,8 @@ from xrbk.jobs.labels import labelled, output_variable
 def residuals(fit: Fit, given: Labelled) -> xr.Dataset:
     """Lazily, the leave-one-out residual and z-score of each value that the fit has seen."""
     spec, data = fit.spec, as_dataset(given, "data")
-    asked = Asked.of(spec, fit.slices, spec.template(data), *spec.labels.values())
-    target, named = asked.target, {VALUE: spec.name, WEIGHTS: spec.weights, ERROR: spec.error}
+    query = Query.of(spec, fit.slices, spec.template(data), *spec.labels.values())
+    target, named = query.target, {VALUE: spec.name, WEIGHTS: spec.weights, ERROR: spec.error}
     more = {
         role: numeric(target.data, name, "the residuals")
         for role, name in named.items()
@@ -44,13 +44,13 @@ def residuals(fit: Fit, given: Labelled) -> xr.Dataset:
             f"{spec.name!r} has sizes {dict(value.sizes)} or other coordinates than the model's "
             "data. Pass the data that it was fitted to; for other data use predict."
         )
-    answers, source = answers_of(fit, asked).innermost(target.source(more))
+    answers, source = answers_of(fit, query).innermost(target.source(more))
     stack = answers.map(source, judges_of(answers.fit), 2, "residuals")
     variables = {
         spec.name + suffix: output_variable(dims, row, spec.attrs_of(suffix)).transpose(*value.dims)
         for row, suffix in zip(stack, ("_residual", "_z"), strict=True)
     }
-    return asked.restore(labelled(fit, variables, target))
+    return query.restore(labelled(fit, variables, target))
 
 
 def judges_of(fit: Fit) -> list[LeaveOneOut]:

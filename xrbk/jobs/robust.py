@@ -65,7 +65,7 @@ def fit_without_outliers(
         if not rounds_left:
             break
         found = _outliers(
-            answers_of(fit, observations.asked), source, settings.label("Finding outliers")
+            answers_of(fit, observations.query), source, settings.label("Finding outliers")
         )
         if all(map(np.array_equal, found, rejected or [()] * len(found))):
             break

@@ -8,8 +8,8 @@ from numpy.typing import DTypeLike
 
 from xrbk._support import Labelled, whole
 from xrbk.chain.answers import answers_of
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.jobs.labels import labelled, output_variable
 from xrbk.jobs.predict import request_for
 
@@ -22,8 +22,8 @@ def simulate(
     whole("draws", draws, 1)
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     whole("seed", seed, 0)
-    asked = Asked.of(fit.spec, fit.slices, where)
-    target, stack = asked.target, answers_of(fit, asked).draws(draws, seed, dtype)
+    query = Query.of(fit.spec, fit.slices, where)
+    target, stack = query.target, answers_of(fit, query).draws(draws, seed, dtype)
     variable = output_variable(("draw", *target.slices.dims, *target.dims), stack, fit.spec.attrs)
     out = labelled(fit, {fit.spec.name: variable}, target).assign_coords(draw=np.arange(draws))
-    return asked.restore(out.assign_attrs(xrbk_seed=int(seed)))
+    return query.restore(out.assign_attrs(xrbk_seed=int(seed)))

@@ -86,7 +86,7 @@ def _refitted(
     for fold in range(folds.count):
         training = observations.with_values(folds.hiding(folds.source(observations), fold)[0])
         with withheld_warnings() if fold else nullcontext():
-            fit = route.fitter(training, settings, observations.asked.outline)
+            fit = route.fitter(training, settings, observations.query.outline)
         yield fit
 
 
@@ -117,7 +117,7 @@ def score_folds(
     """
     source, done, waiting = folds.source(observations), list[tuple[Array, Sample]](), []
     for number, fit in enumerate(fits):
-        fold, answers = number % folds.count, answers_of(fit, observations.asked)
+        fold, answers = number % folds.count, answers_of(fit, observations.query)
         # The global levels alone are small, so all their folds can share one pass.
         own = Graph() if fit.components else graph
         held = source.plus({WANTED: folds.hiding(source, fold)[1]}) if fit.components else source

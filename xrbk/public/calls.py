@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import positive
-from xrbk.chain.asking import Asked
 from xrbk.chain.observations import Observations, read
+from xrbk.chain.query import Query
 from xrbk.global_fit.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
@@ -275,7 +275,7 @@ def _check_store(
     """Refuse an unusable destination before any time is spent on fitting."""
     storing, spec = pick(options, StoreOptions), observations.spec
     if store is not None:
-        labels = Asked.of(spec, observations.slices, target).labels
+        labels = Query.of(spec, observations.slices, target).labels
         labels = with_scalar(labels, observations.slices, storing.get("append_dim"))
         check_destination(store, storing, inputs, labels, [spec.name])
     elif storing:

@@ -100,7 +100,7 @@ def half_squares(values: Array) -> tuple[Array, Array]:
     return ((squares + squares.T) / 2 - zeroed @ zeroed.T) / np.maximum(counts, 1), counts
 
 
-def covariance_of(values: Array, calendar: Calendar) -> Array:
+def covariance_between_dates(values: Array, calendar: Calendar) -> Array:
     """Estimate it by EM, from the stationary covariance that fits best and with that as prior."""
     seen = np.isfinite(values)
     useful = np.flatnonzero(np.count_nonzero(seen, axis=0) > 1)

@@ -21,7 +21,7 @@ _LEAST_SEEN = 0.45  # of a cell's four: two
 _GRAIN_FLOORS, _OWN_GRAIN_FLOORS = 6, 4
 
 
-class Setting(NamedTuple):
+class PriorShape(NamedTuple):
     """One prior for the pixels in the gaps."""
 
     tension: float  # 0 bends as a plate does, and much more stretches as a membrane
@@ -29,7 +29,7 @@ class Setting(NamedTuple):
     weigh: float  # how much more easily rough ground bends
     smooth: int = 0  # passes of a blur over the seen pixels, for data with noise
 
-    def above(self, floors: int) -> Setting:
+    def above(self, floors: int) -> PriorShape:
         """The setting for cells that many floors up."""
         return self._replace(tension=self.tension * 2**floors, smooth=0)
 
@@ -79,13 +79,13 @@ class Pyramid:
             found.append(inside)
         return found
 
-    def blend(self, weights: Mapping[Setting, float], crown: Array | None = None) -> Array:
+    def blend(self, weights: Mapping[PriorShape, float], crown: Array | None = None) -> Array:
         """The weighted sum of several settings' solutions."""
         return reduce(
             np.add, (np.float32(w) * self.solve(each, crown) for each, w in weights.items())
         )
 
-    def solve(self, setting: Setting, crown: Array | None = None, steps: int = STEPS) -> Array:
+    def solve(self, setting: PriorShape, crown: Array | None = None, steps: int = STEPS) -> Array:
         """The window without gaps. The ``crown`` is the top floor as the whole scene gives it."""
         systems, top = self._systems(setting), len(self.values) - 1
         most = max(_MOST_STEPS, steps)
@@ -118,7 +118,7 @@ class Pyramid:
             systems[0].shift(doubled(systems[1].values - before, own.shape))
         systems[0].run(counts[0])
 
-    def _systems(self, setting: Setting) -> list[Relaxation]:
+    def _systems(self, setting: PriorShape) -> list[Relaxation]:
         """One for each floor. Settings that differ only in tension share them."""
         key = setting.steer, setting.weigh
         if key not in self._linked:

@@ -15,10 +15,10 @@ import numpy as np
 
 from xrbk._support import Array, cached
 from xrbk.field.scoring import Z_95
-from xrbk.raster.dates import Calendar, covariance_of, given_others, half_squares
+from xrbk.raster.dates import Calendar, covariance_between_dates, given_others, half_squares
 from xrbk.raster.errors import UNREHEARSED, ErrorModel, Surroundings, log_slope, shares_seen
 from xrbk.raster.floors import blurred, doubled, halved, lowered
-from xrbk.raster.pyramid import Pyramid, Setting
+from xrbk.raster.pyramid import PriorShape, Pyramid
 from xrbk.raster.rehearsal import stand_in_gaps
 
 _LEAST_SEEN = 0.35  # of the pixels in a cell that any date saw
@@ -36,17 +36,17 @@ USUAL_IN_TIME = np.array([
 
 
 _NEVER_SEEN = (
-    Setting(10, 0, 0, 4),
-    Setting(1.5, 0.5, 0.5, 1),
-    Setting(0.3, 1, 0.5),
-    Setting(0.03, 0, 0),
+    PriorShape(10, 0, 0, 4),
+    PriorShape(1.5, 0.5, 0.5, 1),
+    PriorShape(0.3, 1, 0.5),
+    PriorShape(0.03, 0, 0),
 )
 
 
-class Spread(NamedTuple):
+class ResidualFill(NamedTuple):
     """One way to carry what the other dates leave of the seen pixels into the gaps."""
 
-    setting: Setting
+    setting: PriorShape
     fade: float = math.inf  # the distance over which it falls to its mean, in pixels
 
     def __str__(self) -> str:
@@ -58,7 +58,7 @@ class Spread(NamedTuple):
 
 
 SERIES, LINES = "each pixel's own series", "straight lines in time"
-Candidate: TypeAlias = Spread | Setting | str  # a bare setting fills the date by itself
+Candidate: TypeAlias = ResidualFill | PriorShape | str  # a bare setting fills the date by itself
 
 
 class Stack:
@@ -74,7 +74,7 @@ class Stack:
         self._variances: list[Array] = []
         for band, seen in zip(bands, counted, strict=True):
             known = np.where(seen, band, np.nan).reshape(len(band), -1)
-            mean, variance = given_others(covariance_of(known, calendar), known)
+            mean, variance = given_others(covariance_between_dates(known, calendar), known)
             band[:] = mean.reshape(band.shape)
             variance = variance.reshape(band.shape)
             self._variances.append(variance if self._variances else halved(variance))
@@ -85,7 +85,7 @@ class Stack:
         for band, seen in zip(bands, counted, strict=True):
             flat = band.reshape(len(band), -1)
             precision = np.linalg.inv(
-                covariance_of(np.where(seen.reshape(flat.shape), flat, np.nan), calendar)
+                covariance_between_dates(np.where(seen.reshape(flat.shape), flat, np.nan), calendar)
             )
             flat -= (precision / precision.diagonal()[:, None]).astype(np.float32) @ flat
         level, self._level_variance = self._levels(level)
@@ -116,7 +116,7 @@ class Stack:
                 found.append(self._series[date] if each == SERIES else self._lines(date))
             elif left.gaps[0].all():
                 found.append(self.expected[date])
-            elif isinstance(each, Setting):
+            elif isinstance(each, PriorShape):
                 found.append(Pyramid(self.values[date], self.widths).solve(each))
             else:
                 rest = solve(each.setting)
@@ -158,7 +158,7 @@ class Stack:
         return np.asarray(~self.seen.any(axis=0))
 
     @cached
-    def _never_seen(self) -> tuple[Setting, Array]:
+    def _never_seen(self) -> tuple[PriorShape, Array]:
         """For pixels that no date saw: a setting, and the standard error of the dates' mean.
 
         They come from gaps like theirs in that mean.
@@ -224,10 +224,10 @@ class Stack:
         return _log_root(total / count)
 
 
-def coarse_fill(means: Array, calendar: Calendar, widths: Array, setting: Setting) -> Array:
+def coarse_fill(means: Array, calendar: Calendar, widths: Array, setting: PriorShape) -> Array:
     """A stack of blocks' means without gaps."""
     stack, dates = Stack(means, calendar, widths), range(len(means))
-    return np.array([stack.filled(at, stack.left(at), [Spread(setting)])[0] for at in dates])
+    return np.array([stack.filled(at, stack.left(at), [ResidualFill(setting)])[0] for at in dates])
 
 
 def _log_root(variance: Array) -> Array:

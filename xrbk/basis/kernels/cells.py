@@ -32,7 +32,7 @@ class Grid(NamedTuple):
     tiles: Array  # the number of a tile's first cell, or -1
 
 
-class Cells(NamedTuple):
+class CellTable(NamedTuple):
     grid: Grid
     start: Array
     members: Array  # each cell's knots, from the widest level to the narrowest
@@ -48,7 +48,7 @@ class Cells(NamedTuple):
 
 def index_cells(
     levels: Sequence[Level], spherical: bool, normalize: bool, needs_all_levels: bool, split: int
-) -> Cells:
+) -> CellTable:
     knots = np.concatenate([level.knots for level in levels])
     of_knot = np.repeat(np.arange(len(levels)), [len(level.knots) for level in levels])
     radius, reach = np.array([(level.radius, level.reach) for level in levels]).T.copy()
@@ -68,7 +68,7 @@ def index_cells(
     start = np.cumsum(start)
     members = np.empty(start[-1], np.uint32)
     _list_knots(grid, knots, extent, order, start.copy(), members)
-    return Cells(
+    return CellTable(
         grid, start, members, knots, of_knot.astype(np.int32), radius, reach,
         normalize, needs_all_levels, int(np.diff(start).max()), split > 1,
     )  # fmt: skip
@@ -117,7 +117,7 @@ def middle_of(grid: Grid, x: float, y: float, z: float) -> tuple[int, float, flo
     return face, u, bottom + (np.floor((v - bottom) / grid.width) + 0.5) * grid.width
 
 
-def locate_quarter(cells: Cells, x: Array, y: Array, z: Array) -> Array:
+def locate_quarter(cells: CellTable, x: Array, y: Array, z: Array) -> Array:
     """A number for each point's quarter of a cell."""
     x, y, z = (np.ascontiguousarray(axis) for axis in (x, y, z))
     found = 4 * locate(cells, x, y, z, np.ones(len(x), bool)).astype(np.int64)
@@ -134,7 +134,7 @@ def _add_quarter(grid: Grid, x: Array, y: Array, z: Array, found: Array) -> None
         found[point] += (u > across) + 2 * (v > up)
 
 
-def locate(cells: Cells, x: Array, y: Array, z: Array, usable: Array) -> Array:
+def locate(cells: CellTable, x: Array, y: Array, z: Array, usable: Array) -> Array:
     """Each point's cell; one past the last if it is unusable, not finite or far from every knot."""
     found = np.empty(len(x), np.uint32)
     _locate(cells.grid, x, y, z, usable, len(cells.start) - 1, found)
@@ -225,7 +225,7 @@ def _list_knots(
                         ends[cell] += 1
 
 
-def overlaps(cells: Cells, neighbours: sp.csr_array) -> Pattern:
+def overlaps(cells: CellTable, neighbours: sp.csr_array) -> Pattern:
     """Every pair of knots whose supports meet, or that are at most two ``neighbours`` apart.
 
     A pair lies in the row of the knot that comes later in the cells' lists, so rows are short.
@@ -245,7 +245,7 @@ def overlaps(cells: Cells, neighbours: sp.csr_array) -> Pattern:
 
 @kernel
 def _overlaps(
-    cells: Cells,
+    cells: CellTable,
     radius: Array,
     lists: tuple[Array, ...],
     first: int,

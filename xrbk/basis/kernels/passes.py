@@ -8,12 +8,12 @@ import numpy as np
 
 from xrbk._compiling import greater, hot, kernel, lesser
 from xrbk._support import Array
-from xrbk.basis.kernels.cells import Cells, locate
+from xrbk.basis.kernels.cells import CellTable, locate
 from xrbk.basis.kernels.simd import LANES
 from xrbk.basis.kernels.table import (
     BATCH,
     STRIDE,
-    Scratch,
+    Workspace,
     add_products,
     add_to_middle,
     add_to_quarters,
@@ -30,7 +30,7 @@ from xrbk.linalg.pattern import Pattern
 class Points(NamedTuple):
     """Points in space, with the order that groups the usable ones by cell."""
 
-    cells: Cells
+    cells: CellTable
     x: Array
     y: Array
     z: Array
@@ -39,7 +39,7 @@ class Points(NamedTuple):
     start: Array  # of each of those in ``order``
 
 
-def group(cells: Cells, place: tuple[Array, Array, Array], usable: Array) -> Points:
+def group(cells: CellTable, place: tuple[Array, Array, Array], usable: Array) -> Points:
     """A counting sort."""
     filled = np.zeros(len(cells.start), np.uint32)
     cell_of = locate(cells, *place, usable)
@@ -87,7 +87,7 @@ def _fill_table(
     columns: Array,
     shift: Array,
     knots: int,
-    scratch: Scratch,
+    scratch: Workspace,
 ) -> None:
     """Fill the table for the ``chosen`` points, all in one cell of so many ``knots``.
 
@@ -165,7 +165,7 @@ def _accumulate(
     root_weight: Array,
     columns: Array,
     shift: Array,
-    scratch: Scratch,
+    scratch: Workspace,
     slot: Array,
     offset: Array,
     out: tuple[Array, Array, Array, Array],
@@ -216,7 +216,7 @@ def _accumulate(
 
 @hot
 def _gather_covariance(
-    pattern: Pattern, members: Array, covariance: Array, scratch: Scratch
+    pattern: Pattern, members: Array, covariance: Array, scratch: Workspace
 ) -> None:
     """Into the square: the lower half of the ``members``' covariance, doubled off the diagonal."""
     square, row_of = scratch.square, scratch.row_of
@@ -258,7 +258,7 @@ def _predict(
     columns: Array,
     shift: Array,
     law: tuple[Array, Array, Array],
-    scratch: Scratch,
+    scratch: Workspace,
     spare: tuple[Array, Array, Array],
     out: Array,
 ) -> None:
@@ -310,7 +310,7 @@ def design(points: Points) -> tuple[Array, Array, Array, Array]:
 def _design(
     points: Points,
     no_columns: Array,
-    scratch: Scratch,
+    scratch: Workspace,
     out: tuple[Array, Array, Array],
     covered: Array,
 ) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from xrbk._compiling import greater, hot, lesser
 from xrbk._support import Array
-from xrbk.basis.kernels.cells import Cells, middle_of
+from xrbk.basis.kernels.cells import CellTable, middle_of
 from xrbk.basis.kernels.simd import (
     LANES,
     REGISTER,
@@ -33,7 +33,7 @@ BATCH = 96
 STRIDE = BATCH + LANES  # keeps the table's rows out of each other's cache sets
 
 
-class Scratch(NamedTuple):
+class Workspace(NamedTuple):
     place: Array  # (4, STRIDE): x, y, z and the weight of each point
     table: Array
     square: Array  # between the table's rows; its last column stays zero
@@ -50,9 +50,9 @@ def _aligned(rows: int, columns: int) -> Array:
     return memory[skip : skip + rows * columns].reshape(rows, columns)
 
 
-def make_scratch(cells: Cells, extra_rows: int) -> Scratch:
+def make_scratch(cells: CellTable, extra_rows: int) -> Workspace:
     rows, levels = (cells.longest + extra_rows + 7) // 4 * 4, len(cells.radius)
-    return Scratch(
+    return Workspace(
         _aligned(4, STRIDE),
         _aligned(rows, STRIDE),
         _aligned(rows, rows + 4),
@@ -65,7 +65,7 @@ def make_scratch(cells: Cells, extra_rows: int) -> Scratch:
 
 
 @hot
-def enter_cell(cells: Cells, members: Array, scratch: Scratch) -> None:
+def enter_cell(cells: CellTable, members: Array, scratch: Workspace) -> None:
     runs, knots = scratch.runs, scratch.knots
     runs[:] = 0
     for row in range(len(members)):
@@ -80,13 +80,13 @@ def enter_cell(cells: Cells, members: Array, scratch: Scratch) -> None:
 
 
 @hot
-def leave_cell(members: Array, scratch: Scratch) -> None:
+def leave_cell(members: Array, scratch: Workspace) -> None:
     for knot in members:
         scratch.row_of[knot] = scratch.square.shape[1] - 1
 
 
 @hot
-def evaluate(cells: Cells, scratch: Scratch, count: int) -> None:
+def evaluate(cells: CellTable, scratch: Workspace, count: int) -> None:
     """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points."""
     place, table, knots, runs = scratch.place, scratch.table, scratch.knots, scratch.runs
     zero, one, tiny = constant(0.0), constant(1.0), constant(1e-100)
@@ -122,7 +122,7 @@ def evaluate(cells: Cells, scratch: Scratch, count: int) -> None:
 
 
 @hot
-def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
+def add_products(scratch: Workspace, rows: int, count: int, fresh: bool) -> None:
     """Add table × table' to the lower half of the square, in tiles that fit the registers."""
     table, square = scratch.table, scratch.square
     width = square.shape[1]
@@ -153,7 +153,7 @@ def add_products(scratch: Scratch, rows: int, count: int, fresh: bool) -> None:
 
 
 @hot
-def combine(scratch: Scratch, weights: Array, rows: int, count: int, out: Array) -> None:
+def combine(scratch: Workspace, weights: Array, rows: int, count: int, out: Array) -> None:
     """``out = weights @ table``."""
     for lane in range(0, count, LANES):
         total = constant(0.0)
@@ -163,7 +163,7 @@ def combine(scratch: Scratch, weights: Array, rows: int, count: int, out: Array)
 
 
 @hot
-def quadratic_forms(scratch: Scratch, rows: int, count: int, out: Array) -> None:
+def quadratic_forms(scratch: Workspace, rows: int, count: int, out: Array) -> None:
     """t'At for each point's column t, where A is the square, zero above its diagonal."""
     table, square = scratch.table, scratch.square
     width = square.shape[1]
@@ -199,7 +199,7 @@ def add_to_middle(place: Array, count: int, out: Array) -> None:
 
 @hot
 def add_to_quarters(
-    cells: Cells, scratch: Scratch, first: int, extra: int, count: int, out: Array
+    cells: CellTable, scratch: Workspace, first: int, extra: int, count: int, out: Array
 ) -> None:
     """Add Σw × (1, x, y, z, the columns) to ``out``, with a column for each quarter cell.
 

@@ -46,10 +46,10 @@ class RecalledAnswers(Answers):
     @cached
     def moments(self) -> Moments:
         """The series and the time of each slice that the target asks for."""
-        timing, own, slices = self.fit.spec.time, self.fit.slices, self.asked.target.slices
+        timing, own, slices = self.fit.spec.time, self.fit.slices, self.query.target.slices
         assert timing
         course, time = self.history.locate(self.history.positions)
-        if not self.asked.own_times:
+        if not self.query.own_times:
             return Moments(course, time)
         courses = xr.Variable(own.dims, course.reshape(own.shape)).isel({timing.dim: 0})
         times = slices.coords.variables[timing.name]
@@ -75,7 +75,7 @@ class RecalledAnswers(Answers):
                     "model, or drop the target's times."
                 )
         rest = replace(self.fit, components=self.fit.components[1:]).with_predictive(Predictive())
-        return answers_of(rest.take(nearest, self.asked.target.slices), self.asked)
+        return answers_of(rest.take(nearest, self.query.target.slices), self.query)
 
     @property
     def levels(self) -> int:
@@ -106,7 +106,7 @@ class RecalledAnswers(Answers):
 
     def draws(self, count: int, seed: int, dtype: DTypeLike) -> da.Array:
         """The anomalies' errors, shared between times and scaled to the whole error."""
-        target, drawn = self.asked.target, self.anomalies.draws(count, seed, dtype)
+        target, drawn = self.query.target, self.anomalies.draws(count, seed, dtype)
         source, shape = target.source(), (count, -1, *target.sizes.values())
         rows = partial(Request().rows, Predictive(), False)
         mean, se = self.anomalies.map(source, [rows], 2, "standardise")
@@ -122,7 +122,7 @@ class RecalledAnswers(Answers):
 
     def means(self, cells: Source, joint: bool, label: str | None) -> RegionalMeans:
         """The smooth error in what was recalled is taken to be one error over the whole slice."""
-        if not self.fit.predictive.normal or self.asked.binned:
+        if not self.fit.predictive.normal or self.query.binned:
             raise ValueError(
                 "With time=, average needs a grid or fixed places, and no transform= or bounds=. "
                 "Average the draws of model.simulate() instead."

@@ -11,10 +11,10 @@ import numpy as np
 
 from xrbk.basis.functions import BasisFunctions
 from xrbk.chain.answers import Answers
-from xrbk.chain.asking import Asked
 from xrbk.chain.component import Component, Rows
 from xrbk.chain.descriptions import get_basis, put_basis
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.components.history.answers import RecalledAnswers
 from xrbk.components.history.recollection import Memories
 from xrbk.components.history.saved import get_history, put_history
@@ -52,8 +52,8 @@ class History(Component):
             replace(self.state, positions=tuple(self.state.positions[at] for at in positions))
         )
 
-    def answers(self, fit: Fit, asked: Asked) -> Answers:
-        return RecalledAnswers(fit, asked, self.state)
+    def answers(self, fit: Fit, query: Query) -> Answers:
+        return RecalledAnswers(fit, query, self.state)
 
     def describe(self, fit: Fit) -> Rows:
         timing, own = fit.spec.time, self._first

@@ -24,7 +24,7 @@ from xrbk.components.history.remember import evaluate, finest
 from xrbk.components.history.state import Histories
 from xrbk.field import transforms
 from xrbk.field.batch import VALUE, WANTED, Batch, X, Y
-from xrbk.field.series import Memory
+from xrbk.field.series import TemporalCovariance
 from xrbk.field.terms import Terms
 
 RUN = 32  # times; each run also reads as many to either side
@@ -183,7 +183,7 @@ def _fine(history: Histories, moments: Moments, source: Source) -> Lazy:
     return source.map(graph, makers, (4,), "float32")
 
 
-def _elsewhere(memory: Memory, has_data: bool) -> Array:
+def _elsewhere(memory: TemporalCovariance, has_data: bool) -> Array:
     """The rows at a place without a history. A slice's own fit holds the noise."""
     return np.array([0.0, memory.variance - has_data * memory.noise, 0.0, 1.0])
 

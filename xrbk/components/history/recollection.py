@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrbk._support import Array
-from xrbk.field.series import Memory, Recall, recall
+from xrbk.field.series import SmoothedSeries, TemporalCovariance, smooth_series
 
 # The rows of a result. DOUBT is the variance beyond that at the slice's own observations, which
 # the slice's residuals already show.
@@ -24,9 +24,9 @@ _AMPLITUDE_PRIOR = 0.5  # how much the amplitude's prior weighs against residual
 
 
 class Memories(NamedTuple):
-    level: Memory  # of the slices' means
-    smooth: Memory
-    fine: Memory
+    level: TemporalCovariance  # of the slices' means
+    smooth: TemporalCovariance
+    fine: TemporalCovariance
 
     @property
     def persistent_share(self) -> float:
@@ -35,8 +35,12 @@ class Memories(NamedTuple):
 
 
 def _recall_at(
-    memory: Memory, times: Array, wanted: Array, values: Array, errors: Array | None = None
-) -> Recall:
+    memory: TemporalCovariance,
+    times: Array,
+    wanted: Array,
+    values: Array,
+    errors: Array | None = None,
+) -> SmoothedSeries:
     merged = np.union1d(times, wanted)
 
     def spread(rows: Array) -> Array:
@@ -44,9 +48,11 @@ def _recall_at(
         out[np.searchsorted(merged, times)] = rows
         return out
 
-    found = recall(memory, merged, spread(values), None if errors is None else spread(errors))
+    found = smooth_series(
+        memory, merged, spread(values), None if errors is None else spread(errors)
+    )
     rows = np.searchsorted(merged, wanted)
-    return Recall(found.mean[rows], found.variance[rows], found.slow[rows], found.deviance)
+    return SmoothedSeries(found.mean[rows], found.variance[rows], found.slow[rows], found.deviance)
 
 
 def _own_rows(times: Array, wanted: Array, values: Array) -> list[tuple[int, int]]:
@@ -116,7 +122,7 @@ class Peers(NamedTuple):
     typical: Array  # the variance at its own observations
 
     @classmethod
-    def of(cls, memory: Memory, times: Array, wanted: Array, *sample: Array) -> Peers:
+    def of(cls, memory: TemporalCovariance, times: Array, wanted: Array, *sample: Array) -> Peers:
         values = np.reshape(sample, (len(times), -1)).astype(float)
         found = _recall_at(memory, times, wanted, values)
         weights, typical = np.zeros((len(wanted), 1 + len(times))), np.zeros(len(wanted))
@@ -135,7 +141,12 @@ class Peers(NamedTuple):
 
 
 def at_places(
-    memory: Memory, times: Array, wanted: Array, peers: Peers, unseen: Array, *slices: Array
+    memory: TemporalCovariance,
+    times: Array,
+    wanted: Array,
+    peers: Peers,
+    unseen: Array,
+    *slices: Array,
 ) -> Array:
     """Predict the detail at fixed places from the other times.
 

@@ -19,21 +19,21 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import keep
 from xrbk.blocks.progress import stage
 from xrbk.chain.answers import answers_of
-from xrbk.chain.asking import Asked
 from xrbk.chain.filled import warn_of_empty
 from xrbk.chain.fit import Fit, Fitter
 from xrbk.chain.observations import Observations, read
 from xrbk.chain.outliers import without
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.components.history.places import Places
 from xrbk.components.history.recollection import FEW_PLACES, Memories, slice_levels
 from xrbk.components.history.state import Histories
-from xrbk.estimators.memory import estimate_memory
+from xrbk.estimators.temporal_covariance import estimate_temporal_covariance
 from xrbk.field import transforms
 from xrbk.field.batch import VALUE, WANTED, Batch, X, Y
 from xrbk.field.covariance import Covariance
 from xrbk.field.outputs import Request
-from xrbk.field.series import Memory
+from xrbk.field.series import TemporalCovariance
 from xrbk.field.solving import posterior_at
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
@@ -247,9 +247,9 @@ def _unseen(
     with withheld_warnings():  # that there is no pattern, for one
         fit = in_space(read(data, "pattern", options), options, None)
     wanted = xr.where(data.variables["pattern"].isnull(), 1.0, np.nan)
-    asked, rows = Asked.of(fit.spec, fit.slices, data), partial(Request().rows, Predictive(), False)
-    source = asked.target.source({WANTED: wanted})
-    mean, se = answers_of(fit, asked).map(source, [rows], 2, "pattern", "float32")
+    query, rows = Query.of(fit.spec, fit.slices, data), partial(Request().rows, Predictive(), False)
+    source = query.target.source({WANTED: wanted})
+    mean, se = answers_of(fit, query).map(source, [rows], 2, "pattern", "float32")
     return da.stack([mean, se**2])
 
 
@@ -263,16 +263,18 @@ def _memories(history: Histories, course: Array, noise: float, period: float | N
     # Knots far from all data hold nothing of the field's memory.
     best = np.fmin.reduce(errors)
     some = _some(best <= np.quantile(best, 0.5))
-    smooth = estimate_memory(times, (values - level)[:, some], errors[:, some], period)
-    fine = Memory(0.0, smooth.season, 0.0, smooth.memory, noise)
+    smooth = estimate_temporal_covariance(times, (values - level)[:, some], errors[:, some], period)
+    fine = TemporalCovariance(0.0, smooth.season, 0.0, smooth.memory, noise)
     if history.places:
         sample = history.fine["sample"][course[stretch]].compute().reshape(len(times), -1)
-        fine = estimate_memory(
+        fine = estimate_temporal_covariance(
             times, sample[:, _some(np.isfinite(sample).any(0))].astype(float), None, period
         )
     known = level[np.isfinite(level)]
     return Memories(
-        estimate_memory(times, level - known.sum() / max(len(known), 1), None, period), smooth, fine
+        estimate_temporal_covariance(times, level - known.sum() / max(len(known), 1), None, period),
+        smooth,
+        fine,
     )
 
 

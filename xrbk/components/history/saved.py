@@ -6,7 +6,7 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.components.history.places import Places
 from xrbk.components.history.recollection import Memories
 from xrbk.components.history.state import Histories
-from xrbk.field.series import Memory
+from xrbk.field.series import TemporalCovariance
 from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
 
@@ -48,7 +48,7 @@ def get_history(reader: Reader, basis: BasisFunctions) -> Histories:
         reader.get("history/courses"),
         tuple(stored["positions"]),
         reader.get("history/empty"),
-        [Memories(*(Memory(*each) for each in own)) for own in stored["memories"]],
+        [Memories(*(TemporalCovariance(*each) for each in own)) for own in stored["memories"]],
         basis,
         reader.get("history/shift"),
         arrays.pop("knots"),

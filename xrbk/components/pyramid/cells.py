@@ -16,17 +16,17 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import keep
 from xrbk.blocks.windows import gather
 from xrbk.chain.answers import Answers
-from xrbk.chain.asking import Asked
 from xrbk.chain.component import Component, Rows
 from xrbk.chain.filled import Filler
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.components.pyramid.refined import RefinedAnswers
 from xrbk.components.pyramid.rehearsing import windows_at_gaps
 from xrbk.components.pyramid.scene import Scene
 from xrbk.components.pyramid.series import Series, pooled_scalings
-from xrbk.components.pyramid.survey import Surveyed, survey
+from xrbk.components.pyramid.survey import SliceSurvey, survey
 from xrbk.field.batch import EDGES, VALUE
 from xrbk.field.transforms import UNBOUNDED
 from xrbk.global_fit.fitting import fit_global
@@ -81,9 +81,9 @@ class Cells(Component):
     def take(self, positions: Sequence[int]) -> Cells:
         return replace(self, positions=tuple(self.positions[at] for at in positions))
 
-    def answers(self, fit: Fit, asked: Asked) -> Answers:
+    def answers(self, fit: Fit, query: Query) -> Answers:
         parts = self.planes, self.edges, self.scalings, self.refinement, self.positions
-        return RefinedAnswers(fit, asked, *parts)
+        return RefinedAnswers(fit, query, *parts)
 
     def describe(self, fit: Fit) -> Rows:
         count, slopes = self.refinement.rehearsed, self.scalings[self.positions[0], 2:]
@@ -142,7 +142,7 @@ def fit_cell_means(
     return replace(fit, reduction=replace(fit.reduction, files=()), components=(own,))
 
 
-def _rehearsed(planes: da.Array, slices: Sequence[Surveyed], scene: Scene) -> Refinement:
+def _rehearsed(planes: da.Array, slices: Sequence[SliceSurvey], scene: Scene) -> Refinement:
     """On windows spread as the seen cells are."""
     count = min(_EXAMPLES, len(slices) * math.ceil(math.prod(scene.shape) / _SIDE**2))
     found, graph = (

@@ -16,7 +16,7 @@ from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf
 from xrbk.blocks.source import Chunks, Source
-from xrbk.blocks.windows import Box, Window, alike, beside, map_windows, spans
+from xrbk.blocks.windows import Box, Window, map_windows, read_on_demand, rechunked_like, spans
 from xrbk.chain.filled import Filled, warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
@@ -25,7 +25,7 @@ from xrbk.components.pyramid.scene import Patch, Scene
 from xrbk.components.pyramid.survey import Scaling, survey
 from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
 from xrbk.raster.floors import doubled, halved
-from xrbk.raster.pyramid import Pyramid, Setting, crowned
+from xrbk.raster.pyramid import PriorShape, Pyramid, crowned
 
 _LEAST_SEEN = 3
 _CROWN_TAKES_OVER = 2, 7  # between so many blocks from data, which a halo can just tell
@@ -89,7 +89,7 @@ def restored(scene: Scene, rest: da.Array, scalings: Sequence[Scaling]) -> da.Ar
     table = table.T.reshape(-1, *scene.values.shape[:-2], 1, 1)
     tables = da.from_array(table, (-1, *rest.chunks[1:-2], 1, 1))
     covariates = [
-        beside(each, rest) if isinstance(each, Shelf) else alike(each, rest)
+        read_on_demand(each, rest) if isinstance(each, Shelf) else rechunked_like(each, rest)
         for each in scene.covariates
     ]
     axes = tuple(range(rest.ndim))
@@ -112,7 +112,7 @@ def _restore(rest: Array, table: Array, *covariates: Array) -> Array:
 
 
 def solve_crown(
-    blend: Mapping[Setting, float], widths: Array, floors: int, wraps: bool, means: Array
+    blend: Mapping[PriorShape, float], widths: Array, floors: int, wraps: bool, means: Array
 ) -> Array:
     """The planes of `Crown`, for a whole slice, from the means of its blocks."""
     if np.isnan(means).all():
@@ -143,7 +143,7 @@ def _taken(rows: Array, columns: Array, crown: Array) -> Array:
 
 
 def _fill_window(
-    scaling: Scaling, blend: Mapping[Setting, float], errors: ErrorModel, window: Window,
+    scaling: Scaling, blend: Mapping[PriorShape, float], errors: ErrorModel, window: Window,
     floors: int, patch: Patch, planes: Array | None,
 ) -> Array | None:  # fmt: skip
     """The planes of mean and standard error of the rest, or None if there is nothing to solve."""

@@ -54,7 +54,7 @@ class RefinedAnswers(Answers):
 
     def prepared(self, source: Source) -> Source:
         """A pixel of a grid gets the mean over it, so it needs its edges."""
-        target = self.asked.target
+        target = self.query.target
         edges = None if target.convert else edges_of(target.data, target.frame, target.variables)
         dims = (*target.slices.dims, *target.dims)
         return source.plus({role: each.set_dims(dims).data for role, each in (edges or {}).items()})

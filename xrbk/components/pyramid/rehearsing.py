@@ -13,16 +13,16 @@ from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.windows import Box
 from xrbk.components.pyramid.scene import Patch, Scene
-from xrbk.components.pyramid.survey import GAP_BLOCK, Scaling, Surveyed
+from xrbk.components.pyramid.survey import GAP_BLOCK, Scaling, SliceSurvey
 from xrbk.raster.errors import USUAL, Surroundings
 from xrbk.raster.floors import FAR, distances
-from xrbk.raster.pyramid import Pyramid, Setting
+from xrbk.raster.pyramid import PriorShape, Pyramid
 from xrbk.raster.rehearsal import Trial, Verdict, band_counts, some_of, stand_in_gaps
 
 # The first serves where there can be no rehearsal.
 CANDIDATES = (
-    Setting(0.3, 1, 0.5), Setting(0.03, 1, 0.5), Setting(1.5, 1, 0.5, 1),
-    Setting(0.002, 0, 0), Setting(0.01, 0, 0, 2),
+    PriorShape(0.3, 1, 0.5), PriorShape(0.03, 1, 0.5), PriorShape(1.5, 1, 0.5, 1),
+    PriorShape(0.002, 0, 0), PriorShape(0.01, 0, 0, 2),
 )  # fmt: skip
 _SHARE, _PIXELS = 0.25, (600_000, 2_000_000)  # of the scene, that is rehearsed; within limits
 _WINDOWS = (3, 24)
@@ -34,7 +34,7 @@ _SAMPLE = 40_000  # pixels, from all the windows
 _LARGE = 2**21  # pixels; beyond it a third solve costs more than it gains
 
 
-def rehearse(scene: Scene, slices: Sequence[Surveyed], label: str | None) -> Verdict:
+def rehearse(scene: Scene, slices: Sequence[SliceSurvey], label: str | None) -> Verdict:
     """Choose the blend of `CANDIDATES`, and fit its errors."""
     depth = np.median([each.depth for each in slices if each.wanted.any() and each.seen.any()] or 0)
     side = int(np.clip(_SIDE_IN_DEPTHS * depth, *_SIDES))
@@ -56,7 +56,7 @@ def rehearse(scene: Scene, slices: Sequence[Surveyed], label: str | None) -> Ver
 
 
 def windows_at_gaps(
-    scene: Scene, slices: Sequence[Surveyed], side: int, count: int
+    scene: Scene, slices: Sequence[SliceSurvey], side: int, count: int
 ) -> list[tuple[int, Box]]:
     """Slices and squares in them, spread as the gaps to fill are, where there are data."""
     reach = max(side // GAP_BLOCK - 1, 1) | 1

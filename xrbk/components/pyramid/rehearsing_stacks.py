@@ -20,16 +20,21 @@ from xrbk.field.scoring import Z_95
 from xrbk.raster.dates import Calendar
 from xrbk.raster.errors import ErrorModel
 from xrbk.raster.floors import distances
-from xrbk.raster.pyramid import Setting
+from xrbk.raster.pyramid import PriorShape
 from xrbk.raster.rehearsal import Trial, Verdict, band_counts, best_blend, some_of, stand_in_gaps
-from xrbk.raster.stack import LINES, SERIES, USUAL_IN_TIME, Candidate, Spread, Stack
+from xrbk.raster.stack import LINES, SERIES, USUAL_IN_TIME, Candidate, ResidualFill, Stack
 
-_SHARP, _SOFT = Setting(0.3, 1, 0.5), Setting(1.5, 0.5, 0.5, 1)
+_SHARP, _SOFT = PriorShape(0.3, 1, 0.5), PriorShape(1.5, 0.5, 0.5, 1)
 # The first serves where there can be no rehearsal.
 WAYS: tuple[Candidate, ...] = (
-    Spread(_SOFT), Spread(_SOFT, 12), Spread(_SHARP), Spread(Setting(0.1, 0, 0, 2)), SERIES,
-    Setting(0.005, 0, 0), LINES,
-)  # fmt: skip
+    ResidualFill(_SOFT),
+    ResidualFill(_SOFT, 12),
+    ResidualFill(_SHARP),
+    ResidualFill(PriorShape(0.1, 0, 0, 2)),
+    SERIES,
+    PriorShape(0.005, 0, 0),
+    LINES,
+)
 _FOR_WHOLE_DATES = np.array([0.5 * (each in (WAYS[0], LINES)) for each in WAYS])
 _SIDE, _WHOLE = 160, 2**16  # of a window, and the pixels of a scene that is rehearsed whole
 _SHARE, _VALUES = 0.12, (3_000_000, 10_000_000)  # of the stack, that is rehearsed; within limits

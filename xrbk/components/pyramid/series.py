@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrbk._support import Array, Attrs
-from xrbk.blocks.windows import Box, Cells
+from xrbk.blocks.windows import Box, Indices
 from xrbk.chain.observations import Observations
 from xrbk.components.pyramid.runs import Run, runs
 from xrbk.components.pyramid.scene import Patch
-from xrbk.components.pyramid.survey import Scaling, Surveyed
+from xrbk.components.pyramid.survey import Scaling, SliceSurvey
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +22,13 @@ class Series:
 
     index: tuple[int, ...]  # among the other dims of the slices
     axis: int  # of time, among all of them
-    slices: list[Surveyed]
+    slices: list[SliceSurvey]
     scaling: Scaling  # for all the dates, so that they stay comparable
     runs: list[Run]
 
     @classmethod
     def all_of(
-        cls, observations: Observations, slices: Sequence[Surveyed], period: float | None
+        cls, observations: Observations, slices: Sequence[SliceSurvey], period: float | None
     ) -> list[Series]:
         timing, shape, found = observations.spec.time, observations.slices.shape, []
         assert timing
@@ -41,9 +41,9 @@ class Series:
             found.append(cls(index, axis, own, _pooled(own, seen), cut))
         return found
 
-    def place(self, dates: Cells) -> Box:
+    def place(self, dates: Indices) -> Box:
         """Where some dates lie along the slices' dims."""
-        own: list[Cells] = [(at,) for at in self.index]
+        own: list[Indices] = [(at,) for at in self.index]
         return (*own[: self.axis], dates, *own[self.axis :])
 
     def rest(self, patch: Patch) -> Array:
@@ -73,7 +73,7 @@ def widened(images: Array) -> Array:
     return np.pad(images, more, "edge") if 1 in images.shape[1:] else images
 
 
-def _pooled(slices: Sequence[Surveyed], seen: Array) -> Scaling:
+def _pooled(slices: Sequence[SliceSurvey], seen: Array) -> Scaling:
     if not seen.any():
         return slices[0].scaling
     levels, coefficients, scales = map(

@@ -28,7 +28,7 @@ from xrbk.components.pyramid.scene import Patch, Scene
 from xrbk.components.pyramid.series import Series, pooled_scalings
 from xrbk.components.pyramid.survey import block_sums, survey
 from xrbk.raster.dates import Calendar
-from xrbk.raster.pyramid import Setting, crowned, seen_means
+from xrbk.raster.pyramid import PriorShape, crowned, seen_means
 from xrbk.raster.stack import Stack, coarse_fill
 
 _CORE, _HALO = 512, 32
@@ -114,7 +114,7 @@ def _block_means(series: Series, block: int, patch: Patch) -> Array:
 
 def _solve_crown(calendar: Calendar, widths: Array, across: int, *parts: Array) -> Array:
     means = np.block([list(parts[at : at + across]) for at in range(0, len(parts), across)])
-    return coarse_fill(means, calendar, widths, Setting(1.5, 0, 0))
+    return coarse_fill(means, calendar, widths, PriorShape(1.5, 0, 0))
 
 
 def _fill_window(

@@ -46,7 +46,7 @@ class Scaling(NamedTuple):
         )
 
 
-class Surveyed(NamedTuple):
+class SliceSurvey(NamedTuple):
     """What the pass found in one slice."""
 
     scaling: Scaling
@@ -66,7 +66,7 @@ class _Part(NamedTuple):
 
 def survey(
     scene: Scene, observations: Observations, settings: Settings, crowned: bool
-) -> tuple[list[Surveyed], list[object]]:
+) -> tuple[list[SliceSurvey], list[object]]:
     """Read the scene once, and check its values.
 
     If it is to be ``crowned``, also gives a handle on the means of each slice's blocks.
@@ -126,7 +126,7 @@ def _survey(patch: Patch, block: int) -> _Part:
     return _Part(ValueSummary.of(Batch(named)), sums, np.array(products), pairs[0], ends)
 
 
-def _joined(across: int, block: int, *parts: _Part) -> tuple[Surveyed, Array]:
+def _joined(across: int, block: int, *parts: _Part) -> tuple[SliceSurvey, Array]:
     sums = np.block(
         [[each.sums for each in parts[at : at + across]] for at in range(0, len(parts), across)]
     )
@@ -137,7 +137,7 @@ def _joined(across: int, block: int, *parts: _Part) -> tuple[Surveyed, Array]:
     depth = float(np.quantile(far, 0.95)) if far.size else 0.0
     counts = (block_sums(each, GAP_BLOCK // block).astype(np.int32) for each in (wanted, seen))
     summary = reduce(operator.add, (each.summary for each in parts))
-    return Surveyed(scaling, summary, next(counts), next(counts), depth), means
+    return SliceSurvey(scaling, summary, next(counts), next(counts), depth), means
 
 
 def _scaling(parts: Sequence[_Part], totals: Array, count: float) -> Scaling:

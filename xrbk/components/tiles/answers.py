@@ -17,11 +17,17 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import Answers, finished_means, solution
 from xrbk.components.tiles import tiling
-from xrbk.components.tiles.cascade import Patches
+from xrbk.components.tiles.cascade import SolvedTiles
 from xrbk.components.tiles.shuffle import Dealt, Delivery, deliver, pieces_of
 from xrbk.components.tiles.state import TileState
-from xrbk.components.tiles.tasks import Footprint, Needed, PatchTasks, TileTasks, field_under_tiles
-from xrbk.components.tiles.tile import Patch, Tile
+from xrbk.components.tiles.tasks import (
+    Footprint,
+    Needed,
+    SolvedTileTasks,
+    TileTasks,
+    field_under_tiles,
+)
+from xrbk.components.tiles.tile import SolvedTile, Tile
 from xrbk.components.tiles.tiled_field import TiledField, kept_levels
 from xrbk.components.tiles.tiling import Tiling
 from xrbk.field.batch import AREA, REGION, VALUE, WANTED, Batch, X, Y
@@ -61,7 +67,7 @@ class TiledAnswers(Answers):
                 [],
             )
             for group in groups:
-                errors: PatchTasks = [{} for _ in stages]
+                errors: SolvedTileTasks = [{} for _ in stages]
                 for number, stage in enumerate(stages):
                     for tile, (make, delivery) in stage.items():
                         draw = partial(_errors, make, [seed, at, number], group)
@@ -109,17 +115,17 @@ class TiledAnswers(Answers):
             yield _SliceTasks(field, tiles, needed, every, by_chunk)
 
 
-def _with_patches(field: TiledField | None, patches: Sequence[Patches]) -> TiledField | None:
+def _with_patches(field: TiledField | None, patches: Sequence[SolvedTiles]) -> TiledField | None:
     return field and replace(field, patches=patches)
 
 
-def _with_errors(field: TiledField | None, errors: Sequence[Patches]) -> TiledField | None:
+def _with_errors(field: TiledField | None, errors: Sequence[SolvedTiles]) -> TiledField | None:
     return field and replace(field, errors=errors)
 
 
 def _errors(
     make: Callable[[Delivery], Tile], key: list[int], draws: range, delivery: Delivery
-) -> Patch:
+) -> SolvedTile:
     seeds = [int(np.random.default_rng([*key, draw, 1]).integers(2**63)) for draw in draws]
     return make(delivery).errors(seeds)
 

@@ -12,13 +12,13 @@ from xrbk._support import Array
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.charts import Charted
 from xrbk.components.tiles.kernels import RATIO
-from xrbk.components.tiles.tile import COUNT, MEAN, TAKEN, TOTAL, VARIANCE, Patch, prior_of
+from xrbk.components.tiles.tile import COUNT, MEAN, TAKEN, TOTAL, VARIANCE, SolvedTile, prior_of
 from xrbk.components.tiles.tiling import BLEND, Tiling
 from xrbk.components.tiles.window import gather
 from xrbk.field import local_variance
 from xrbk.field.covariance import Stage
 
-Patches = Mapping[int, Patch]  # a tile that is not among them has no data
+SolvedTiles = Mapping[int, SolvedTile]  # a tile that is not among them has no data
 
 
 class Step(NamedTuple):
@@ -32,8 +32,8 @@ class Step(NamedTuple):
 
 
 def _visits(
-    stage: Stage, patches: Patches, points: Charted
-) -> Iterator[tuple[Patch, Array, Array, Array, Array]]:
+    stage: Stage, patches: SolvedTiles, points: Charted
+) -> Iterator[tuple[SolvedTile, Array, Array, Array, Array]]:
     """Each patch with its points' indices, their places in its window, and its share of them."""
     u, v = Tiling(stage.spacing).place(points.u, points.v)
     for name, chosen in tiling.by_tile(points.chart, u, v, BLEND):
@@ -43,7 +43,7 @@ def _visits(
             yield patches[name], chosen, across, up, tiling.blend(across, up)
 
 
-def summed_fields(stage: Stage, patches: Patches, points: Charted, count: int) -> Array:
+def summed_fields(stage: Stage, patches: SolvedTiles, points: Charted, count: int) -> Array:
     """The first so many fields, summed over the kept levels: a mean, or some draws."""
     out = np.zeros((count, len(points.u)))
     for patch, chosen, u, v, share in _visits(stage, patches, points):
@@ -59,7 +59,7 @@ class Cascade:
     """The stages of one field, with the patches that some places need."""
 
     stages: Sequence[Stage]
-    patches: Sequence[Patches]
+    patches: Sequence[SolvedTiles]
 
     def __sizeof__(self) -> int:
         return sum(patch.__sizeof__() for each in self.patches for patch in each.values())
@@ -108,7 +108,9 @@ def _weights(left: Array, own: float, coarser: float) -> tuple[Array, Array]:
     return np.sqrt(1 + own * left), left * np.sqrt(coarser * (2 - left) / (left + 0.1))
 
 
-def _blended(stage: Stage, patches: Patches, points: Charted, last: bool) -> tuple[Array, Array]:
+def _blended(
+    stage: Stage, patches: SolvedTiles, points: Charted, last: bool
+) -> tuple[Array, Array]:
     """The fields of each level. The coarse level's variance is that of all kept levels."""
     prior = prior_of(stage.shape).variances[last]
     coarse, fine = np.zeros((5, len(points.u))), np.zeros((4, len(points.u) * last))

@@ -9,9 +9,9 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import Answers
-from xrbk.chain.asking import Asked
 from xrbk.chain.component import Component, Rows
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.components.tiles.answers import TiledAnswers
 from xrbk.components.tiles.kernels import RATIO
@@ -38,8 +38,8 @@ class Tiles(Component):
     def take(self, positions: Sequence[int]) -> Tiles:
         return Tiles(self.state.take(positions))
 
-    def answers(self, fit: Fit, asked: Asked) -> Answers:
-        return TiledAnswers(fit, asked, self.state)
+    def answers(self, fit: Fit, query: Query) -> Answers:
+        return TiledAnswers(fit, query, self.state)
 
     def describe(self, fit: Fit) -> Rows:
         rows, unit = [], f" {fit.spec.length_unit}".rstrip()

@@ -11,8 +11,8 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.kernels import RATIO
-from xrbk.components.tiles.tile import Cells
-from xrbk.components.tiles.window import Matrix, Window, gather, scatter, window_of
+from xrbk.components.tiles.tile import CellSums
+from xrbk.components.tiles.window import KnotWindow, Matrix, gather, scatter, window_of
 from xrbk.estimators import pooling as pooled
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.maximum import Limits, Objective, maximize
@@ -106,7 +106,7 @@ def estimate_stage(
 ) -> StageEstimate | None:
     """Estimate a stage from its windows; None if they hold too little to fit."""
     windows = [each for each in windows if len(each.u)]
-    cells = [Cells.of([np.column_stack(each[:4])], 0.0, 0.0, SIDE) for each in windows]
+    cells = [CellSums.of([np.column_stack(each[:4])], 0.0, 0.0, SIDE) for each in windows]
     if sum(len(each.u) for each in cells) < 30 or not any(each.value.any() for each in cells):
         return None
     trial = _Trial(window_of(SIDE, len(cells)), cells)
@@ -153,8 +153,8 @@ def _fitted(u: Array, v: Array, levels: tuple[Array, Array]) -> Array:
 class _Trial:
     """The windows as one system with one σ², so that the rough ones, where errors are, decide."""
 
-    window: Window
-    cells: Sequence[Cells]
+    window: KnotWindow
+    cells: Sequence[CellSums]
 
     def system(self, pooling: Pooling) -> System:
         grams, sides, squares, precisions = [], [], 0.0, []

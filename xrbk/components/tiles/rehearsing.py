@@ -16,7 +16,6 @@ from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source, fitted
-from xrbk.chain.asking import Asked
 from xrbk.chain.fit import Fit
 from xrbk.chain.settings import Settings
 from xrbk.components.tiles.answers import TiledAnswers
@@ -103,7 +102,7 @@ def _z_scores(
     held, graph = whole.subset(chosen.ravel()), Graph()
     target = Source({role: held[role] for role in (X, Y)}, (), ((held.size,),))
     # Predictors read the source that they are given, and no target.
-    ((field,),) = TiledAnswers(own, cast("Asked", None), solved).predictors(graph, target)
+    ((field,),) = TiledAnswers(own, cast("Query", None), solved).predictors(graph, target)
     return graph.run([graph.add("xrbk-rehearse", partial(_tried, held), field)])[0]
 
 

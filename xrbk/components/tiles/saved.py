@@ -8,7 +8,7 @@ from xrbk.basis.geometry import Geometry
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.charts import Atlas
 from xrbk.components.tiles.state import TileState
-from xrbk.components.tiles.tile import Patch
+from xrbk.components.tiles.tile import SolvedTile
 from xrbk.io.saved.container import Reader, Writer
 from xrbk.io.saved.sources import get_source, put_source
 
@@ -39,7 +39,7 @@ def get_state(reader: Reader, geometry: Geometry) -> TileState:
         )
     solved = [
         {
-            tile: Patch(tile, fields)
+            tile: SolvedTile(tile, fields)
             for tile, fields in zip(
                 reader.get(f"stage_{stage}/tiles").tolist(),
                 reader.get(f"stage_{stage}/fields"),

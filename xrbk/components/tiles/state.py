@@ -9,7 +9,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.blocks.source import Source
-from xrbk.components.tiles.cascade import Patches
+from xrbk.components.tiles.cascade import SolvedTiles
 from xrbk.components.tiles.charts import Atlas
 
 
@@ -21,7 +21,7 @@ class TileState:
     source: Source  # the observations
     positions: tuple[int, ...]  # of the fit's slices among the source's
     links: Sequence[Array]  # for each slice, rows of (chunk, stage, a tile that it has data for)
-    solved: Sequence[Patches]  # the first stages of a single field
+    solved: Sequence[SolvedTiles]  # the first stages of a single field
 
     def tiles(self, stage: int) -> int:
         """How many have data, over all slices."""

@@ -15,11 +15,11 @@ from xrbk.blocks.graph import Graph
 from xrbk.chain.answers import global_field
 from xrbk.chain.fit import Fit
 from xrbk.components.tiles import tiling
-from xrbk.components.tiles.cascade import Cascade, Patches, window_points
+from xrbk.components.tiles.cascade import Cascade, SolvedTiles, window_points
 from xrbk.components.tiles.charts import Atlas
 from xrbk.components.tiles.shuffle import Dealt, Delivery, deliver, pieces_of
 from xrbk.components.tiles.state import TileState
-from xrbk.components.tiles.tile import Cells, Patch, Tile
+from xrbk.components.tiles.tile import CellSums, SolvedTile, Tile
 from xrbk.components.tiles.tiled_field import TiledField
 from xrbk.components.tiles.tiling import HALO, SIDE, Tiling
 from xrbk.field import transforms
@@ -28,7 +28,7 @@ from xrbk.field.covariance import Stage
 from xrbk.field.outputs import Field
 
 Needed = Sequence[Collection[int]]  # tiles, for each stage
-PatchTasks = list[dict[int, TaskRef]]
+SolvedTileTasks = list[dict[int, TaskRef]]
 
 
 @dataclass(frozen=True)
@@ -106,17 +106,17 @@ class TileTasks:
     def with_data(self, stage: int) -> set[int]:
         return set(self._links(stage)[:, 1].tolist())
 
-    def patches(self, needed: Needed, variance: bool) -> PatchTasks:
+    def patches(self, needed: Needed, variance: bool) -> SolvedTileTasks:
         """Tasks to solve the needed tiles that have data, and the coarser ones beneath them."""
         graph, stages = self._graph, self.stages
-        solved = [*self._state.solved, *[dict[int, Patch]()] * len(stages)]
+        solved = [*self._state.solved, *[dict[int, SolvedTile]()] * len(stages)]
         wanted = [set(tiles) for tiles in needed]
         for stage in reversed(range(len(stages))):
             wanted[stage] &= self.with_data(stage)
             for tile in wanted[stage] - solved[stage].keys():
                 for own, tiles in zip(wanted, self._beneath(stage, tile), strict=False):
                     own.update(tiles)
-        tasks: PatchTasks = []
+        tasks: SolvedTileTasks = []
         for stage, (tiles, kept) in enumerate(zip(map(sorted, wanted), solved, strict=False)):
             made = {t: graph.share(kept[t], len(tiles)) for t in tiles if t in kept}
             solve = partial(_solve, stages[: stage + 1], stage == self._last, variance)
@@ -126,7 +126,7 @@ class TileTasks:
             tasks.append(made)
         return tasks
 
-    def gathered(self, tasks: PatchTasks, needed: Needed) -> TaskRef:
+    def gathered(self, tasks: SolvedTileTasks, needed: Needed) -> TaskRef:
         """The task that gives, for each stage, those of the needed patches that exist."""
         found = [
             [own[t] for t in tiles if t in own] for own, tiles in zip(tasks, needed, strict=True)
@@ -187,7 +187,7 @@ def _deal(
         if len(rows) > SIDE**2 * 2:
             # Pooling now, not in the tile, leaves less to hold and to move.
             left, bottom = tiling.corner(tile)
-            cells = Cells.of([rows], left, bottom)
+            cells = CellSums.of([rows], left, bottom)
             rows = np.column_stack([cells.u + left, cells.v + bottom, cells.weight, cells.value])
         pieces[tile] = [rows]
     return Dealt(pieces)
@@ -195,7 +195,7 @@ def _deal(
 
 def _factorise(stage: Stage, last: bool, tile: int, delivery: Delivery) -> Tile:
     return Tile.factorise(
-        tile, stage, last, Cells.of(pieces_of(delivery, tile), *tiling.corner(tile))
+        tile, stage, last, CellSums.of(pieces_of(delivery, tile), *tiling.corner(tile))
     )
 
 
@@ -205,10 +205,10 @@ def _solve(
     variance: bool,
     tile: int,
     delivery: Delivery,
-    coarser: Sequence[Patches],
-) -> Patch | None:
+    coarser: Sequence[SolvedTiles],
+) -> SolvedTile | None:
     corner = tiling.corner(tile)
-    cells = Cells.of(pieces_of(delivery, tile), *corner)
+    cells = CellSums.of(pieces_of(delivery, tile), *corner)
     if not len(cells.u):
         return None
     points = window_points(stages[-1].spacing, tiling.chart_of(tile), *corner, cells.u, cells.v)
@@ -216,7 +216,7 @@ def _solve(
     return Tile.factorise(tile, stages[-1], last, cells).posterior(variance)
 
 
-def _collect(counts: Sequence[int], *patches: Patch | None) -> list[Patches]:
+def _collect(counts: Sequence[int], *patches: SolvedTile | None) -> list[SolvedTiles]:
     ends = np.cumsum([0, *counts]).tolist()
     return [
         {patch.tile: patch for patch in patches[start:stop] if patch}

@@ -16,7 +16,7 @@ from xrbk._support import Array
 from xrbk.components.tiles import kernels, tiling
 from xrbk.components.tiles.kernels import RATIO
 from xrbk.components.tiles.tiling import SIDE
-from xrbk.components.tiles.window import Matrix, Window, gather, scatter, window_of
+from xrbk.components.tiles.window import KnotWindow, Matrix, gather, scatter, window_of
 from xrbk.field import local_variance
 from xrbk.field.covariance import Stage
 from xrbk.field.priors import MarkovPrecision
@@ -31,7 +31,7 @@ _SINGLE_PRECISION = 2000.0
 _building = threading.Lock()
 
 
-class Cells(NamedTuple):
+class CellSums(NamedTuple):
     """A window's data, pooled over squares of half a spacing."""
 
     u: Array
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
     value: Array
 
     @classmethod
-    def of(cls, pieces: Iterable[Array], left: float, bottom: float, side: int = SIDE) -> Cells:
+    def of(cls, pieces: Iterable[Array], left: float, bottom: float, side: int = SIDE) -> CellSums:
         """Pool rows of (u, v, weight, value) in the window that has this corner."""
         cells, out = np.zeros((2 * side, 2 * side, 4)), np.empty((4, 4 * side * side))
         for rows in pieces:
@@ -49,7 +49,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class SolvedTile:
     """Fields on a tile's knots, each level as (fields, n, n). Variances are in units of σ².
 
     Where a finer stage follows, it solves the fine level again, and only the coarse one is kept.
@@ -93,13 +93,13 @@ class Tile:
     name: int
     stage: Stage
     last: bool  # no finer stage follows
-    cells: Cells
+    cells: CellSums
     precision: Array  # of each cell's mean
-    window: Window
+    window: KnotWindow
     factor: Cholesky
 
     @classmethod
-    def factorise(cls, name: int, stage: Stage, last: bool, cells: Cells) -> Tile:
+    def factorise(cls, name: int, stage: Stage, last: bool, cells: CellSums) -> Tile:
         window, matrix = window_of(SIDE), Matrix.zeros(SIDE)
         precision = 1 / stage.pooling.variance(cells.weight)
         matrix.flat[:] = prior_of(stage.shape).matrix
@@ -113,11 +113,11 @@ class Tile:
             factor = Cholesky.of(window.flat_tree, matrix.flat)
         return cls(name, stage, last, cells, precision, window, factor)
 
-    def posterior(self, variance: bool) -> Patch:
+    def posterior(self, variance: bool) -> SolvedTile:
         u, v, _, value = self.cells
         coarse, fine = self._solve(self._sides(np.array([value, np.ones(len(u))]) * self.precision))
         if not variance:
-            return Patch(self.name, coarse, fine if self.last else None)
+            return SolvedTile(self.name, coarse, fine if self.last else None)
         inverse = Matrix.zeros(SIDE)
         self.factor.selected_inverse(inverse.flat)
         sizes = np.zeros((2, *coarse.shape[1:])), np.zeros((2, *fine.shape[1:]))
@@ -129,13 +129,13 @@ class Tile:
             sizes = scatter(u, v, np.array([abs(z), np.ones(len(z))]), SIDE)
         coarse = np.concatenate([coarse, sizes[0]])
         if self.last:
-            return Patch(self.name, coarse, np.concatenate([fine, sizes[1]]), inverse)
+            return SolvedTile(self.name, coarse, np.concatenate([fine, sizes[1]]), inverse)
         # This variance is smooth and many such patches are kept, so its values at the knots serve.
         knots = np.clip((np.indices(coarse.shape[1:]) - 0.5) * RATIO, 0, SIDE - 1e-6).reshape(2, -1)
         at_knots = inverse.form(knots[1], knots[0], False).reshape(1, *coarse.shape[1:])
-        return Patch(self.name, np.concatenate([coarse, at_knots]))
+        return SolvedTile(self.name, np.concatenate([coarse, at_knots]))
 
-    def errors(self, seeds: Sequence[int]) -> Patch:
+    def errors(self, seeds: Sequence[int]) -> SolvedTile:
         """Draws of the error, M⁻¹(B'z + S'V^-½z), over σ.
 
         Each z belongs to its knot or cell, not to the tile, so neighbouring tiles draw alike.
@@ -153,7 +153,7 @@ class Tile:
         coarse, fine = self._solve(
             sides + prior_of(self.stage.shape).root @ noise[:, : len(level)].T
         )
-        return Patch(self.name, coarse, fine if self.last else None)
+        return SolvedTile(self.name, coarse, fine if self.last else None)
 
     def covariances(self, rows: Array) -> tuple[Array, Array]:
         """This tile's share, over σ², in the covariances of some weighted sums of the error.

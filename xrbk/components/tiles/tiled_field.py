@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrbk._support import Array
-from xrbk.components.tiles.cascade import Cascade, Patches, summed_fields
+from xrbk.components.tiles.cascade import Cascade, SolvedTiles, summed_fields
 from xrbk.components.tiles.charts import Atlas, Charted
 from xrbk.field.batch import Batch
 from xrbk.field.cell_means import Pooling
@@ -31,8 +31,8 @@ class TiledField(Field):
     """The global levels without their finest, which the tiles solve again, and then the tiles."""
 
     atlas: Atlas
-    patches: Sequence[Patches] = ()  # for each stage
-    errors: Sequence[Patches] = ()  # likewise, in a simulation: draws of the tiles' errors
+    patches: Sequence[SolvedTiles] = ()  # for each stage
+    errors: Sequence[SolvedTiles] = ()  # likewise, in a simulation: draws of the tiles' errors
 
     @classmethod
     def under(cls, atlas: Atlas, field: Field | None) -> TiledField | None:

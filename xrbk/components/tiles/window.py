@@ -72,7 +72,7 @@ def scatter(u: Array, v: Array, values: Array, side: int) -> tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Window(Structure):
+class KnotWindow(Structure):
     """Or several unconnected copies of one. The coarse knots of all come first."""
 
     side: int  # in fine spacings
@@ -115,7 +115,7 @@ class Window(Structure):
         return coarse, fine
 
 
-def window_of(side: int, copies: int = 1) -> Window:
+def window_of(side: int, copies: int = 1) -> KnotWindow:
     with _building:
         window = _build(side, copies)
         window.flat_tree  # noqa: B018  (once, not in every thread)
@@ -123,7 +123,7 @@ def window_of(side: int, copies: int = 1) -> Window:
 
 
 @cache
-def _build(side: int, copies: int) -> Window:
+def _build(side: int, copies: int) -> KnotWindow:
     n, m = side + 2, side // RATIO + 2
     # Each entry of the flat matrix as two knots, with the fine ones counted after the coarse.
     pairs = [_band_pairs(m, 0), _band_pairs(n, m * m), _link_pairs(n, m)]
@@ -140,7 +140,7 @@ def _build(side: int, copies: int) -> Window:
     indptr = np.searchsorted(row[order], np.arange(copies * (m * m + n * n) + 1))
     meshes = _mesh(m, RATIO, copies, 2 * side), _mesh(n, 1, copies, 2 * side)
     pattern = Pattern(indptr, column[order].astype(np.uint32))
-    return Window(meshes, pattern, side, source[order].astype(np.uint32))
+    return KnotWindow(meshes, pattern, side, source[order].astype(np.uint32))
 
 
 def _band_pairs(n: int, first: int) -> tuple[Array, Array, Array]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import gc
 import sys
 from collections.abc import Hashable, Iterable
 
 import numpy as np
 import xarray as xr
 
+from xrbk._collector import objects_held_by
 from xrbk._support import Attrs
 from xrbk.io.reading import crs
 from xrbk.io.reading.coordinates import Frame, frames_of
@@ -40,7 +40,7 @@ def _without_quantities(data: xr.Dataset) -> xr.Dataset:
             each.dims, each.data.magnitude, each.attrs | {"units": str(each.data.units)}
         )
         for name, each in data.variables.items()
-        if any(hasattr(part, "magnitude") for part in gc.get_referents(each))
+        if any(hasattr(part, "magnitude") for part in objects_held_by(each))
     }
     if plain and hasattr(data, "pint"):  # pint-xarray also has indexes of its own
         return data.pint.dequantify()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import re
 from collections.abc import Iterator, MutableMapping
@@ -17,6 +16,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, WrapperStore, ZipStore
 
+from xrbk._collector import objects_held_by
 from xrbk._support import Attrs
 from xrbk.blocks.holding import Scratch
 
@@ -127,7 +127,7 @@ def _behind(root: object) -> Iterator[str]:
                 waiting += [(cell, in_graph) for cell in item.__closure__ or ()]
             elif _may_wrap(item):
                 inside = in_graph or isinstance(item, da.Array)
-                waiting += [(each, inside) for each in gc.get_referents(item)]
+                waiting += [(each, inside) for each in objects_held_by(item)]
 
 
 def _may_wrap(item: object) -> bool:

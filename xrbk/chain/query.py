@@ -18,7 +18,7 @@ from xrbk.io.writing import cf
 
 
 @dataclass(frozen=True, eq=False)
-class Asked:
+class Query:
     """A target, with the slices that it asks for."""
 
     spec: ModelSpec
@@ -28,7 +28,7 @@ class Asked:
     table: Target | None = None  # as it was given, if it had to be binned
 
     @classmethod
-    def of(cls, spec: ModelSpec, slices: Slices, where: Labelled, *also: Hashable) -> Asked:
+    def of(cls, spec: ModelSpec, slices: Slices, where: Labelled, *also: Hashable) -> Query:
         """Read a target. ``also`` names variables to keep if a table has to be sorted by time."""
         data, timing = as_dataset(where, "target"), spec.time
         if not timing or timing.name not in data.variables or timing.dim not in slices.dims:

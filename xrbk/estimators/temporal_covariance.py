@@ -6,14 +6,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from xrbk._support import Array
-from xrbk.field.series import Memory, in_other_cycles, recall
+from xrbk.field.series import TemporalCovariance, in_other_cycles, smooth_series
 
 _SEASON_PAYS = 0.7  # the share of the variance that it may leave
 
 
-def estimate_memory(
+def estimate_temporal_covariance(
     times: Array, values: Array, errors: Array | None, period: float | None = None
-) -> Memory:
+) -> TemporalCovariance:
     """Maximise the score of predicting each value from the other times, which is its use.
 
     The memory takes the ``period`` if other cycles say clearly more than each place's mean.
@@ -25,21 +25,23 @@ def estimate_memory(
             seen.sum(axis=0), 1
         )
         if np.mean(left[seen] ** 2) < _SEASON_PAYS * np.mean(about_mean[seen] ** 2):
-            return estimate_memory(times, left, errors)._replace(period=period)
+            return estimate_temporal_covariance(times, left, errors)._replace(period=period)
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     span = max(float(np.ptp(times)), step)
     total = float(np.mean(values[seen] ** 2)) if seen.any() else 0.0
     if not total or len(times) < 2:
-        return Memory(0.0, 1000 * span, 0.0, step, total or 1e-100)
+        return TemporalCovariance(0.0, 1000 * span, 0.0, step, total or 1e-100)
     known = 0 if errors is None else errors[seen]
 
-    def memory_at(logs: Array) -> Memory:
+    def memory_at(logs: Array) -> TemporalCovariance:
         slow, season, fast, memory, noise = np.exp(logs)
-        return Memory(slow * total, season * span, fast * total, memory * step, noise * total)
+        return TemporalCovariance(
+            slow * total, season * span, fast * total, memory * step, noise * total
+        )
 
     def loss(logs: Array) -> float:
         memory = memory_at(logs)
-        found = recall(memory, times, values, errors)
+        found = smooth_series(memory, times, values, errors)
         variance = found.variance[seen] + known
         given_others = np.log(variance) + (values[seen] - found.mean[seen]) ** 2 / variance
         # The likelihood tells the slow part from the fast, which that score hardly does.
@@ -59,4 +61,4 @@ def estimate_memory(
     found = minimize(
         loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "eps": 1e-6}
     )
-    return Memory(*(float(f"{each:.3g}") for each in memory_at(found.x)))
+    return TemporalCovariance(*(float(f"{each:.3g}") for each in memory_at(found.x)))
