@@ -17,6 +17,7 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source, fitted
 from xrbk.chain.fit import Fit
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.components.tiles.answers import TiledAnswers
 from xrbk.components.tiles.solving import solved_on
