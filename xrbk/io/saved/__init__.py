@@ -1,1 +1,1 @@
-"""The container in which models and statistics are saved."""
+"""This package holds the container in which models and statistics are saved."""
