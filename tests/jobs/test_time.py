@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import xrbk
 from xrbk.blocks import keep
-from xrbk.components.history import smooth_series as recalling
+from xrbk.components.history import recall as recalling
 from xrbk.field.series import TemporalCovariance, smooth_series
 
 MEMORY = 3.0
