@@ -1,4 +1,7 @@
-"""The only uses of Python's garbage collector."""
+"""This module holds xrbk's only uses of Python's garbage collector.
+
+The readers use it to look inside lazy arrays without loading them, and the compiler pauses it.
+"""
 
 from __future__ import annotations
 

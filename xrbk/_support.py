@@ -1,4 +1,8 @@
-"""What every layer needs: warning, logging and the memory check."""
+"""This module holds what every layer of xrbk needs, and imports none of them.
+
+That is the common type names, the logger and the warnings, the checks of a user's arguments, and
+the check that a fit has enough memory.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
@@ -29,6 +33,7 @@ Labelled: TypeAlias = "xr.Dataset | xr.DataArray"
 T = TypeVar("T")
 
 logger = logging.getLogger("xrbk")
+# Inside `withheld_warnings`, this is the list that collects the messages.
 _withheld: ContextVar[list[str] | None] = ContextVar("xrbk's withheld warnings", default=None)
 
 
@@ -37,37 +42,51 @@ class XrbkWarning(UserWarning):
 
 
 class cached(Generic[T]):
-    """``functools.cached_property`` without the lock that all instances share in Python 3.11."""
+    """This decorator makes a property that is computed once for each instance.
+
+    In Python 3.11, ``functools.cached_property`` has one lock for all instances, so that threads
+    wait for each other. This has no lock.
+    """
 
     def __init__(self, function: Callable[..., T]) -> None:
-        self._function, self.__doc__ = function, function.__doc__
+        self._function = function
+        self.__doc__ = function.__doc__
 
     def __get__(self, instance: object, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        value = vars(instance)[self._function.__name__] = self._function(instance)
+        value = self._function(instance)
+        # The instance's own attribute hides this descriptor from now on.
+        vars(instance)[self._function.__name__] = value
         return value
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, however deep the cause was found."""
-    if (withheld := _withheld.get()) is not None:
+    """Issue an `XrbkWarning` that points at the user's own line, however deep its cause lies."""
+    withheld = _withheld.get()
+    if withheld is not None:
         withheld.append(message)
         return
-    package = str(Path(__file__).parent) + os.sep
-    frame, depth = sys._getframe(), 1  # noqa: SLF001
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") == "contextlib"
-    ):
-        frame, depth = frame.f_back, depth + 1
+    frame = sys._getframe()  # noqa: SLF001
+    depth = 1
+    while frame.f_back and _is_internal(frame):
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, XrbkWarning, stacklevel=depth)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Return whether a frame of the call stack is xrbk's, or contextlib's on behalf of xrbk."""
+    package_folder = str(Path(__file__).parent) + os.sep
+    in_package = frame.f_code.co_filename.startswith(package_folder)
+    return in_package or frame.f_globals.get("__name__") == "contextlib"
 
 
 @contextmanager
 def withheld_warnings() -> Iterator[list[str]]:
     """Collect the messages of `warn` in a list, for a trial fit whose result may be dropped."""
-    token = _withheld.set(messages := list[str]())
+    messages: list[str] = []
+    token = _withheld.set(messages)
     try:
         yield messages
     finally:
@@ -75,7 +94,7 @@ def withheld_warnings() -> Iterator[list[str]]:
 
 
 def extra(module: str, name: str) -> ModuleType:
-    """Import an optional dependency."""
+    """Import an optional dependency, or say that xrbk's extra of this ``name`` would install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -86,6 +105,7 @@ def extra(module: str, name: str) -> ModuleType:
 
 
 def positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    """Raise ValueError unless the argument ``name`` is a finite, positive number."""
     number = float(value) if isinstance(value, numbers.Real) else math.nan
     if not (0 < number < math.inf or (or_zero and number == 0)):
         least = "zero or more" if or_zero else "above zero"
@@ -93,40 +113,61 @@ def positive(name: str, value: object, *, or_zero: bool = False) -> None:
 
 
 def whole(name: str, value: object, least: int, most: float = math.inf) -> None:
+    """Raise ValueError unless the argument ``name`` is an integer from ``least`` to ``most``."""
     if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
         limits = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
         raise ValueError(f"{name}= must be an integer {limits}; got {value!r}.")
 
 
 def one_of(name: str, value: object, choices: Iterable[object]) -> None:
-    if value not in (choices := list(choices)):
+    """Raise ValueError unless the argument ``name`` is one of the choices."""
+    choices = list(choices)
+    if value not in choices:
         raise ValueError(f"{name}= must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def memory_limit(system: Path = Path("/")) -> float:
-    """Bytes of memory in this machine, or in the tightest control group around this process."""
+    """Return the bytes of memory that this process may use.
+
+    That is the machine's memory, unless a container or a batch queue allows less. ``system`` is
+    the root of the file system, which tests replace.
+    """
     import psutil
 
-    limits, groups = [float(psutil.virtual_memory().total)], ["::/", ":memory:/"]
-    with suppress(OSError):
-        groups += (system / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, path in (line.split(":", 2) for line in groups):
-        if not controllers or "memory" in controllers.split(","):
-            folder, name = (
-                ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-            )
-            inner = Path(path.lstrip("/"))
-            for group in (inner, *inner.parents):
-                with suppress(OSError, ValueError):
-                    limits.append(
-                        int((system / "sys/fs/cgroup" / folder / group / name).read_text())
-                    )
+    limits = [float(psutil.virtual_memory().total)]
+    for file in _memory_limit_files(system):
+        # The file may be missing, or hold the word "max".
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
     return min(limits)
 
 
+def _memory_limit_files(system: Path) -> Iterator[Path]:
+    """Yield the files in which Linux's control groups may limit this process's memory."""
+    # A line reads "number:controllers:path". These two are the root groups of versions 2 and 1.
+    memberships = ["::/", ":memory:/"]
+    with suppress(OSError):
+        memberships += (system / "proc/self/cgroup").read_text().splitlines()
+    for line in memberships:
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            hierarchy = system / "sys/fs/cgroup"
+            file_name = "memory.max"
+        elif "memory" in controllers.split(","):
+            hierarchy = system / "sys/fs/cgroup/memory"
+            file_name = "memory.limit_in_bytes"
+        else:
+            continue
+        # The limit of each enclosing group applies too.
+        innermost_group = Path(path.lstrip("/"))
+        for group in (innermost_group, *innermost_group.parents):
+            yield hierarchy / group / file_name
+
+
 def require_memory(needed: float, rank: float, remedy: str) -> None:
-    """Refuse a rank that this machine cannot hold."""
-    if needed > (limit := memory_limit()):
+    """Raise ValueError if a basis of ``rank`` functions needs more bytes than this machine has."""
+    limit = memory_limit()
+    if needed > limit:
         raise ValueError(
             f"A basis of rank {rank:,.0f} needs about {needed / 1e9:,.1f} GB ({needed:.2g} bytes) "
             f"of memory, and this machine has {limit / 1e9:,.1f} GB. {remedy}"

@@ -17,7 +17,6 @@ from xrbk.basis.kernels.simd import (
     LANES,
     REGISTER,
     constant,
-    empty_register,
     exceeds,
     fma,
     larger,
@@ -27,6 +26,7 @@ from xrbk.basis.kernels.simd import (
     spread,
     store,
     totals,
+    zero_register,
 )
 
 BATCH = 96
@@ -128,7 +128,7 @@ def add_products(scratch: Workspace, rows: int, count: int, fresh: bool) -> None
     width = square.shape[1]
     for i in range(0, rows, 3):
         for j in range(0, lesser(i + 3, rows), 4):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = empty_register()
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = zero_register()
             for lane in range(0, count, REGISTER):
                 own, other = i * STRIDE + lane, j * STRIDE + lane
                 a, b = load_register(table, own), load_register(table, own + STRIDE)
