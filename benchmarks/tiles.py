@@ -39,9 +39,9 @@ def windows(folder):
         tiled, single = (
             xrbk.score(truth.where(hidden), each.z, each.z_se) for each in (out, whole)
         )
-        atlas, x = model._fit.components[0].state.atlas, cloudy.x.values
+        atlas, x = model._fit.components[-1].state.atlas, cloudy.x.values
         (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), x == x)
-        u = Tiling(model._fit.estimation.covariances[0].stages[-1].spacing).place(
+        u = Tiling(model._levels.estimation.covariances[0].stages[-1].spacing).place(
             points.u, points.v
         )[0][1:]
         edge = abs((u + CORE / 2) % CORE - CORE / 2) < 4

@@ -16,7 +16,7 @@ from helpers import BASIS, FIXED, assert_same_maps, cells, image, stations
 
 import xrbk
 from xrbk.blocks import graph, keep
-from xrbk.components.pyramid import scene, stacks
+from xrbk.components.grid import scene, stacks
 from xrbk.io.reading import units
 
 COARSE = xrbk.Basis.triangular(x=(0, 12), y=(0, 7), spacing=2, levels=1)

@@ -91,7 +91,7 @@ def test_a_large_model_is_sent_once(client, tmp_path):
     with dask.config.set(limit), warnings.catch_warnings():
         warnings.simplefilter("error")
         out = model.write(target, tmp_path / "map")
-    assert len(pickle.dumps(model._fit.posteriors.items)) > 2.1e6
+    assert len(pickle.dumps(model._levels.posteriors.items)) > 2.1e6
     with dask.config.set(scheduler="sync"):
         xr.testing.assert_equal(out, model.predict(target))
 

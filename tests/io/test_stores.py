@@ -16,7 +16,6 @@ import zarr
 from helpers import FIXED, cells, counted, image, stations
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
-import xrbk
 from xrbk.io.writing import chunks
 
 TARGET = cells(12, 20).chunk(y=4, x=5)
@@ -178,7 +177,9 @@ def test_a_failed_overwrite_leaves_the_old_store(model, tmp_path, monkeypatch):
     before = contents(tmp_path / "map"), contents(tmp_path / "model")
     with monkeypatch.context() as patch:
         failing_after(patch, 5, OSError(errno.ENOSPC, "No space left"))
-        patch.setattr(xrbk.jobs.formats, "_put_slice", lambda *_: chunks._store(None))
+        patch.setattr(
+            "xrbk.components.global_levels.saved._put_slice", lambda *_: chunks._store(None)
+        )
         with pytest.raises(OSError, match="No space"):
             model.write(TARGET, tmp_path / "map", overwrite=True)
         with pytest.raises(OSError, match="No space"):

@@ -10,7 +10,7 @@ from helpers import assert_same_maps, in_gaps, no_computing, rough, scene
 from rasterio.fill import fillnodata
 
 import xrbk
-from xrbk.components.pyramid import scene as scenes
+from xrbk.components.grid import scene as scenes
 
 
 @pytest.fixture(scope="module")

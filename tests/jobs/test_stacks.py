@@ -12,7 +12,7 @@ from pystac.extensions.projection import ProjectionExtension
 
 import xrbk
 from xrbk.blocks import keep
-from xrbk.components.pyramid import runs, stacks
+from xrbk.components.grid import runs, stacks
 from xrbk.io.writing import chunks
 
 both_paths = pytest.mark.parametrize("detail", ["pyramid", "tiles"])

@@ -55,7 +55,7 @@ def test_tiles_beat_the_global_levels_and_linear_interpolation(data, tiled, whol
 
 def test_one_tile_against_dense_kriging(tiled):
     """From the covariance's side: the prior is inverted, and the tile inverts the posterior."""
-    stage = tiled._fit.estimation.covariances[0].stages[-1]._replace(locality=None)
+    stage = tiled._levels.estimation.covariances[0].stages[-1]._replace(locality=None)
     stage = stage._replace(shape=((9.0, 0.5, 0.2, -0.3), (8.0, 1.0, -0.4, 0.1)))
     rng = np.random.default_rng(0)
     u, v, value = np.vstack([rng.uniform(40, 70, (2, 80)), rng.normal(size=80)])
@@ -120,17 +120,17 @@ def test_few_gaps_need_few_tiles_of_any_stage(monkeypatch, caplog):
     gaps = strip[:, :60].isnull()
     xr.testing.assert_allclose(filled.isel(x=slice(60)).where(gaps), expected.where(gaps))
     # A tile that the fit left out is solved when it is needed.
-    (tiles,) = model._fit.components
+    tiles = model._fit.components[-1]
     state = replace(tiles.state, solved=tuple({} for _ in tiles.state.solved))
-    model = xrbk.Model(replace(model._fit, components=(replace(tiles, state=state),)))
+    model = xrbk.Model(model._fit.replacing(replace(tiles, state=state)))
     xr.testing.assert_allclose(model.predict(strip[:, :60]), expected)
 
 
 def test_no_step_at_the_edges_of_tiles(data, tiled):
-    spacing = tiled._fit.estimation.covariances[0].stages[-1].spacing
+    spacing = tiled._levels.estimation.covariances[0].stages[-1].spacing
     x = np.arange(0, 229, spacing / 4)
     out = tiled.predict(xr.Dataset(coords={"x": x, "y": data.y.values})).compute()
-    atlas = tiled._fit.components[0].state.atlas
+    atlas = tiled._fit.components[-1].state.atlas
     (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), np.ones(len(x), bool))
     near = abs((tiling.Tiling(spacing).place(points.u, points.v)[0][1:] + 52) % 104 - 52) < 5
     for name in ("t", "t_se"):
@@ -251,7 +251,7 @@ def test_the_globe_has_no_seam_or_pole():
     lon, lat = np.meshgrid(np.arange(-180, 181, 3.0), np.arange(-90, 91, 3.0))
     truth = on_sphere(lon.ravel(), lat.ravel(), noise=0)
     out = model.predict(truth).compute()
-    assert model._fit.components[0].state.atlas.charts == 6
+    assert model._fit.components[-1].state.atlas.charts == 6
     assert abs(out.t - truth.t).max() < 0.35
     values = out.t.values.reshape(lon.shape)
     np.testing.assert_allclose(values[:, 0], values[:, -1], atol=1e-9)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,14 +24,16 @@ def keep(array: da.Array, label: str | None = None) -> da.Array:
     """In memory if it is small; else on the workers of a cluster, or in temporary files."""
     if array.nbytes > _BYTES_IN_MEMORY and (client := active_client()) is not None:
         return persisted(array, client)
-    graph, kept = Graph(), Graph(f"kept-{array.name}")
-    blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
+    kept = Graph(f"kept-{array.name}")
     if array.nbytes <= _BYTES_IN_MEMORY:
-        done = graph.run([graph.add("xrbk-keep", np.asarray, block) for block in blocks], label)
-        return kept.array([kept.share(block) for block in done], array.chunks, array.dtype)
-    folder = _saved(array, label)
-    loading = [kept.add("xrbk-kept", folder.get, at) for at in range(len(blocks))]
-    return kept.array(loading, array.chunks, array.dtype)
+        graph = Graph()
+        blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
+        computed = graph.run([graph.add("xrbk-keep", np.asarray, block) for block in blocks], label)
+        tasks = [kept.share(block) for block in computed]
+    else:
+        folder = _saved(array, label)
+        tasks = [kept.add("xrbk-kept", folder.get, at) for at in range(array.npartitions)]
+    return kept.array(tasks, array.chunks, array.dtype)
 
 
 def run_keeping(
@@ -72,20 +75,37 @@ class Shelf:
         return self.folder.get(int(np.ravel_multi_index(index, [*map(len, self.chunks)])), "r")
 
 
-_shelves = weakref.WeakValueDictionary[str, Shelf]()  # by the name of the dask array
+# The copies that `shelved` has made inside `sharing_copies`, by the name of the dask array.
+_copies = ContextVar[dict[str, da.Array | Shelf] | None]("copies", default=None)
+
+
+@contextmanager
+def sharing_copies() -> Iterator[None]:
+    """Inside this block, an array that is `shelved` twice is read only once.
+
+    The block must not outlast one call of the library: a dask array's name tells where its
+    values are stored, and not what they are now.
+    """
+    previous = _copies.set({})
+    try:
+        yield
+    finally:
+        _copies.reset(previous)
 
 
 def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
-    """`keep`, for an array that will be read in windows that cut across its chunks."""
+    """`keep` an array that will be read in windows that cut across its chunks."""
     if not isinstance(array, da.Array):
         return array
-    if active_client() is not None or array.nbytes <= _BYTES_IN_MEMORY:
-        return keep(array, label)
-    if (shelf := _shelves.get(array.name)) is None:
-        shelf = _shelves[array.name] = Shelf(
-            array.name, _saved(array, label), array.chunks, array.dtype
-        )
-    return shelf
+    copies = _copies.get()
+    if copies is None:
+        copies = {}
+    if array.name not in copies:
+        if active_client() is not None or array.nbytes <= _BYTES_IN_MEMORY:
+            copies[array.name] = keep(array, label)
+        else:
+            copies[array.name] = Shelf(array.name, _saved(array, label), array.chunks, array.dtype)
+    return copies[array.name]
 
 
 def _saved(array: da.Array, label: str | None) -> Scratch:

@@ -1,131 +1,188 @@
-"""A fit: the global posterior of each slice, and the components chained to it."""
+"""A fit is a chain of components, each of which explains what the ones before it leave.
+
+    g(y) = history + global levels + tiles + δ + ε        with a basis
+    g(y) = pyramid                                        on an even grid
+    y    = cells                                          where the values are means over cells
+
+g is the transform, δ the fine-scale variation and ε the measurement error. Any component may be
+absent. Each lives in a folder of `xrbk.components`, and the jobs reach it only through `Component`
+and `Answers`.
+
+The data may hold many *slices*: separate fields, such as days or bands. A slice's *position* is its
+index in C order over the dims that number them.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
-
-import numpy as np
-
-from xrbk.chain.observations import Observations
-from xrbk.chain.settings import Settings
-from xrbk.chain.spec import ModelSpec
-from xrbk.chain.statistics import Reduction
-
-if TYPE_CHECKING:
-    from xrbk.chain.component import Component
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
 
 from dask.base import tokenize
 
-from xrbk._support import Array
-from xrbk.basis.functions import BasisFunctions
-from xrbk.blocks.per_slice import PerSlice
-from xrbk.estimators.estimator import Estimator
-from xrbk.field.covariance import Covariance
-from xrbk.field.posterior import Posterior
-from xrbk.field.solving import as_used
-from xrbk.field.transforms import UNBOUNDED, Bounds, Predictive
+from xrbk._support import Array, Attrs, Lazy
+from xrbk.blocks.source import Source
+from xrbk.blocks.watching import require_files
+from xrbk.chain.answers import Answers
+from xrbk.chain.observations import Observations
+from xrbk.chain.query import Query
+from xrbk.chain.route import Route
+from xrbk.chain.settings import Settings
+from xrbk.chain.spec import ModelSpec
+from xrbk.field.transforms import Bounds, Predictive
 from xrbk.io.reading.aligning import Slices, Target
-from xrbk.io.saved.container import digest
+from xrbk.io.saved.container import Writer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Rows: TypeAlias = list[tuple[str, str]]  # the lines of a repr, each a label and its text
 
 
-class Estimation(NamedTuple):
-    """How the covariance was found."""
+class SliceCounts(NamedTuple):
+    """These arrays count the observations, with one entry for each slice."""
 
-    method: str
-    estimated: bool
-    covariances: Sequence[Covariance]  # one for all slices, or one for each
-    converged: Sequence[bool]  # likewise
-    log_likelihood: float | None  # where it is not the posterior's own
-    bounds: Bounds = UNBOUNDED
+    rows: Array  # all the values, missing ones too
+    usable: Array  # those that have a value, a place and all their covariates
+    used: Array  # those that are usable, and that the model reaches
+    fittable: Array  # true where the used ones are enough to estimate the trend
 
     @property
-    def restricted(self) -> bool:
-        return Estimator("", self.method).restricted
+    def total_used(self) -> int:
+        return int(self.used.sum())
 
-    def covariance(self, position: int) -> Covariance:
-        return self.covariances[position % len(self.covariances)]
+    @property
+    def total_dropped(self) -> int:
+        return int(self.rows.sum()) - self.total_used
+
+    def take(self, positions: Sequence[int]) -> SliceCounts:
+        """Return the counts of the slices at these positions."""
+        return SliceCounts(*(count[list(positions)] for count in self))
+
+
+class Component(ABC):
+    """A component is one term of a fit, with all that it needs to predict and to be saved."""
+
+    name: ClassVar[str]  # in routes and in saved models
+    # True if the components after it are fitted to anomalies from it, and not to the data.
+    changes_values: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def token(self) -> str:
+        """A name for all of its state that bears on a result, from which dask's keys are made."""
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The input files that it must read again to answer."""
+        return ()
+
+    @abstractmethod
+    def take(self, positions: Sequence[int], slices: Slices) -> Component:
+        """Return the component of the slices at these positions, which ``slices`` label."""
+
+    @abstractmethod
+    def answers(self, fit: Fit, query: Query) -> Answers:
+        """Return the answers of the whole fit at a target. See `Fit.answers` for who is asked."""
+
+    @abstractmethod
+    def describe(self, fit: Fit) -> Rows:
+        """Return its lines in the model's repr."""
+
+    @abstractmethod
+    def save(self, writer: Writer, fit: Fit) -> None:
+        """Add its arrays and its description to a saved model. `jobs.kinds` names its loader."""
+
+    def options(self) -> Attrs:
+        """Return what it adds to the JSON in a map's attribute ``xrbk_options``."""
+        return {}
+
+    def attrs(self) -> Attrs:
+        """Return any further attributes that it gives a map."""
+        return {}
+
+    def retrained(self, fit: Fit, training: Source, settings: Settings) -> Fit:
+        """Return the fit with this component solved on other data, at the same parameters."""
+        return fit
+
+    def panels(self, fit: Fit) -> list[Callable[[Axes], None]]:
+        """Return a function to draw each panel that it adds to ``model.plot()``."""
+        return []
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The record behind `xrbk.Model`."""
+    """A fit is the record behind `xrbk.Model`: what was modelled, and the components."""
 
-    reduction: Reduction
-    estimation: Estimation
-    posteriors: PerSlice[Posterior | None]  # None where a slice has too few observations
+    spec: ModelSpec
+    slices: Slices
+    bounds: Bounds
+    counts: SliceCounts
+    origins: tuple[str, ...]  # the input files and stores, which must not be overwritten
+    components: tuple[Component, ...]  # in the order in which they were fitted
     rejected: tuple[Array, ...] = ()  # with robust=True, the keys of each slice's outliers
-    components: tuple[Component, ...] = ()  # from the outermost in
-
-    def with_predictive(self, predictive: Predictive) -> Fit:
-        """The same fit, of a variable that has this transform and these bounds."""
-        spec = replace(self.spec, terms=replace(self.spec.terms, transform=predictive.transform))
-        return replace(
-            self,
-            reduction=replace(self.reduction, spec=spec),
-            estimation=self.estimation._replace(bounds=predictive.bounds),
-        )
-
-    @property
-    def spec(self) -> ModelSpec:
-        return self.reduction.spec
-
-    @property
-    def basis(self) -> BasisFunctions:
-        return self.reduction.basis
-
-    @property
-    def slices(self) -> Slices:
-        return self.reduction.slices
+    route: Route = ()
 
     @property
     def predictive(self) -> Predictive:
-        return Predictive(self.spec.terms.transform, self.estimation.bounds)
+        """How a normal prediction becomes one in the data's units and within their bounds."""
+        return Predictive(self.spec.terms.transform, self.bounds)
 
     @property
-    def converged(self) -> bool:
-        return all(self.estimation.converged)
+    def files(self) -> tuple[str, ...]:
+        return tuple(file for component in self.components for file in component.files)
 
-    @cached_property
-    def log_likelihood(self) -> float:
-        if self.estimation.log_likelihood is not None:
-            return self.estimation.log_likelihood
-        return float(sum(self.posteriors.summarise(_log_likelihood)))
+    @property
+    def of_anomalies(self) -> bool:
+        """Whether the later components were fitted to anomalies."""
+        return any(component.changes_values for component in self.components)
 
     @cached_property
     def token(self) -> str:
-        stages = [each.stages for each in self.estimation.covariances]
-        rest = repr((stages, self.estimation.bounds, [each.token for each in self.components]))
-        if self.posteriors.token:
-            return tokenize(self.posteriors.token, rest)
-        parts = {} if self.posteriors.first is None else vars(self.posteriors.first)
-        content = digest(*(np.asarray(part, float) for part in parts.values()))
-        return tokenize(content, self.basis.token, repr(self.spec.terms), rest)
+        tokens = [component.token for component in self.components]
+        return tokenize(tokens, repr(self.spec.terms), self.bounds)
+
+    def answers(self, query: Query) -> Answers:
+        """Return the answers of the whole chain at a target.
+
+        A component that changes the values answers by adding itself to the answers of those after
+        it. Without one, the last component answers, since it rests on all those before it.
+        """
+        require_files(self.files)
+        changing = (component for component in self.components if component.changes_values)
+        return next(changing, self.components[-1]).answers(self, query)
+
+    def replacing(self, component: Component) -> Fit:
+        """Return the fit with this component in place of the one of its kind."""
+        components = [component if old.name == component.name else old for old in self.components]
+        return replace(self, components=tuple(components))
+
+    def with_predictive(self, predictive: Predictive) -> Fit:
+        """Return the same components, as the fit of a variable with this transform and bounds."""
+        spec = self.spec.with_transform(predictive.transform)
+        return replace(self, spec=spec, bounds=predictive.bounds)
 
     def take(self, positions: Sequence[int], slices: Slices) -> Fit:
-        estimation, posteriors = self.estimation, self.posteriors.take(positions)
-        if len(estimation.covariances) > 1:
-            estimation = estimation._replace(
-                covariances=[estimation.covariances[at] for at in positions],
-                converged=[estimation.converged[at] for at in positions],
-            )
-        if len(positions) == 1 and (posterior := posteriors.first) is not None:
-            used = as_used(estimation.covariances[0], posterior)
-            estimation = estimation._replace(covariances=[used])
-        return Fit(
-            self.reduction.take(positions, slices),
-            estimation,
-            posteriors,
-            tuple(self.rejected[at] for at in positions) if self.rejected else (),
-            tuple(each.take(positions) for each in self.components),
+        """Return the fit of the slices at these positions, which ``slices`` label."""
+        return replace(
+            self,
+            slices=slices,
+            counts=self.counts.take(positions),
+            components=tuple(component.take(positions, slices) for component in self.components),
+            rejected=tuple(self.rejected[at] for at in positions) if self.rejected else (),
         )
 
 
-# The way from data to a fit. Its basis also covers the target, if there is one.
-Fitter: TypeAlias = Callable[[Observations, Settings, Target | None], Fit]
+class Purpose(NamedTuple):
+    """A purpose says where a fit is going to predict, as far as that is known beforehand."""
+
+    outline: Target | None = None  # places that it must reach, besides the data's
+    gaps_only: bool = False  # it will predict at the data's own gaps, and nowhere else
+    # True at the gaps that are wanted, over the dims of the observations' source. None is all.
+    mask: Lazy | None = None
 
 
-def _log_likelihood(posterior: Posterior | None) -> float:
-    return 0.0 if posterior is None else posterior.log_likelihood
+# A fitter goes from the data to a fit.
+Fitter: TypeAlias = Callable[[Observations, Settings, Purpose], Fit]

@@ -1,68 +1,89 @@
-"""A target matched to a model's slices, with any times of its own."""
+"""A query is a target that has been matched to a model's slices.
+
+Without ``time=``, every slice of the model is predicted at the target's places. With it, a target
+may bring times of its own, in one of two ways:
+
+- along a dim, or as a scalar. These times then take the place of the model's.
+- one for each point, as along a ship's track. The points are then sorted into slices by their
+  times, and the results are put back in the table's order.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xrbk._support import Labelled
+from xrbk.blocks.source import Source
 from xrbk.chain.spec import ModelSpec
+from xrbk.field.batch import WANTED
 from xrbk.io.reading.aligning import ONE_FIELD, Slices, Target
 from xrbk.io.reading.conventions import as_dataset, without_repeats
-from xrbk.io.reading.coordinates import target_frame
-from xrbk.io.reading.times import Binned
+from xrbk.io.reading.coordinates import Frame, target_frame
+from xrbk.io.reading.times import Binned, Timing
+from xrbk.io.reading.variables import finite
 from xrbk.io.writing import cf
+
+_DIMS_OF_RESULTS = ("quantile", "threshold", "level", "draw")
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """A target, with the slices that it asks for."""
+    """A query holds a target, the slices that it asks for, and any cells that it leaves out."""
 
     spec: ModelSpec
     target: Target
-    own_times: bool
-    binned: Binned | None = None
-    table: Target | None = None  # as it was given, if it had to be binned
+    own_times: bool  # the target has times, which need not be the model's
+    binned: Binned | None = None  # how a table's points were sorted into slices
+    table: Target | None = None  # that table, as it was given
+    observed: xr.Variable | None = None  # no prediction is needed where this has a value
+    allowed: xr.Variable | None = None  # nor where this is false
 
     @classmethod
     def of(cls, spec: ModelSpec, slices: Slices, where: Labelled, *also: Hashable) -> Query:
-        """Read a target. ``also`` names variables to keep if a table has to be sorted by time."""
-        data, timing = as_dataset(where, "target"), spec.time
+        """Read a target for a model that has these slices.
+
+        ``also`` names variables to keep if a table has to be sorted by time.
+        """
+        data = as_dataset(where, "target")
+        timing = spec.time
         if not timing or timing.name not in data.variables or timing.dim not in slices.dims:
-            return cls(spec, spec.target(data, slices), False)
-        frame, time = target_frame(data, spec.frame)[0], data.variables[timing.name]
-        data = without_repeats(data, frame, time.dims).set_coords(timing.name)
-        others = {dim: size for dim, size in slices.sizes.items() if dim != timing.dim}
-        labels = slices.coords.drop_dims(timing.dim, errors="ignore")
-        spanned, binned, table = {*data[frame.x].dims, *data[frame.y].dims}, None, None
-        moving = time.dims == (timing.dim,) and len(spanned) > 1
-        if time.ndim > 1 or (spanned & set(time.dims) and not moving):
-            table = spec.target(data, Slices(others, labels))
+            return cls(spec, spec.target(data, slices), own_times=False)
+
+        frame = target_frame(data, spec.frame)[0]
+        time_dims = data.variables[timing.name].dims
+        data = without_repeats(data, frame, time_dims).set_coords(timing.name)
+        binned = None
+        table = None
+        if _points_have_own_times(data, frame, time_dims, timing):
+            table = spec.target(data, _without_time(slices, timing))
             binned = Binned.of(data, timing, (frame.x, frame.y), [*spec.terms.variables, *also])
             data = binned.data
+
         time = data.variables[timing.name]
         if not np.isfinite(timing.numbers(time)).all():
             raise ValueError(f"Some of the target's {timing.name!r} are missing. Drop those first.")
-        sizes = {
-            str(time.dims[0] if dim == timing.dim else dim): time.size
-            if dim == timing.dim
-            else size
-            for dim, size in slices.sizes.items()
-            if time.ndim or dim != timing.dim
-        }
-        beside = {
-            name: each.variable.compute()
-            for name, each in data.coords.items()
-            if time.ndim and each.dims == time.dims
-        }
-        own = Slices(sizes, labels.assign_coords(beside | {timing.name: time}))
-        covariates = {name: spec.covariate_units.get(name) for name in spec.terms.variables}
-        along = str(time.dims[0]) if time.ndim else None
-        target = Target.of(data, spec.frame, spec.spherical, covariates, own, along)
-        return cls(spec, target, True, binned, table)
+        asked_slices = _at_times_of(data, slices, timing)
+        units = {name: spec.covariate_units.get(name) for name in spec.terms.variables}
+        time_dim = str(time.dims[0]) if time.ndim else None
+        target = Target.of(data, spec.frame, spec.spherical, units, asked_slices, time_dim)
+        return cls(spec, target, own_times=True, binned=binned, table=table)
+
+    def only_gaps(self, observed: xr.Variable, allowed: xr.Variable | None) -> Query:
+        """Return the query for just the gaps of ``observed``, or those that are ``allowed``."""
+        return replace(self, observed=observed, allowed=allowed)
+
+    def source(self) -> Source:
+        """Return the target's arrays. `WANTED` is NaN at any cells that need no prediction."""
+        if self.observed is None:
+            return self.target.source()
+        wanted = ~finite(self.observed)
+        if self.allowed is not None:
+            wanted = wanted & self.allowed
+        return self.target.source({WANTED: xr.where(wanted, np.float32(1), np.float32("nan"))})
 
     @property
     def outline(self) -> Target:
@@ -74,15 +95,49 @@ class Query:
         """The coordinates that a map on this target will have."""
         return cf.on_target({}, self.table or self.target, self.spec.frame, self.spec.spherical)
 
-    def restore(self, out: xr.Dataset) -> xr.Dataset:
+    def restore(self, result: xr.Dataset) -> xr.Dataset:
         """Put a result back into the arrangement of the target as it was given."""
         if self.binned is None or self.table is None:
-            return out
-        variables = {str(name): self.binned.restore(each.variable) for name, each in out.items()}
-        labels = {
-            dim: out[dim] for dim in ("quantile", "threshold", "level", "draw") if dim in out.dims
+            return result
+        variables = {
+            str(name): self.binned.restore(array.variable) for name, array in result.items()
         }
+        labels = {dim: result[dim].values for dim in _DIMS_OF_RESULTS if dim in result.dims}
         restored = cf.on_target(variables, self.table, self.spec.frame, self.spec.spherical)
-        return restored.assign_coords({k: v.values for k, v in labels.items()}).assign_attrs(
-            out.attrs
-        )
+        return restored.assign_coords(labels).assign_attrs(result.attrs)
+
+
+def _points_have_own_times(
+    data: xr.Dataset, frame: Frame, time_dims: tuple[Hashable, ...], timing: Timing
+) -> bool:
+    """Return whether a target's time changes from point to point, and not from slice to slice."""
+    if len(time_dims) > 1:
+        return True
+    place_dims = {*data[frame.x].dims, *data[frame.y].dims}
+    # Coordinates over (time, station) are those of stations that move, with a slice for each time.
+    places_move = time_dims == (timing.dim,) and len(place_dims) > 1
+    return bool(place_dims & set(time_dims)) and not places_move
+
+
+def _without_time(slices: Slices, timing: Timing) -> Slices:
+    """Return the slices along every dim but time."""
+    sizes = {dim: size for dim, size in slices.sizes.items() if dim != timing.dim}
+    return Slices(sizes, slices.coords.drop_dims(timing.dim, errors="ignore"))
+
+
+def _at_times_of(target: xr.Dataset, slices: Slices, timing: Timing) -> Slices:
+    """Return the model's slices, with the target's times in place of its own."""
+    time = target.variables[timing.name]
+    sizes = {}
+    for dim, size in slices.sizes.items():
+        if dim != timing.dim:
+            sizes[str(dim)] = size
+        elif time.ndim:
+            sizes[str(time.dims[0])] = time.size
+    along_time = {
+        name: coordinate.variable.compute()
+        for name, coordinate in target.coords.items()
+        if time.ndim and coordinate.dims == time.dims
+    }
+    other_labels = _without_time(slices, timing).coords
+    return Slices(sizes, other_labels.assign_coords(along_time | {timing.name: time}))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import xarray as xr
 
@@ -30,6 +30,10 @@ class ModelSpec:
     error: float | str
     covariate_units: dict[str, str]
     time: Timing | None = None
+
+    def with_transform(self, transform: str | None) -> ModelSpec:
+        """Return the same description with another transform."""
+        return replace(self, terms=replace(self.terms, transform=transform))
 
     def target(self, target: Labelled, slices: Slices) -> Target:
         return Target.of(

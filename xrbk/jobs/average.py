@@ -11,7 +11,6 @@ import xarray as xr
 
 from xrbk._support import Labelled, warn
 from xrbk.blocks.source import Source
-from xrbk.chain.answers import answers_of
 from xrbk.chain.fit import Fit
 from xrbk.chain.query import Query
 from xrbk.field.batch import AREA, REGION, X, Y
@@ -35,7 +34,7 @@ def average(
     spec, query = fit.spec, Query.of(fit.spec, fit.slices, where)
     slices, cells = query.target.slices, _cells(fit, query.target, regions, area)
     label = "Averaging" if progress else None
-    names, covered, mean, spread = answers_of(fit, query).means(cells, joint, label)
+    names, covered, mean, spread = fit.answers(query).means(cells, joint, label)
     if (covered < 1 - 1e-9).any():
         warn(
             f"{np.sum(covered.min(axis=0) < 1 - 1e-9)} of {names.shape[1]} regions have cells "

@@ -1,10 +1,14 @@
-"""Filling a variable's own gaps."""
+"""``fill`` closes a variable's own gaps: it fits, predicts at the gaps, and puts the observed back.
+
+The slices that are fitted are not always those that were given. With ``time=``, a satellite's
+*pass* may come as several *granules*, which are fitted as one slice. With ``step=``, the rows of a
+table are sorted into slices. Either way, the result is arranged as the input was.
+"""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import NamedTuple
 
 import dask.array as da
@@ -12,232 +16,167 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xrbk._support import Array, Lazy, positive, withheld_warnings
-from xrbk.basis.geometry import Geometry
-from xrbk.basis.regions import GLOBE
-from xrbk.blocks.along_time import in_short_gaps
-from xrbk.blocks.nearness import near_data
+from xrbk._support import Lazy, withheld_warnings
+from xrbk.blocks.keep import sharing_copies
 from xrbk.blocks.windows import read_on_demand, rechunked_like
-from xrbk.chain.filled import Filler
+from xrbk.chain.answers import Answers
+from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
 from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.field.batch import ERROR, VALUE
 from xrbk.field.outputs import Request
-from xrbk.field.transforms import Predictive
-from xrbk.io.reading.aligning import on_cells
-from xrbk.io.reading.conventions import without_repeats
 from xrbk.io.reading.variables import finite, numeric
-from xrbk.io.storage.addresses import origins
 from xrbk.io.writing import cf
 from xrbk.io.writing.packing import is_same, like_input
-from xrbk.jobs.labels import options_of, output_variable, stamp
-from xrbk.jobs.plan import filler_for, plan
-from xrbk.jobs.predict import predict
+from xrbk.jobs.gaps import Gaps
+from xrbk.jobs.labels import output_variable
+from xrbk.jobs.plan import carry_out, plan
+from xrbk.jobs.predict import labelled_maps
+
+# It returns its first variable on the dims and in the chunks of its second.
+Pairing = Callable[[xr.Variable, xr.Variable], xr.Variable]
 
 
-class Gaps(NamedTuple):
-    """The gaps that a call to fill should close."""
+class _Values(NamedTuple):
+    """These are values with their standard errors, whether observed or predicted."""
 
-    template: xr.Dataset  # the data as they were given, as a target
-    mask: xr.Variable | None
-    max_distance: float | None
-    max_gap: float | None
-    origins: tuple[str, ...]  # of the mask
-
-    @classmethod
-    def of(
-        cls,
-        observations: Observations,
-        given: xr.Dataset,
-        var: Hashable,
-        where: xr.DataArray | Hashable,
-        max_distance: float | None,
-        max_gap: object,
-    ) -> Gaps:
-        spec, mask, inputs = observations.spec, None, tuple[str, ...]()
-        if observations.binned and not (where is max_distance is max_gap is None):
-            raise ValueError(
-                "where=, max_distance= and max_gap= cannot go with step= on a table. "
-                "Mask the result."
-            )
-        if not observations.binned:
-            given = without_repeats(given, spec.frame) if observations.passes else observations.data
-        if max_distance is not None:
-            positive("max_distance", max_distance)
-        if max_gap is not None and not spec.time:
-            raise ValueError("max_gap= is a length of time. Pass time= too, or use max_distance=.")
-        longest = (
-            spec.time.length("max_gap", max_gap) if spec.time and max_gap is not None else None
-        )
-        if where is not None:
-            where = given[where] if isinstance(where, str) and where in given else where
-            if isinstance(where, xr.DataArray):
-                inputs = origins(xr.Dataset({"mask": where.variable}))
-            mask = on_cells(where, "where", given, given[var].dims).fillna(0) != 0
-        return cls(spec.template(given, var), mask, max_distance, longest, inputs)
+    mean: xr.Variable
+    se: xr.Variable
 
 
+@sharing_copies()
 def fill(
     observations: Observations, gaps: Gaps, settings: Settings, var: Hashable, dtype: DTypeLike
 ) -> xr.Dataset:
-    """The variable with its gaps filled, and its standard error, lazily."""
-    spec, allowed = observations.spec, _allowed(observations, gaps)
-    if filler := filler_for(observations, settings):
-        out = _by_filler(filler, observations, gaps, settings)
-    else:
-        out = _by_fit(observations, gaps, settings, allowed)
-    # A stack is solved in windows of many dates, which would keep whole slices in memory.
-    paired = partial(_paired, read_on_demand if filler and spec.time else rechunked_like)
-    names = spec.name, f"{spec.name}_se"
-    made = [out.variables[name] for name in names]
+    """Return the variable with its gaps filled, and its standard error, lazily."""
+    allowed = gaps.allowed(observations)
+    fit, answers = _fit_for_gaps(observations, gaps, settings, allowed)
+    result = labelled_maps(fit, answers, Request(), "float64")
+    name = observations.spec.name
+    predicted = _Values(result.variables[name], result.variables[f"{name}_se"])
+
+    # Where a task solves many dates, rechunking the input would keep whole slices in memory.
+    pair = partial(_paired, read_on_demand if answers.solves_slices_together else rechunked_like)
     if allowed is not None:
-        made = [each.where(paired(allowed, made[0])) for each in made]
-    observed, error = observations.variables[VALUE], _error(observations)
-    if binned := observations.binned:
-        observed = binned.restore(observed.astype(float)).transpose(*gaps.template[var].dims)
-        error = binned.restore(error) if isinstance(error, xr.Variable) else error
-    elif observations.passes:
-        with withheld_warnings():  # reading has given them
-            observed = numeric(gaps.template, var, "the values to fill", observed=True)
-        made, error = _for_each_granule(observations, gaps, observed, made, paired)
-        out = _relabelled(out, made, observations, gaps)
-    dims, observed = observed.dims, paired(observed, made[0])
-    present, same = finite(observed), is_same(dtype)
-    types = (float, np.float32) if same else (dtype, dtype)
-    for name, kept, own, kind in zip(names, (observed, error), made, types, strict=True):
-        merged = xr.where(present, kept, own).chunk(own.chunksizes).transpose(*dims)
-        out[name] = dims, merged.data.astype(kind), out[name].attrs
-    if same:
-        whole, given = out.variables[spec.name], gaps.template.variables[var]
-        out[spec.name] = like_input(whole, ~present & finite(whole), paired(given, whole))
-    return out
+        predicted = _only_where(pair(allowed, predicted.mean), predicted)
+
+    observed = _observed_as_given(observations, gaps, var)
+    if observations.passes:
+        predicted = _for_each_granule(observations, gaps, observed.mean, predicted, pair)
+        result = _with_granules_labels(result, predicted, observations, gaps)
+
+    values = pair(observed.mean, predicted.mean)
+    is_observed = finite(values)
+    keeps_type = is_same(dtype)
+    layers = (
+        (name, values, predicted.mean, float if keeps_type else dtype),
+        (f"{name}_se", observed.se, predicted.se, np.float32 if keeps_type else dtype),
+    )
+    for layer_name, at_observed, at_gaps, layer_dtype in layers:
+        merged = xr.where(is_observed, at_observed, at_gaps).chunk(at_gaps.chunksizes)
+        merged = merged.transpose(*observed.mean.dims).astype(layer_dtype)
+        result[layer_name] = (merged.dims, merged.data, result[layer_name].attrs)
+    if keeps_type:
+        filled = result.variables[name]
+        was_filled = ~is_observed & finite(filled)
+        result[name] = like_input(filled, was_filled, pair(gaps.template.variables[var], filled))
+    return result
+
+
+def _fit_for_gaps(
+    observations: Observations, gaps: Gaps, settings: Settings, allowed: xr.Variable | None
+) -> tuple[Fit, Answers]:
+    """Fit the data, and return the fit with its answers at the gaps."""
+    spec = observations.spec
+    template = spec.template(observations.data) if observations.passes else gaps.template
+    query = Query.of(spec, observations.slices, template)
+    if not observations.binned:
+        query = query.only_gaps(observations.variables[VALUE], allowed)
+    mask = gaps.mask_on_slices(observations)
+    dims = (*observations.slices.dims, *observations.dims)
+    purpose = Purpose(
+        query.outline, gaps_only=True, mask=None if mask is None else mask.set_dims(dims).data
+    )
+    fit = carry_out(plan(observations, settings, "fill"), observations, settings, purpose)
+    return fit, fit.answers(query)
 
 
 def _paired(
-    how: Callable[[Lazy, da.Array], da.Array], variable: xr.Variable, partner: xr.Variable
+    rechunk: Callable[[Lazy, da.Array], da.Array], variable: xr.Variable, partner: xr.Variable
 ) -> xr.Variable:
-    """A variable on the dims and in the chunks of a partner."""
-    own = variable.to_base_variable()
-    data = how(own.set_dims(partner.dims).data, partner.data)
+    """Return a variable on the dims and in the chunks of a partner."""
+    on_dims = variable.to_base_variable().set_dims(partner.dims)
+    data = rechunk(on_dims.data, partner.data)
     return xr.Variable(partner.dims, data, variable.attrs, variable.encoding)
 
 
-def _relabelled(
-    out: xr.Dataset, made: Sequence[xr.Variable], observations: Observations, gaps: Gaps
-) -> xr.Dataset:
-    """A result for passes, with the granules' variables and coordinates in their place."""
-    spec = observations.spec
-    shaped = {
-        str(name): output_variable(own.dims, own.data, out[name].attrs)
-        for name, own in zip(out.data_vars, made, strict=True)
-    }
-    target = Query.of(spec, observations.slices, gaps.template).target
-    labelled = cf.on_target(shaped, target, spec.frame, spec.spherical)
-    return labelled.drop_attrs(deep=False).assign_attrs(out.attrs)
+def _only_where(mask: xr.Variable, values: _Values) -> _Values:
+    """Return the values where a mask is true, and NaN elsewhere."""
+    return _Values(values.mean.where(mask), values.se.where(mask))
 
 
-def _by_filler(
-    filler: Filler, observations: Observations, gaps: Gaps, settings: Settings
-) -> xr.Dataset:
-    spec, dims = observations.spec, (*observations.slices.dims, *observations.dims)
-    mask = _mask_on_slices(observations, gaps)
-    filled = filler(observations, settings, None if mask is None else mask.set_dims(dims).data)
-    planes = filled.planes
-    if not (predictive := Predictive(spec.terms.transform, settings.bounds)).normal:
-        planes = planes.map_blocks(partial(_moments, predictive), dtype=float)
-    variables = {
-        spec.name + suffix: output_variable(dims, plane, spec.attrs_of(suffix, True))
-        for suffix, plane in zip(("", "_se"), planes, strict=True)
-    }
-    out = cf.on_target(variables, observations.query.target, spec.frame, spec.spherical)
-    options = options_of(spec, settings.bounds) | {"detail": "pyramid"}
-    out.attrs, out.encoding = stamp(options) | dict(filled.attrs), {}
-    return out
+def _stated_error(observations: Observations) -> xr.Variable:
+    """Return the standard error of an observed value, which is ``error=``."""
+    stated = observations.spec.error
+    return observations.variables[ERROR] if isinstance(stated, str) else xr.Variable((), stated)
 
 
-def _moments(predictive: Predictive, planes: Array) -> Array:
-    return np.array(predictive.moments(*planes))
-
-
-def _by_fit(
-    observations: Observations, gaps: Gaps, settings: Settings, allowed: xr.Variable | None
-) -> xr.Dataset:
-    spec, wanted = observations.spec, None
-    template = spec.template(observations.data) if observations.passes else gaps.template
-    fit = plan(observations, settings, filling=True).fit(observations, settings, template)
-    if not observations.binned:
-        wanted = ~finite(observations.variables[VALUE])
-        wanted = xr.where(
-            wanted if allowed is None else wanted & allowed, np.float32(1), np.float32("nan")
-        )
-    return predict(fit, template, Request(), "float64", wanted)
-
-
-def _mask_on_slices(observations: Observations, gaps: Gaps) -> xr.Variable | None:
-    """The mask, unless it is given for each granule."""
-    passes, mask = observations.passes, gaps.mask
-    by_granule = (
-        passes and mask is not None and gaps.template[passes.timing.name].dims[0] in mask.dims
-    )
-    return None if by_granule else mask
-
-
-def _allowed(observations: Observations, gaps: Gaps) -> xr.Variable | None:
-    """Where a gap may be filled. None means everywhere."""
-    source, timing, dims = (
-        observations.source,
-        observations.spec.time,
-        (*observations.slices.dims, *observations.dims),
-    )
-    limits = [] if (mask := _mask_on_slices(observations, gaps)) is None else [mask]
-    if gaps.max_distance is not None:
-        geometry = GLOBE.geometry if observations.spec.spherical else Geometry()
-        limits.append(xr.Variable(dims, near_data(source, geometry, gaps.max_distance)))
-    if gaps.max_gap is not None and timing:
-        values, axis = source.arrays[VALUE], dims.index(timing.dim)
-        limits.append(
-            xr.Variable(
-                dims,
-                in_short_gaps(
-                    values, axis, observations.times, gaps.max_gap, len(observations.dims)
-                ),
-            )
-        )
-    return reduce(operator.and_, limits) if limits else None
+def _observed_as_given(observations: Observations, gaps: Gaps, var: Hashable) -> _Values:
+    """Return the observed values and their stated errors, arranged as the input was."""
+    values = observations.variables[VALUE]
+    error = _stated_error(observations)
+    if observations.binned:
+        values = observations.binned.restore(values.astype(float))
+        values = values.transpose(*gaps.template[var].dims)
+        if error.ndim:
+            error = observations.binned.restore(error)
+    elif observations.passes:
+        with withheld_warnings():  # reading has given them
+            values = numeric(gaps.template, var, "the values to fill", observed=True)
+        timing = observations.passes.timing
+        if timing.dim in error.dims:
+            error = observations.passes.restore(error, gaps.template[timing.name].dims[0])
+    return _Values(values, error)
 
 
 def _for_each_granule(
-    observations: Observations,
-    gaps: Gaps,
-    given: xr.Variable,
-    made: Sequence[xr.Variable],
-    paired: Callable[[xr.Variable, xr.Variable], xr.Variable],
-) -> tuple[list[xr.Variable], xr.Variable | float]:
-    """The passes' mean and standard error, and the measurement error, for each slice as given.
+    observations: Observations, gaps: Gaps, granules: xr.Variable, predicted: _Values, pair: Pairing
+) -> _Values:
+    """Return the predictions for whole passes, repeated for each of their granules.
 
-    A gap takes what another granule of its pass saw, and their disagreement adds to its error.
+    A granule's gap takes what another granule of its pass saw, if any did. The variance between
+    granules where they overlap then counts twice, since it is in both, and otherwise once.
     """
-    passes, (mean, se), error = observations.passes, made, _error(observations)
+    passes = observations.passes
     assert passes is not None
-    (dim,), merged = (
-        gaps.template[passes.timing.name].dims,
-        paired(observations.variables[VALUE], mean),
-    )
-    seen, spread = finite(merged), passes.disagreement(given, dim)
-    both = (
-        xr.where(seen, merged, mean),
-        np.sqrt(xr.where(seen, error**2 + 2 * spread, se**2 + spread)),
-    )
-    restored = [passes.restore(each.chunk(mean.chunksizes), dim).chunk({dim: 1}) for each in both]
-    if gaps.mask is not None:
-        restored = [each.where(paired(gaps.mask, restored[0])) for each in restored]
-    if isinstance(error, xr.Variable) and passes.timing.dim in error.dims:
-        error = passes.restore(error, dim)
-    return restored, error
+    (granule_dim,) = gaps.template[passes.timing.name].dims
+    pass_values = pair(observations.variables[VALUE], predicted.mean)
+    is_observed = finite(pass_values)
+    between = passes.disagreement(granules, granule_dim)
+    error = _stated_error(observations)
+    mean = xr.where(is_observed, pass_values, predicted.mean)
+    variance = xr.where(is_observed, error**2 + 2 * between, predicted.se**2 + between)
+
+    def repeated(by_pass: xr.Variable) -> xr.Variable:
+        by_pass = by_pass.chunk(predicted.mean.chunksizes)
+        return passes.restore(by_pass, granule_dim).chunk({granule_dim: 1})
+
+    by_granule = _Values(repeated(mean), repeated(variance**0.5))
+    if gaps.mask is None:
+        return by_granule
+    return _only_where(pair(gaps.mask, by_granule.mean), by_granule)
 
 
-def _error(observations: Observations) -> xr.Variable | float:
-    """The standard error of an observed value."""
-    stated = observations.spec.error
-    return observations.variables[ERROR] if isinstance(stated, str) else stated
+def _with_granules_labels(
+    result: xr.Dataset, by_granule: _Values, observations: Observations, gaps: Gaps
+) -> xr.Dataset:
+    """Return a result for whole passes, with the granules' values and coordinates in its place."""
+    spec = observations.spec
+    variables = {
+        str(name): output_variable(variable.dims, variable.data, result[name].attrs)
+        for name, variable in zip(result.data_vars, by_granule, strict=True)
+    }
+    target = Query.of(spec, observations.slices, gaps.template).target
+    relabelled = cf.on_target(variables, target, spec.frame, spec.spherical)
+    return relabelled.drop_attrs(deep=False).assign_attrs(result.attrs)

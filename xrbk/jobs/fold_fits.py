@@ -10,10 +10,16 @@ from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
-from xrbk.chain.fit import Fit
+from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
 from xrbk.chain.outliers import without
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import GlobalLevels, as_fit, levels_of
+from xrbk.components.global_levels.by_passes import needs_passes
+from xrbk.components.global_levels.choose import choose
+from xrbk.components.global_levels.fitting import fit_reduction
+from xrbk.components.global_levels.reduce import reduction_of
+from xrbk.components.global_levels.solve import solve
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator
 from xrbk.field.batch import VALUE, Batch
@@ -24,19 +30,14 @@ from xrbk.field.solving import posterior_at
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
-from xrbk.global_fit.by_passes import needs_passes
-from xrbk.global_fit.choose import choose
-from xrbk.global_fit.fitting import fit_reduction
-from xrbk.global_fit.reduce import reduction_of
-from xrbk.global_fit.solve import solve
 from xrbk.jobs.folds import Folds
-from xrbk.jobs.plan import plan
+from xrbk.jobs.plan import Plan, carry_out
 
 ONE_FOLD = "All the observations fall in one fold. Use a smaller block=."
 
 
 def fit_with_folds(
-    observations: Observations, variants: Sequence[Settings], folds: Folds
+    planned: Plan, observations: Observations, variants: Sequence[Settings], folds: Folds
 ) -> tuple[list[Fit], list[list[Sums]]]:
     """For settings that differ in their basis: a fit of all the data, and each fold's sums."""
     settings = variants[0]
@@ -55,9 +56,11 @@ def fit_with_folds(
         or settings.robust
         or needs_passes(observations, settings)
     ):
-        fits = [plan(observations, variant).fit(observations, variant) for variant in variants]
+        fits = [carry_out(planned, observations, variant, Purpose()) for variant in variants]
         _, sums = read(
-            [fit.spec.terms for fit in fits], [fit.basis for fit in fits], fits[0].rejected
+            [fit.spec.terms for fit in fits],
+            [levels_of(fit).basis for fit in fits],
+            fits[0].rejected,
         )
         return fits, sums
 
@@ -70,13 +73,18 @@ def fit_with_folds(
         for choice, parts in zip(choices, sums, strict=True)
     ]
     if settings.params is not None or len(variants) == 1:
-        return list(map(fit_reduction, reductions, variants)), sums
+        return [
+            planned.recorded_in(as_fit(levels))
+            for levels in map(fit_reduction, reductions, variants)
+        ], sums
     graph, tasks = Graph(), []
     for variant, each in zip(variants, reductions, strict=True):
         inputs = variant.estimator, observations.terms, each.basis, each.sums.first
         tasks.append(graph.add("xrbk-estimate", _estimate, *map(graph.share, inputs)))
     found = graph.run(tasks, settings.label("Optimising"))
-    return list(map(solve, reductions, found, variants)), sums
+    return [
+        planned.recorded_in(as_fit(levels)) for levels in map(solve, reductions, found, variants)
+    ], sums
 
 
 def without_each_fold(
@@ -90,15 +98,16 @@ def without_each_fold(
     """The fit with each fold's sums taken away, and its components solved without that fold."""
     if sum(bool(each.count) for each in sums) < 2:
         raise ValueError(ONE_FOLD)
+    levels = levels_of(fit)
     graph, source = Graph(), without(folds.source(observations), fit.rejected)
-    inputs = settings.estimator if refit else None, fit.spec.terms, fit.estimation.covariance(0)
-    shared = [*map(graph.share, (*inputs, fit.basis, *sums))]
+    inputs = settings.estimator if refit else None, fit.spec.terms, levels.estimation.covariance(0)
+    shared = [*map(graph.share, (*inputs, levels.basis, *sums))]
     posteriors = [
-        graph.add("xrbk-fold", partial(_without_fold, fold, fit.estimation.restricted), *shared)
+        graph.add("xrbk-fold", partial(_without_fold, fold, levels.estimation.restricted), *shared)
         for fold in range(folds.count)
     ]
     for fold, posterior in enumerate(graph.delayed(posteriors)):
-        own = replace(fit, posteriors=PerSlice([posterior]))
+        own = fit.replacing(GlobalLevels(replace(levels, posteriors=PerSlice([posterior]))))
         for component in fit.components:
             own = component.retrained(
                 own, source.plus({VALUE: folds.hiding(source, fold)[0]}), settings

@@ -11,8 +11,7 @@ from xrbk._support import Attrs, Lazy
 from xrbk._version import __version__
 from xrbk.chain.descriptions import covariate_to_json
 from xrbk.chain.fit import Fit
-from xrbk.chain.spec import ModelSpec
-from xrbk.field.transforms import Bounds
+from xrbk.chain.route import route_text
 from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.writing import cf
 
@@ -26,49 +25,36 @@ def output_variable(dims: tuple[Hashable, ...], data: Lazy, attrs: Attrs) -> xr.
 def labelled(fit: Fit, variables: Mapping[str, xr.Variable], target: Target) -> xr.Dataset:
     spec = fit.spec
     out = cf.on_target(variables, target, spec.frame, spec.spherical)
-    out.attrs, out.encoding = provenance(fit), {}
+    out.attrs = dict(provenance(fit))
+    out.encoding = {}
     return out
 
 
-def provenance(fit: Fit) -> dict[str, str]:
-    estimation, first = fit.estimation, fit.estimation.covariances[0]
-    fitted = {
-        "rank": fit.basis.rank,
-        "spacings": fit.basis.spacings,
-        "tile_spacings": [stage.spacing for stage in first.stages],
-        "variance": "local" if first.local else "constant",
-        "bandwidth": fit.basis.bandwidth,
-        "prior": first.prior,
-        "method": estimation.method,
-        "params": repr(first) if len(estimation.covariances) == 1 else "per slice",
-        "footprint": "cell" if fit.basis.across else None,
-        "converged": fit.converged,
-        "n": fit.reduction.used,
-    }
-    return stamp(options_of(fit.spec, estimation.bounds) | fitted)
-
-
-def options_of(spec: ModelSpec, bounds: Bounds) -> dict[str, object]:
-    """What was modelled, as JSON can hold it."""
-    return {
+def provenance(fit: Fit) -> Attrs:
+    """Return the attributes that say what made a result."""
+    spec = fit.spec
+    options: dict[str, object] = {
         "geometry": "sphere" if spec.spherical else "plane",
-        "bounds": bounds,
-        "time": spec.time and spec.time.name,
+        "bounds": fit.bounds,
+        "time": spec.time.name if spec.time else None,
         "trend": spec.terms.trend,
         "covariates": [covariate_to_json(term) for term in spec.terms.covariates],
         "weights": spec.weights,
         "error": spec.error,
         "transform": spec.terms.transform,
+        "n": fit.counts.total_used,
     }
-
-
-def stamp(options: Attrs) -> dict[str, str]:
-    """The attributes that say what made a result."""
+    of_components: dict[str, object] = {}
+    for component in fit.components:
+        options |= component.options()
+        of_components |= component.attrs()
     return {
         "Conventions": "CF-1.8",
         "source": f"Reduced basis kriging by xrbk {__version__}",
         "xrbk_version": __version__,
         "xrbk_options": json.dumps(options),
+        "xrbk_route": route_text(fit.route),
+        **of_components,
     }
 
 
@@ -85,6 +71,9 @@ def merged_maps(results: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
         for key, value in each.attrs.items():
             shared = all(other.attrs.get(key) == value for other in results.values())
             out.attrs[key if shared else f"{name}_{key}"] = value
+    if "xrbk_route" not in out.attrs:
+        routes = (f"{name} by {result.attrs['xrbk_route']}" for name, result in results.items())
+        out.attrs["xrbk_route"] = ". ".join(routes)
     return out
 
 

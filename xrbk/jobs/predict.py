@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from xrbk._support import Labelled, one_of
-from xrbk.chain.answers import answers_of
+from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Fit
 from xrbk.chain.query import Query
-from xrbk.field.batch import WANTED
 from xrbk.field.outputs import Request
 from xrbk.jobs.labels import labelled, output_variable
 
@@ -38,34 +35,34 @@ def request_for(
     return Request(bool(se), bool(parts), levels, thresholds)
 
 
-def predict(
-    fit: Fit, where: Labelled, request: Request, dtype: DTypeLike, wanted: xr.Variable | None = None
-) -> xr.Dataset:
-    """The requested maps at a target, lazily. ``wanted`` is NaN at any cells to skip."""
-    spec, query = fit.spec, Query.of(fit.spec, fit.slices, where)
-    answers, target = answers_of(fit, query), query.target
-    local = any(each.local for each in fit.estimation.covariances)
-    layout = request.layout(answers.levels, local) | dict.fromkeys(
-        answers.extra_parts * request.parts
-    )
-    stack = answers.map(
-        target.source(None if wanted is None else {WANTED: wanted}),
-        [partial(request.rows, fit.predictive, local)],
-        sum(size or 1 for size in layout.values()),
-        repr(request),
-        dtype,
-        request.uncertain(fit.predictive),
-    )
-    variables, row, dims = {}, 0, (*target.slices.dims, *target.dims)
+def predict(fit: Fit, where: Labelled, request: Request, dtype: DTypeLike) -> xr.Dataset:
+    """Return the requested maps at a target, lazily."""
+    query = Query.of(fit.spec, fit.slices, where)
+    return labelled_maps(fit, fit.answers(query), request, dtype)
+
+
+def labelled_maps(fit: Fit, answers: Answers, request: Request, dtype: DTypeLike) -> xr.Dataset:
+    """Return the maps that a fit's answers give, each with its name, dims and attributes."""
+    spec = fit.spec
+    target = answers.query.target
+    rows = answers.maps(request, fit.predictive, dtype)
+    layout = answers.layout(request)
+    dims = (*target.slices.dims, *target.dims)
+    variables = {}
+    row = 0
     for suffix, size in layout.items():
-        own = (
-            (dims, stack[row])
-            if size is None
-            else ((_DIMS[suffix], *dims), stack[row : row + size])
-        )
-        variables[spec.name + suffix] = output_variable(*own, spec.attrs_of(suffix, request.se))
+        attrs = spec.attrs_of(suffix, request.se)
+        if size is None:
+            variable = output_variable(dims, rows[row], attrs)
+        else:
+            variable = output_variable((_DIMS[suffix], *dims), rows[row : row + size], attrs)
+        variables[spec.name + suffix] = variable
         row += size or 1
-    labels = {"quantile": request.quantiles, "threshold": request.thresholds}
-    labels["level"] = tuple(range(layout.get("_level") or 0))
-    out = labelled(fit, variables, target)
-    return query.restore(out.assign_coords({k: list(v) for k, v in labels.items() if v}))
+    labels = {
+        "quantile": list(request.quantiles),
+        "threshold": list(request.thresholds),
+        "level": list(range(layout.get("_level") or 0)),
+    }
+    result = labelled(fit, variables, target)
+    result = result.assign_coords({dim: values for dim, values in labels.items() if values})
+    return answers.query.restore(result)

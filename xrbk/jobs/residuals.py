@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, Labelled
-from xrbk.chain.answers import answers_of
 from xrbk.chain.fit import Fit
 from xrbk.chain.outliers import keys_of
 from xrbk.chain.query import Query
@@ -44,8 +43,8 @@ def residuals(fit: Fit, given: Labelled) -> xr.Dataset:
             f"{spec.name!r} has sizes {dict(value.sizes)} or other coordinates than the model's "
             "data. Pass the data that it was fitted to; for other data use predict."
         )
-    answers, source = answers_of(fit, query).innermost(target.source(more))
-    stack = answers.map(source, judges_of(answers.fit), 2, "residuals")
+    answers, source = fit.answers(query).for_residuals(target.source(more))
+    stack = answers.map(source, judges_of(fit), 2, "residuals")
     variables = {
         spec.name + suffix: output_variable(dims, row, spec.attrs_of(suffix)).transpose(*value.dims)
         for row, suffix in zip(stack, ("_residual", "_z"), strict=True)

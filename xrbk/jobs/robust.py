@@ -10,14 +10,13 @@ import numpy as np
 from xrbk._support import Array, logger, warn, withheld_warnings
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
-from xrbk.chain.answers import Answers, answers_of
-from xrbk.chain.fit import Fit, Fitter
+from xrbk.chain.fit import Fit, Fitter, Purpose
 from xrbk.chain.observations import Observations
 from xrbk.chain.outliers import keys_of, without
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.field.batch import Batch
 from xrbk.field.outputs import Field
-from xrbk.io.reading.aligning import Target
 from xrbk.jobs.residuals import LeaveOneOut, judges_of
 
 _ROUNDS = 3
@@ -54,19 +53,19 @@ class _Suspects:
 
 
 def fit_without_outliers(
-    fitter: Fitter, observations: Observations, settings: Settings, target: Target | None
+    fitter: Fitter, observations: Observations, settings: Settings, purpose: Purpose
 ) -> Fit:
     """Fit, judge every observation by its leave-one-out z-score, and refit without the worst."""
     settings, source = replace(settings, warn_of_outliers=False), observations.source.frozen()
+    # Judging needs the fit at the observations, and not only in the gaps.
+    purpose = Purpose(purpose.outline)
     kept, rejected = observations, tuple[Array, ...]()
     for rounds_left in reversed(range(_ROUNDS + 1)):
         with withheld_warnings() as messages:
-            fit = replace(fitter(kept, settings, target), rejected=rejected)
+            fit = replace(fitter(kept, settings, purpose), rejected=rejected)
         if not rounds_left:
             break
-        found = _outliers(
-            answers_of(fit, observations.query), source, settings.label("Finding outliers")
-        )
+        found = _outliers(fit, observations.query, source, settings.label("Finding outliers"))
         if all(map(np.array_equal, found, rejected or [()] * len(found))):
             break
         rejected, kept = found, replace(observations, source=without(source, found))
@@ -76,10 +75,10 @@ def fit_without_outliers(
     return fit
 
 
-def _outliers(answers: Answers, source: Source, label: str | None) -> tuple[Array, ...]:
+def _outliers(fit: Fit, query: Query, source: Source, label: str | None) -> tuple[Array, ...]:
     """The keys of each slice's outliers. Those that the fit left out are judged again."""
     graph = Graph()
-    pairs = zip(judges_of(answers.fit), answers.predictors(graph, source), strict=True)
+    pairs = zip(judges_of(fit), fit.answers(query).predictors(graph, source), strict=True)
     totals = [
         graph.total(source.scan_with(graph, partial(_Suspects.of, judge), at, fields))
         for at, (judge, fields) in enumerate(pairs)

@@ -12,15 +12,17 @@ import xarray as xr
 from xrbk._support import Array, Labelled, one_of
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
-from xrbk.chain.answers import global_field
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
+from xrbk.chain.route import route_text
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import field_task, levels_of
 from xrbk.field import scoring
 from xrbk.field.batch import Batch
 from xrbk.field.outputs import Field, Request
 from xrbk.jobs.fold_fits import fit_with_folds, without_each_fold
 from xrbk.jobs.folds import Folds
+from xrbk.jobs.plan import plan
 from xrbk.jobs.validate import score_folds
 
 
@@ -47,19 +49,23 @@ def select(
         )
     folds = folds if by == "cv" else Folds(1)
     fits, sums = fit_with_folds(
-        observations, [replace(settings, basis=each) for each in named.values()], folds
+        plan(observations, replace(settings, basis=next(iter(named.values())))),
+        observations,
+        [replace(settings, basis=each) for each in named.values()],
+        folds,
     )
-    if by != "se" and len(counts := {fit.reduction.used for fit in fits}) > 1:
+    if by != "se" and len(counts := {fit.counts.total_used for fit in fits}) > 1:
         raise ValueError(
             f"The candidates cover from {min(counts):,} to {max(counts):,} observations, so their "
             "scores cannot be compared. Widen the smaller ones, or drop the outlying data."
         )
+    candidates = list(map(levels_of, fits))
     table: dict[str, Any] = {
-        "rank": [fit.basis.rank for fit in fits],
-        "converged": [fit.converged for fit in fits],
+        "rank": [levels.basis.rank for levels in candidates],
+        "converged": [levels.converged for levels in candidates],
         # Of the data, even for method="reduced", whose own likelihood differs with the basis.
         "log_likelihood": [
-            each.log_likelihood for fit in fits for each in fit.posteriors.get() if each
+            each.log_likelihood for levels in candidates for each in levels.posteriors.get() if each
         ],
     }
     losses = np.negative(table["log_likelihood"])
@@ -75,7 +81,7 @@ def select(
     elif where is not None:
         graph = Graph()
         total = where.source().scan(
-            graph, _se_sums, *(global_field(each, graph, 0) for each in fits)
+            graph, _se_sums, *(field_task(levels, graph, 0) for levels in candidates)
         )
         count, *errors = graph.run(total, settings.label("Scoring"))[0]
         if not count:
@@ -84,7 +90,11 @@ def select(
     best = int(np.argmin(losses))
     labels = [name if isinstance(name, int | float | str) else str(name) for name in named]
     columns = {name: ("candidate", values) for name, values in table.items()}
-    scores = xr.Dataset(columns, {"candidate": labels}, {"by": by, "best": labels[best]})
+    scores = xr.Dataset(
+        columns,
+        {"candidate": labels},
+        {"by": by, "best": labels[best], "xrbk_route": route_text(fits[best].route)},
+    )
     return scores, fits[best]
 
 

@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xrbk._support import Labelled, whole
-from xrbk.chain.answers import answers_of
 from xrbk.chain.fit import Fit
 from xrbk.chain.query import Query
 from xrbk.jobs.labels import labelled, output_variable
@@ -23,7 +22,7 @@ def simulate(
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     whole("seed", seed, 0)
     query = Query.of(fit.spec, fit.slices, where)
-    target, stack = query.target, answers_of(fit, query).draws(draws, seed, dtype)
+    target, stack = query.target, fit.answers(query).draws(draws, seed, dtype)
     variable = output_variable(("draw", *target.slices.dims, *target.dims), stack, fit.spec.attrs)
     out = labelled(fit, {fit.spec.name: variable}, target).assign_coords(draw=np.arange(draws))
     return query.restore(out.assign_attrs(xrbk_seed=int(seed)))

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import Array
-from xrbk.chain.fit import Fit
-from xrbk.chain.statistics import Reduction
+from xrbk.components.global_levels import Levels, Reduction
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 
@@ -36,12 +35,12 @@ def _complete(reduction: Reduction) -> list[Sums]:
     return [sums.complete(reduction.basis.index) for sums in reduction.sums.get()]
 
 
-def coefficients(fit: Fit) -> xr.Dataset:
-    terms = fit.spec.terms
-    names = ["constant", *terms.names(fit.basis.geometry)]
+def coefficients(levels: Levels) -> xr.Dataset:
+    terms = levels.spec.terms
+    names = ["constant", *terms.names(levels.basis.geometry)]
     missing = np.full((2, len(names)), np.nan)
-    found = [missing if each is None else each for each in fit.posteriors.summarise(_trend)]
-    estimate, se = (fit.slices.label(part, "term") for part in np.stack(found, axis=1))
+    found = [missing if each is None else each for each in levels.posteriors.summarise(_trend)]
+    estimate, se = (levels.slices.label(part, "term") for part in np.stack(found, axis=1))
     table = xr.Dataset({"estimate": estimate, "se": se}, {"term": names})
     return table.isel(term=slice(terms.trend is None, None))
 

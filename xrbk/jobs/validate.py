@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -13,11 +14,11 @@ from dask.task_spec import TaskRef
 from xrbk._support import Array, warn, withheld_warnings
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
-from xrbk.chain.answers import answers_of
-from xrbk.chain.filled import Filler
-from xrbk.chain.fit import Fit
+from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
+from xrbk.chain.route import route_text
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import GlobalLevels
 from xrbk.field import scoring, transforms
 from xrbk.field.batch import VALUE, WANTED, Batch, X, Y
 from xrbk.field.outputs import Predictor
@@ -26,10 +27,9 @@ from xrbk.field.terms import Terms
 from xrbk.field.transforms import Predictive
 from xrbk.jobs.fold_fits import ONE_FOLD, fit_with_folds, without_each_fold
 from xrbk.jobs.folds import Folds
-from xrbk.jobs.plan import Plan, filler_for, plan
+from xrbk.jobs.plan import Plan, carry_out, plan
 from xrbk.jobs.surroundings import COVERED, THIRDS, Nearest, coverage_by_thirds
 
-_MEAN, _SE = "/mean", "/se"
 _HELD_OUT_SAMPLE, _EXAMPLE_SLICES = 20_000, 8  # for the coverage by thirds
 
 
@@ -40,30 +40,32 @@ def cross_validate(
     source = folds.source(observations)
     graph, examples = Graph(), _examples(source)
     tasks = [_surroundings(graph, source, folds.of_slice(at), at) for at in examples]
-    if settings.solver == "pyramid" and (filler := filler_for(observations, settings)):
-        scores, covered, found = _score_filler(observations, settings, folds, filler, graph, tasks)
-    else:
-        fits = _fits_without(observations, settings, folds, refit)
-        scores, covered, found = score_folds(observations, settings, folds, fits, graph, tasks)
+    fits = _fits_without(
+        plan(observations, settings, "cross_validate"), observations, settings, folds, refit
+    )
+    first = next(fits)
+    scores, covered, found = score_folds(
+        observations, settings, folds, itertools.chain([first], fits), graph, tasks
+    )
     thirds = coverage_by_thirds(found, covered, observations.terms.transform)
-    return _table(scores, folds).assign(thirds).assign_coords(third=THIRDS)
+    table = _table(scores, folds).assign(thirds).assign_coords(third=THIRDS)
+    return table.assign_attrs(xrbk_route=route_text(first.route))
 
 
 def _fits_without(
-    observations: Observations, settings: Settings, folds: Folds, refit: bool
-) -> Iterable[Fit]:
-    """A fit without each fold in turn."""
-    route = plan(observations, settings)
-    if not route.folds_add:
+    chosen: Plan, observations: Observations, settings: Settings, folds: Folds, refit: bool
+) -> Iterator[Fit]:
+    """Return a fit without each fold in turn."""
+    if not chosen.folds_add:
         if refit:
-            warn("refit=True changes nothing here: with time=, every fold is a new fit anyway.")
-        return _refitted(route, observations, settings, folds)
+            warn("refit=True changes nothing here: on this route, every fold is a new fit anyway.")
+        return _refitted(chosen, observations, settings, folds)
     if refit and (settings.params or observations.spec.needs_data(settings.estimator)):
         raise ValueError(
             "refit=True needs an estimator that works from the statistics, and no params=. "
             "Use method='reml'."
         )
-    (fit,), (sums,) = fit_with_folds(observations, [settings], folds)
+    (fit,), (sums,) = fit_with_folds(chosen, observations, [settings], folds)
     return without_each_fold(fit, sums, observations, settings, folds, refit)
 
 
@@ -80,13 +82,14 @@ def _surroundings(graph: Graph, source: Source, folds: Folds, position: int) -> 
 
 
 def _refitted(
-    route: Plan, observations: Observations, settings: Settings, folds: Folds
+    chosen: Plan, observations: Observations, settings: Settings, folds: Folds
 ) -> Iterator[Fit]:
     """A whole new fit without each fold. Only the first may warn."""
     for fold in range(folds.count):
-        training = observations.with_values(folds.hiding(folds.source(observations), fold)[0])
+        training, held_out = folds.hiding(folds.source(observations), fold)
+        purpose = Purpose(observations.query.outline, mask=held_out == 1)
         with withheld_warnings() if fold else nullcontext():
-            fit = route.fitter(training, settings, observations.query.outline)
+            fit = carry_out(chosen, observations.with_values(training), settings, purpose)
         yield fit
 
 
@@ -117,10 +120,11 @@ def score_folds(
     """
     source, done, waiting = folds.source(observations), list[tuple[Array, Sample]](), []
     for number, fit in enumerate(fits):
-        fold, answers = number % folds.count, answers_of(fit, observations.query)
+        fold, answers = number % folds.count, fit.answers(observations.query)
         # The global levels alone are small, so all their folds can share one pass.
-        own = Graph() if fit.components else graph
-        held = source.plus({WANTED: folds.hiding(source, fold)[1]}) if fit.components else source
+        is_small = all(isinstance(each, GlobalLevels) for each in fit.components)
+        own = graph if is_small else Graph()
+        held = source if is_small else source.plus({WANTED: folds.hiding(source, fold)[1]})
         whole = answers.prepared(held)
         for at, predictors in enumerate(answers.predictors(own, held)):
             limit = _HELD_OUT_SAMPLE * (at in _examples(source))
@@ -132,30 +136,6 @@ def score_folds(
             done, waiting = done + own.run(waiting, settings.label(f"Scoring fold {fold}")), []
     results = graph.run([*waiting, *others], settings.label("Scoring"))
     return *_tallied([*done, *results[: len(waiting)]], source, folds), results[len(waiting) :]
-
-
-def _score_filler(
-    observations: Observations,
-    settings: Settings,
-    folds: Folds,
-    filler: Filler,
-    graph: Graph,
-    others: Sequence[TaskRef],
-) -> tuple[Array, list[Sample], list[Nearest]]:
-    """`score_folds`, for a filler that is run without each fold."""
-    source, done = folds.source(observations), []
-    predictive = Predictive(observations.terms.transform, settings.bounds)
-    for fold in range(folds.count):
-        training, held = folds.hiding(source, fold)
-        with withheld_warnings() if fold else nullcontext():
-            mean, se = filler(observations.with_values(training), settings, held == 1).planes
-        own, whole, waiting = Graph(), source.plus({_MEAN: mean, _SE: se}), []
-        for at in range(source.count):
-            limit = _HELD_OUT_SAMPLE * (at in _examples(source))
-            score = partial(_score_filled, predictive, folds.of_slice(at), fold, limit, source.rows)
-            waiting += whole.scan(own, score, slices=[at])
-        done += own.run(waiting, settings.label(f"Scoring fold {fold}"))
-    return *_tallied(done, source, folds), graph.run(others)
 
 
 def _tallied(
@@ -186,13 +166,6 @@ def _score(
     fine, measured = terms.noise.parts(part)
     se = np.sqrt(normal.smooth + normal.fine * fine + measured)
     return _outcomes(predictive, part, normal.mean, se, limit, rows)
-
-
-def _score_filled(
-    predictive: Predictive, folds: Folds, fold: int, limit: int, rows: int, batch: Batch
-) -> list[Array | Sample]:
-    part = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
-    return _outcomes(predictive, part, part[_MEAN], part[_SE], limit, rows)
 
 
 def _outcomes(

@@ -11,9 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import positive
+from xrbk.chain.fit import Purpose
 from xrbk.chain.observations import Observations, read
 from xrbk.chain.query import Query
-from xrbk.global_fit.fitting import reduce_data
+from xrbk.chain.settings import Settings
+from xrbk.components.global_levels.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
 from xrbk.io.writing.chunks import merged_chunks
@@ -25,8 +27,9 @@ from xrbk.jobs import select as selecting
 from xrbk.jobs import validate
 from xrbk.jobs.cell_covariates import with_cell_means
 from xrbk.jobs.folds import Folds
+from xrbk.jobs.gaps import Gaps
 from xrbk.jobs.labels import merged_maps, with_scalar
-from xrbk.jobs.plan import plan
+from xrbk.jobs.plan import carry_out, plan
 from xrbk.jobs.predict import request_for
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.model import Model, Statistics
@@ -148,7 +151,7 @@ def fit(
     known(options, ModelOptions)
     settings = settings_of(options, progress)
     observations = read(with_cell_means(data, var, settings, settings.domain), var, settings)
-    return Model(plan(observations, settings).fit(observations, settings))
+    return Model(carry_out(plan(observations, settings), observations, settings, Purpose()))
 
 
 def krige(
@@ -176,14 +179,18 @@ def krige(
     for observations in each.values():
         _check_store(store, options, observations, target, inputs)
     results = {
-        name: Model(plan(own, settings).fit(own, settings, target)).predict(
-            target, **pick(options, PredictOptions)
-        )
+        name: _model_for(target, own, settings).predict(target, **pick(options, PredictOptions))
         for name, own in each.items()
     }
     dim = options.get("append_dim")
     results = {name: with_scalar(out, each[name].slices, dim) for name, out in results.items()}
     return _delivered(results, store, options, inputs, progress, merged)
+
+
+def _model_for(target: xr.Dataset, observations: Observations, settings: Settings) -> Model:
+    """Fit a model that reaches all over a target."""
+    purpose = Purpose(Query.of(observations.spec, observations.slices, target).outline)
+    return Model(carry_out(plan(observations, settings), observations, settings, purpose))
 
 
 def fill(
@@ -224,7 +231,7 @@ def fill(
     data, merged = _for_store(data, store)
     for name in _names(var):
         observations = read(data, name, settings)
-        gaps = filling.Gaps.of(observations, data, name, where, max_distance, max_gap)
+        gaps = Gaps.of(observations, data, name, where, max_distance, max_gap)
         inputs, each[name] = inputs + gaps.origins, (observations, gaps)
         _check_store(store, options, observations, gaps.template, inputs)
     results = {name: filling.fill(*own, settings, name, dtype) for name, own in each.items()}

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from xrbk._support import Attrs
 from xrbk.blocks.holding import pickled
 from xrbk.chain.fit import Fit
-from xrbk.chain.statistics import Reduction
+from xrbk.components.global_levels import Levels, Reduction, levels_of
 from xrbk.field.covariance import Covariance
 from xrbk.field.splines import Spline
 from xrbk.io.reading.aligning import Slices
@@ -133,14 +133,14 @@ class Model:
     @property
     def basis(self) -> Basis:
         """The basis, to pass as ``basis=`` to another fit."""
-        return Basis(self._fit.basis)
+        return Basis(self._levels.basis)
 
     @property
     def statistics(self) -> Statistics:
         """The statistics that were fitted, to add new data to."""
-        if any(each.changes_values for each in self._fit.components):
+        if self._fit.of_anomalies:
             raise ValueError("A model with time= holds the sums of anomalies. Use ds.rbk.reduce.")
-        return Statistics(self._fit.reduction)
+        return Statistics(self._levels.reduction)
 
     @property
     def params(self) -> Parameters:
@@ -155,27 +155,27 @@ class Model:
     @property
     def n(self) -> int:
         """The number of observations used, over all slices."""
-        return self._fit.reduction.used
+        return self._fit.counts.total_used
 
     @property
     def dropped(self) -> int:
         """The number of values that were missing, invalid or outside the basis."""
-        return self._fit.reduction.dropped
+        return self._fit.counts.total_dropped
 
     @property
     def converged(self) -> bool:
         """Whether the estimation reached its tolerance."""
-        return self._fit.converged
+        return self._levels.converged
 
     @property
     def log_likelihood(self) -> float:
         """The method's own (restricted for REML, of y* for ``"reduced"``), over all slices."""
-        return self._fit.log_likelihood
+        return self._levels.log_likelihood
 
     @property
     def coefficients(self) -> xr.Dataset:
         """The trend's ``estimate`` and ``se`` along ``term``."""
-        return tables.coefficients(self._fit)
+        return tables.coefficients(self._levels)
 
     def predict(
         self,
@@ -242,7 +242,7 @@ class Model:
             Those of `predict`.
         """
         known(options, WriteOptions)
-        inputs = self._fit.reduction.origins + origins(target := as_dataset(target, "target"))
+        inputs = self._fit.origins + origins(target := as_dataset(target, "target"))
         target, merged = merged_chunks(target)
         lazy = self.predict(target, **pick(options, PredictOptions))
         lazy = with_scalar(lazy, self._fit.slices, options.get("append_dim"))
@@ -299,8 +299,6 @@ class Model:
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
         They equal refitting without that observation, unless the model pools or has tiles.
         """
-        if self._fit.basis.across:
-            raise ValueError("residuals judges points, and this model's values are cells' means.")
         return residuals(self._fit, data)
 
     def isel(self, **positions: ArrayLike | slice) -> Model:
@@ -326,10 +324,14 @@ class Model:
         formats.save(self._fit, store, overwrite, storage_options)
 
     @property
+    def _levels(self) -> Levels:
+        return levels_of(self._fit)
+
+    @property
     def _covariance(self) -> Covariance:
-        if len(self._fit.estimation.covariances) > 1:
+        if len(self._levels.estimation.covariances) > 1:
             raise ValueError("Each slice has its own parameters. Take one with model.isel() first.")
-        return self._fit.estimation.covariances[0]
+        return self._levels.estimation.covariances[0]
 
     @property
     def _positions(self) -> xr.DataArray:

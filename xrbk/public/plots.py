@@ -10,6 +10,7 @@ import xarray as xr
 from xrbk._support import extra
 from xrbk.basis.functions import BasisFunctions
 from xrbk.chain.fit import Fit
+from xrbk.components.global_levels import levels_of
 from xrbk.field.correlation import correlation_curves
 from xrbk.field.covariance import Covariance
 
@@ -48,11 +49,12 @@ def plot_model(fit: Fit, parameters: Covariance) -> Figure:
     )
     for draw, ax in zip(panels, more, strict=True):
         draw(ax)
+    basis = levels_of(fit).basis
     unit = fit.spec.length_unit
     turn = np.linspace(0, 2 * np.pi, 200)
-    for level, (distance, correlation) in enumerate(correlation_curves(fit.basis, parameters)):
+    for level, (distance, correlation) in enumerate(correlation_curves(basis, parameters)):
         left.plot(
-            distance, correlation, label=f"level {level}, spacing {fit.basis.spacings[level]:.3g}"
+            distance, correlation, label=f"level {level}, spacing {basis.spacings[level]:.3g}"
         )
         ratio = parameters.anisotropy[level] if parameters.anisotropy else 1.0
         angle = np.radians(parameters.angles[level]) if parameters.angles else 0.0

@@ -10,13 +10,16 @@ import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
+from dask.base import tokenize
 from dask.task_spec import TaskRef
 from numpy.typing import DTypeLike
 
 from xrbk._support import Array, Lazy, cached
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
-from xrbk.chain.answers import Answers, answers_of
+from xrbk.chain.answers import Answers
+from xrbk.chain.fit import Fit
+from xrbk.components.global_levels import levels_of
 from xrbk.components.history.recall import (
     FINE_DOUBT,
     LASTING,
@@ -39,6 +42,7 @@ _LAGS = 8  # times that a draw's errors are shared over
 
 @dataclass(frozen=True, eq=False)
 class RecalledAnswers(Answers):
+    fit: Fit
     history: Histories
 
     extra_parts = ("_pattern",)
@@ -75,11 +79,20 @@ class RecalledAnswers(Answers):
                     "model, or drop the target's times."
                 )
         rest = replace(self.fit, components=self.fit.components[1:]).with_predictive(Predictive())
-        return answers_of(rest.take(nearest, self.query.target.slices), self.query)
+        return rest.take(nearest, self.query.target.slices).answers(self.query)
 
     @property
-    def levels(self) -> int:
-        return self.anomalies.levels
+    def token(self) -> str:
+        return tokenize(self.fit.token, self.moments)
+
+    @property
+    def level_count(self) -> int:
+        return self.anomalies.level_count
+
+    @property
+    def has_local_variance(self) -> bool:
+        covariances = levels_of(self.fit).estimation.covariances
+        return any(covariance.local for covariance in covariances)
 
     def prepared(self, source: Source) -> Source:
         return source.plus(recalled(self.history, self.fit.spec.terms, self.moments, source))
@@ -87,22 +100,25 @@ class RecalledAnswers(Answers):
     def predictors(
         self, graph: Graph, source: Source, variance: bool = True
     ) -> list[list[TaskRef]]:
-        make, fields = partial(_Recalled, self.levels), self.anomalies.predictors(graph, source)
+        make, fields = (
+            partial(_Recalled, self.level_count),
+            self.anomalies.predictors(graph, source),
+        )
         # A slice that counts in the history may still have too few values for a fit of its own.
-        shared = self.fit.estimation.covariances[0]
+        shared = levels_of(self.fit).estimation.covariances[0]
         unfitted = self.has_data * (shared.fine_variance + sum(shared.variances))
         return [
             [graph.add("xrbk-field", make, field if held else None, variance) for field in own]
             for own, held, variance in zip(fields, self.has_data, unfitted.tolist(), strict=True)
         ]
 
-    def innermost(self, data: Source) -> tuple[Answers, Source]:
+    def for_residuals(self, data: Source) -> tuple[Answers, Source]:
         if not all(map(np.array_equal, self.moments, self.history.locate(self.history.positions))):
             raise ValueError(
                 "These are not the model's times. Pass the data that it was fitted to."
             )
         left = anomalies(self.history, self.fit.spec.terms, data)
-        return self.anomalies.innermost(data.plus({VALUE: left}))
+        return self.anomalies.for_residuals(data.plus({VALUE: left}))
 
     def draws(self, count: int, seed: int, dtype: DTypeLike) -> da.Array:
         """The anomalies' errors, shared between times and scaled to the whole error."""

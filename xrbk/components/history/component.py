@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xrbk.basis.functions import BasisFunctions
 from xrbk.chain.answers import Answers
-from xrbk.chain.component import Component, Rows
 from xrbk.chain.descriptions import get_basis, put_basis
-from xrbk.chain.fit import Fit
+from xrbk.chain.fit import Component, Fit, Rows
 from xrbk.chain.query import Query
 from xrbk.components.history.answers import RecalledAnswers
 from xrbk.components.history.recollection import Memories
 from xrbk.components.history.saved import get_history, put_history
 from xrbk.components.history.state import Histories
+from xrbk.io.reading.aligning import Slices
 from xrbk.io.reading.times import Timing
 from xrbk.io.saved.container import Reader, Writer
 
@@ -32,10 +31,11 @@ class History(Component):
 
     state: Histories
 
+    name = "history"
     changes_values = True
 
     @classmethod
-    def load(cls, reader: Reader, basis: BasisFunctions) -> History:
+    def load(cls, reader: Reader, fit: Fit) -> History:
         return cls(get_history(reader, get_basis(reader, "history_basis")))
 
     @property
@@ -47,13 +47,13 @@ class History(Component):
         """The memories of the series that the first slice belongs to."""
         return self.state.memories[self.state.locate(self.state.positions[:1])[0][0]]
 
-    def take(self, positions: Sequence[int]) -> History:
+    def take(self, positions: Sequence[int], slices: Slices) -> History:
         return History(
             replace(self.state, positions=tuple(self.state.positions[at] for at in positions))
         )
 
     def answers(self, fit: Fit, query: Query) -> Answers:
-        return RecalledAnswers(fit, query, self.state)
+        return RecalledAnswers(query, fit, self.state)
 
     def describe(self, fit: Fit) -> Rows:
         timing, own = fit.spec.time, self._first
@@ -68,7 +68,7 @@ class History(Component):
             ("memory", f"{memory}; the variances below are of what is left"),
         ]
 
-    def save(self, writer: Writer) -> None:
+    def save(self, writer: Writer, fit: Fit) -> None:
         put_basis(writer, self.state.basis, "history_basis")
         put_history(writer, self.state)
 

@@ -18,13 +18,13 @@ from xrbk.basis.kernels import passes
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import keep
 from xrbk.blocks.progress import stage
-from xrbk.chain.answers import answers_of
-from xrbk.chain.filled import warn_of_empty
-from xrbk.chain.fit import Fit, Fitter
+from xrbk.chain.fit import Fit, Fitter, Purpose
+from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations, read
 from xrbk.chain.outliers import without
 from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import Levels, levels_of
 from xrbk.components.history.places import Places
 from xrbk.components.history.recollection import FEW_PLACES, Memories, slice_levels
 from xrbk.components.history.state import Histories
@@ -47,12 +47,16 @@ _TIMES_TO_ESTIMATE, _SERIES_TO_ESTIMATE = 128, 500
 
 
 def remember(
-    smooth: Fit, observations: Observations | None, settings: Settings, in_space: Fitter
+    first_fit: Fit,
+    observations: Observations | None,
+    settings: Settings,
+    fit_pattern: Fitter | None,
 ) -> Histories:
     """Build the history from a fit of the slices alone.
 
     ``observations`` are given if their places are the same at all times.
     """
+    smooth = levels_of(first_fit)
     spec, slices, used = smooth.spec, smooth.slices, smooth.reduction.counts.used
     assert spec.time
     times = spec.time.numbers(slices.coords[spec.time.name].variable)
@@ -74,8 +78,8 @@ def remember(
         np.sort(times), courses[:, np.argsort(times)], tuple(range(slices.count)), empty, (),
         smooth.basis, shift, knots,
     )  # fmt: skip
-    if observations:
-        history = _with_places(history, smooth, observations, settings, in_space)
+    if observations and fit_pattern:
+        history = _with_places(history, first_fit, observations, settings, fit_pattern)
     with stage(settings.label("Estimating the memory")):
         noise = smooth.estimation.covariances[0].fine_variance * scales
         period = spec.time.period(settings.season, times)
@@ -102,7 +106,7 @@ def evaluate(basis: BasisFunctions, terms: Terms, shift: Array, rows: Array, bat
     return passes.predict(index.pattern, points, columns, np.array(shift), weights, None)
 
 
-def _scales(smooth: Fit, courses: Array) -> Array:
+def _scales(smooth: Levels, courses: Array) -> Array:
     """For each slice, its series' variance over the shared one. Bands can differ widely."""
     scales = np.ones(courses.size)
     for course in courses if len(courses) > 1 else ():
@@ -112,7 +116,7 @@ def _scales(smooth: Fit, courses: Array) -> Array:
     return scales
 
 
-def _knots(smooth: Fit, shift: Array, empty: Array, scales: Array) -> da.Array:
+def _knots(smooth: Levels, shift: Array, empty: Array, scales: Array) -> da.Array:
     # One variance for all slices, so that a slice of few observations cannot seem exact.
     covariance = replace(smooth.estimation.covariances[0], rescale=False, locality=None)
     graph, width = Graph(tokenize(smooth.token, "knots")), len(finest(smooth.basis)[1]) + len(shift)
@@ -127,7 +131,7 @@ def _knots(smooth: Fit, shift: Array, empty: Array, scales: Array) -> da.Array:
 
 
 def _level_knots(
-    smooth: Fit, observations: Observations, courses: Array, empty: Array, slopes: int
+    smooth: Levels, observations: Observations, courses: Array, empty: Array, slopes: int
 ) -> da.Array:
     """As `_knots`, for fields that are just their series' mean, which leaves all to the places."""
     source, count = observations.source, len(finest(smooth.basis)[1])
@@ -176,7 +180,7 @@ def _with_places(
     smooth: Fit,
     observations: Observations,
     settings: Settings,
-    in_space: Fitter,
+    fit_pattern: Fitter,
 ) -> Histories:
     source, terms = without(observations.source, smooth.rejected), smooth.spec.terms
     graph, lead = Graph(tokenize(history.knots.name, source.token)), len(source.slices)
@@ -192,7 +196,7 @@ def _with_places(
     residuals = keep(residuals.rechunk((1, *chunks), method="tasks"), settings.label("Residuals"))
     stride = math.ceil((source.rows / _PLACES_IN_SAMPLE) ** (1 / len(chunks)))
     sample = residuals[(slice(None), *[slice(None, None, stride)] * len(chunks))]
-    unseen = [_unseen(residuals[own], places, observations, in_space) for own in history.courses]
+    unseen = [_unseen(residuals[own], places, observations, fit_pattern) for own in history.courses]
     fine = {
         "residuals": residuals,
         "sample": keep(sample.rechunk((1, *[-1] * len(chunks)), method="tasks")),
@@ -216,7 +220,7 @@ def _residuals(
 
 
 def _unseen(
-    residuals: da.Array, places: Places, observations: Observations, in_space: Fitter
+    residuals: da.Array, places: Places, observations: Observations, fit_pattern: Fitter
 ) -> da.Array:
     """The pattern and its variance, kriged into the pixels that no time saw; NaN elsewhere."""
     count = da.isfinite(residuals).sum(axis=0)
@@ -245,11 +249,11 @@ def _unseen(
         variance="constant",
     )  # fmt: skip
     with withheld_warnings():  # that there is no pattern, for one
-        fit = in_space(read(data, "pattern", options), options, None)
+        fit = fit_pattern(read(data, "pattern", options), options, Purpose())
     wanted = xr.where(data.variables["pattern"].isnull(), 1.0, np.nan)
     query, rows = Query.of(fit.spec, fit.slices, data), partial(Request().rows, Predictive(), False)
     source = query.target.source({WANTED: wanted})
-    mean, se = answers_of(fit, query).map(source, [rows], 2, "pattern", "float32")
+    mean, se = fit.answers(query).map(source, [rows], 2, "pattern", "float32")
     return da.stack([mean, se**2])
 
 

@@ -10,12 +10,13 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array, logger
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
-from xrbk.chain.answers import Answers, finished_means, solution
+from xrbk.components.global_levels import GlobalAnswers, Levels, factorised_task, finished_means
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.cascade import SolvedTiles
 from xrbk.components.tiles.shuffle import Dealt, Delivery, deliver, pieces_of
@@ -46,22 +47,31 @@ class _SliceTasks(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TiledAnswers(Answers):
+class TiledAnswers(GlobalAnswers):
     state: TileState
 
     @property
-    def levels(self) -> int:
-        return kept_levels(super().levels) + len(self.fit.estimation.covariances[0].stages) + 1
+    def token(self) -> str:
+        return tokenize(self.levels.token, repr((self.state.atlas, self.state.source.chunks)))
+
+    @property
+    def level_count(self) -> int:
+        return (
+            kept_levels(super().level_count) + len(self.levels.estimation.covariances[0].stages) + 1
+        )
 
     def predictors(
         self, graph: Graph, source: Source, variance: bool = True
     ) -> list[list[TaskRef]]:
-        return [tasks.by_chunk for tasks in self._slices(graph, source, variance)]
+        return [
+            tasks.by_chunk
+            for tasks in tasks_by_slice(self.levels, self.state, graph, source, variance)
+        ]
 
     def fields_to_draw(
         self, graph: Graph, source: Source, seed: int, groups: Sequence[range]
     ) -> Iterator[tuple[TaskRef, list[list[TaskRef]]]]:
-        for at, tasks in enumerate(self._slices(graph, source)):
+        for at, tasks in enumerate(tasks_by_slice(self.levels, self.state, graph, source)):
             stages, by_group = (
                 [tasks.tiles.factorised(*pair) for pair in enumerate(tasks.all_needed)],
                 [],
@@ -78,12 +88,12 @@ class TiledAnswers(Answers):
             yield tasks.field, by_group
 
     def mean_tasks(self, graph: Graph, cells: Source, joint: bool) -> Iterator[TaskRef]:
-        for at, tasks in enumerate(self._slices(graph, cells)):
+        for at, tasks in enumerate(tasks_by_slice(self.levels, self.state, graph, cells)):
             parts = cells.scan_with(
                 graph, partial(_sums, len(tasks.all_needed)), at, tasks.by_chunk
             )
             sums = graph.total([graph.add("xrbk-pick", itemgetter(0), part) for part in parts])
-            inputs = [tasks.field, solution(self.fit, graph, at), sums]
+            inputs = [tasks.field, factorised_task(self.levels, graph, at), sums]
             for stage, tiles in enumerate(tasks.all_needed):
                 dealt = [graph.add("xrbk-pick", itemgetter(1 + stage), part) for part in parts]
                 # A tile needs the weights in its halo too, which may lie in a neighbour's chunks.
@@ -97,22 +107,25 @@ class TiledAnswers(Answers):
                     inputs.append(graph.add("xrbk-tile-share", share, data, weights[tile]))
             yield graph.add("xrbk-average", partial(finished_means, joint, False), *inputs)
 
-    def _slices(self, graph: Graph, target: Source, variance: bool = True) -> Iterator[_SliceTasks]:
-        """The tasks of each slice. Finding the tiles reads the target's coordinates."""
-        fit, state, target = self.fit, self.state, target.only(X, Y, WANTED, VALUE)
-        spacings = [stage.spacing for stage in fit.estimation.covariances[0].stages]
-        find = partial(Footprint.of, state.atlas, spacings, False)
-        footprints = target.by_chunk(find, None if target.varies else [0])
-        for at, own in zip(range(fit.slices.count), itertools.cycle(footprints)):
-            needed = [[tiles.tolist() for tiles in each.tiles] for each in own]
-            every = [set[int]().union(*tiles) for tiles in zip(*needed, strict=True)]
-            field = field_under_tiles(fit, state.atlas, graph, at)
-            tiles = TileTasks(graph, field, state, at, fit.estimation.covariance(at).stages)
-            patches = tiles.patches(every, variance)
-            logger.info("The target needs %d tiles of the last stage.", len(patches[-1]))
-            gathered = [tiles.gathered(patches, each) for each in needed]
-            by_chunk = [graph.add("xrbk-field", _with_patches, field, each) for each in gathered]
-            yield _SliceTasks(field, tiles, needed, every, by_chunk)
+
+def tasks_by_slice(
+    levels: Levels, state: TileState, graph: Graph, target: Source, variance: bool = True
+) -> Iterator[_SliceTasks]:
+    """The tasks of each slice. Finding the tiles reads the target's coordinates."""
+    target = target.only(X, Y, WANTED, VALUE)
+    spacings = [stage.spacing for stage in levels.estimation.covariances[0].stages]
+    find = partial(Footprint.of, state.atlas, spacings, False)
+    footprints = target.by_chunk(find, None if target.varies else [0])
+    for at, own in zip(range(levels.slices.count), itertools.cycle(footprints)):
+        needed = [[tiles.tolist() for tiles in each.tiles] for each in own]
+        every = [set[int]().union(*tiles) for tiles in zip(*needed, strict=True)]
+        field = field_under_tiles(levels, state.atlas, graph, at)
+        tiles = TileTasks(graph, field, state, at, levels.estimation.covariance(at).stages)
+        patches = tiles.patches(every, variance)
+        logger.info("The target needs %d tiles of the last stage.", len(patches[-1]))
+        gathered = [tiles.gathered(patches, each) for each in needed]
+        by_chunk = [graph.add("xrbk-field", _with_patches, field, each) for each in gathered]
+        yield _SliceTasks(field, tiles, needed, every, by_chunk)
 
 
 def _with_patches(field: TiledField | None, patches: Sequence[SolvedTiles]) -> TiledField | None:

@@ -1,59 +1,79 @@
-"""Tiles as a component of a fit."""
+"""This module makes the tiles a component of a fit. They follow the global levels."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import Answers
-from xrbk.chain.component import Component, Rows
-from xrbk.chain.fit import Fit
+from xrbk.chain.fit import Component, Fit, Rows
 from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import GlobalLevels, levels_of
 from xrbk.components.tiles.answers import TiledAnswers
 from xrbk.components.tiles.kernels import RATIO
 from xrbk.components.tiles.saved import get_state, put_state
 from xrbk.components.tiles.solving import solved_on
 from xrbk.components.tiles.state import TileState
+from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved.container import Reader, Writer
+from xrbk.io.storage.addresses import files_behind
 
 
 @dataclass(frozen=True, eq=False)
 class Tiles(Component):
-    """Stages of tiles under the global levels. Their parameters are in the fit's covariance."""
+    """This component is the stages of tiles, each with finer levels than the one before.
+
+    Their parameters are kept with those of the global levels, so that ``params=`` carries both.
+    """
 
     state: TileState
+    inputs: tuple[str, ...] = ()  # the files that the last stage reads when it is solved
+
+    name = "tiles"
 
     @classmethod
-    def load(cls, reader: Reader, basis: BasisFunctions) -> Tiles:
-        return cls(get_state(reader, basis.geometry))
+    def of(cls, state: TileState) -> Tiles:
+        """Return the tiles of a new fit, which depend on the files behind their observations."""
+        return cls(state, files_behind(state.source.arrays))
+
+    @classmethod
+    def load(cls, reader: Reader, fit: Fit) -> Tiles:
+        """Open the saved tiles. The ``fit`` holds the components that come before them."""
+        return cls(get_state(reader, levels_of(fit).basis.geometry))
+
+    def save(self, writer: Writer, fit: Fit) -> None:
+        put_state(writer, self.state)
 
     @property
     def token(self) -> str:
         return repr((self.state.atlas, self.state.source.chunks))
 
-    def take(self, positions: Sequence[int]) -> Tiles:
-        return Tiles(self.state.take(positions))
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.inputs
+
+    def take(self, positions: Sequence[int], slices: Slices) -> Tiles:
+        return replace(self, state=self.state.take(positions))
 
     def answers(self, fit: Fit, query: Query) -> Answers:
-        return TiledAnswers(fit, query, self.state)
+        return TiledAnswers(query, levels_of(fit), self.state)
 
     def describe(self, fit: Fit) -> Rows:
-        rows, unit = [], f" {fit.spec.length_unit}".rstrip()
-        for number, stage in enumerate(fit.estimation.covariances[0].stages):
+        rows = []
+        for number, stage in enumerate(levels_of(fit).estimation.covariances[0].stages):
+            spacings = f"{RATIO * stage.spacing:.4g}/{stage.spacing:.4g} {fit.spec.length_unit}"
             when = "" if number < len(self.state.solved) else " where a target needs them"
-            line = f"spacing {RATIO * stage.spacing:.4g}/{stage.spacing:.4g}{unit}"
-            line += f", {self.state.tiles(number):,} tiles, solved{when}"
+            line = f"spacing {spacings.rstrip()}, {self.state.tiles(number):,} tiles, solved{when}"
             rows.append((f"stage {number + 1}", line))
         return rows
 
-    def save(self, writer: Writer) -> None:
-        put_state(writer, self.state)
-
     def retrained(self, fit: Fit, training: Source, settings: Settings) -> Fit:
-        fit = replace(fit, posteriors=PerSlice(fit.posteriors.get()))
-        state, stages = replace(self.state, source=training), fit.estimation.covariance(0).stages
-        return replace(fit, components=(Tiles(solved_on(fit, state, stages, settings)),))
+        # Several passes follow, so a lazy posterior is computed once.
+        levels = levels_of(fit)
+        levels = replace(levels, posteriors=PerSlice(levels.posteriors.get()))
+        stages = levels.estimation.covariance(0).stages
+        state = solved_on(levels, replace(self.state, source=training), stages, settings)
+        return fit.replacing(GlobalLevels(levels)).replacing(replace(self, state=state))

@@ -1,4 +1,4 @@
-"""Stage 7: levels finer than the global basis, estimated on windows and solved in tiles.
+"""Levels finer than the global basis, estimated on windows and solved in tiles.
 
 Each stage of tiles takes over the finest level so far, and adds one four times as fine. All but
 the last are solved here, as far as they will be used. The rest wait for a target to need them.
@@ -19,9 +19,10 @@ from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.holding import active_client
 from xrbk.blocks.watching import watched
-from xrbk.chain.fit import Fit
+from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import Levels, as_fit, fit_levels
 from xrbk.components.tiles import estimating, tiling
 from xrbk.components.tiles import layout as laying_out
 from xrbk.components.tiles.cascade import Cascade, window_points
@@ -42,48 +43,43 @@ from xrbk.field.batch import Batch
 from xrbk.field.covariance import Stage
 from xrbk.field.local_variance import USUAL_LOCALITY, Locality
 from xrbk.field.outputs import Field
-from xrbk.global_fit.fitting import fit_global
-from xrbk.io.reading.aligning import ONE_FIELD, Target
-from xrbk.io.storage.addresses import files_behind
+from xrbk.io.reading.aligning import ONE_FIELD
 from xrbk.linalg.threads import use_cores
 
 _NEARLY_WHOLE = 0.9  # in a scene with less, looking for tiles without gaps does not pay
 
 
-def fit_with_tiles(
-    observations: Observations, settings: Settings, target: Target | None, gaps_only: bool = False
-) -> Fit:
-    """Fit the global levels, and add tiles where they pay or were asked for.
-
-    ``gaps_only`` says that the fit will predict at its own gaps, and nowhere else.
-    """
-    fit = fit_global(observations, settings, target, laying_out)
-    chosen, given = fit.reduction.chosen, settings.params.stages if settings.params else ()
-    layout, pooled = chosen.layout, fit.estimation.covariances[0].pooling is not None
+def fit_with_tiles(observations: Observations, settings: Settings, purpose: Purpose) -> Fit:
+    """Fit the global levels, and add tiles where they pay or were asked for."""
+    levels = fit_levels(observations, settings, purpose.outline, laying_out)
+    chosen, given = levels.reduction.chosen, settings.params.stages if settings.params else ()
+    layout, pooled = chosen.layout, levels.estimation.covariances[0].pooling is not None
     if not isinstance(layout, Layout) or not (
         given or settings.detail or chosen.capped or (pooled and not chosen.repeats)
     ):
-        return fit
+        return as_fit(levels)
     source = observations.source.frozen()
     state = TileState(layout.atlas, source, tuple(range(source.count)), [], ())
     if given and tuple(stage.spacing for stage in given) == layout.spacings:
         stages = [_with_variance(stage, stage.locality, settings) for stage in given]
-        state = solved_on(fit, state, stages, settings)
-        return _finished(fit, state, [tuple(stages)] * len(fit.estimation.covariances))
-    return _estimate_stages(fit, state, layout, settings, gaps_only)
+        state = solved_on(levels, state, stages, settings)
+        return _finished(levels, state, [tuple(stages)] * len(levels.estimation.covariances))
+    return _estimate_stages(levels, state, layout, settings, purpose.gaps_only)
 
 
 def _estimate_stages(
-    fit: Fit, state: TileState, layout: Layout, settings: Settings, gaps_only: bool
+    levels: Levels, state: TileState, layout: Layout, settings: Settings, gaps_only: bool
 ) -> Fit:
-    example, graph = int(np.argmax(fit.reduction.counts.used)), Graph()
-    alone = fit.take([example], ONE_FIELD)
-    held = fit.spec.terms.noise.held
+    example, graph = int(np.argmax(levels.reduction.counts.used)), Graph()
+    alone = levels.take([example], ONE_FIELD)
+    held = levels.spec.terms.noise.held
     every = range(len(layout.spacings))
     # The windows hold observations, so on a cluster they stay there.
     tasks = [_windows(graph, alone, state, example, layout, every, held)]
     tasks += link_tasks(graph, state, layout.spacings)
-    nearly_whole = fit.slices.count == 1 and fit.reduction.used > _NEARLY_WHOLE * state.source.rows
+    nearly_whole = (
+        levels.slices.count == 1 and levels.reduction.used > _NEARLY_WHOLE * state.source.rows
+    )
     if few_gaps := gaps_only and nearly_whole:
         tasks += state.source.scan(graph, partial(Footprint.of_gaps, layout.atlas, layout.spacings))
     source, (windows, *links) = watched(
@@ -92,7 +88,7 @@ def _estimate_stages(
     needed: Needed | None = None
     if few_gaps:
         needed = _supporting(layout, [tiles.tolist() for tiles in links.pop().tiles])
-    elif fit.slices.count > 1:
+    elif levels.slices.count > 1:
         needed = _supporting(layout, [()] * len(every))
     state, stages = replace(state, source=source, links=links), list[Stage]()
     of_example = state.take([example])
@@ -100,7 +96,7 @@ def _estimate_stages(
         if stages:
             of_example = solve_last(alone, of_example, stages, settings, needed)
         found = _estimate_one(alone, of_example, layout, stages, windows, held, settings)
-        if fit.spec.terms.noise.mixed:
+        if levels.spec.terms.noise.mixed:
             # V depends on σδ², which shrinks from stage to stage, so the windows are weighed anew.
             for _ in range(2):
                 held = found.stage.fine_variance if found else held
@@ -121,9 +117,9 @@ def _estimate_stages(
         if not (found.finer_pays or isinstance(settings.detail, float)):
             break
     if not stages:
-        return fit
+        return as_fit(levels)
     stages = rehearsed(alone, of_example, stages, settings)
-    if fit.slices.count == 1:
+    if levels.slices.count == 1:
         state = replace(state, solved=of_example.solved[: len(stages) - 1])
     # The stages were measured on one slice, and the others differ from it as their covariances do.
     measured, own = (
@@ -135,9 +131,9 @@ def _estimate_stages(
         1 / own.rescaled
         if each.rescale
         else sum(each.variances or [1]) / sum(measured.variances or [1])
-        for each in fit.estimation.covariances
+        for each in levels.estimation.covariances
     ]
-    return _finished(fit, state, [measured.stages_times(factor) for factor in factors])
+    return _finished(levels, state, [measured.stages_times(factor) for factor in factors])
 
 
 def _with_variance(stage: Stage, locality: Locality | None, settings: Settings) -> Stage:
@@ -147,9 +143,9 @@ def _with_variance(stage: Stage, locality: Locality | None, settings: Settings) 
     return stage._replace(locality=None if constant else locality)
 
 
-def _finished(fit: Fit, state: TileState, stages: Sequence[tuple[Stage, ...]]) -> Fit:
+def _finished(levels: Levels, state: TileState, stages: Sequence[tuple[Stage, ...]]) -> Fit:
     """The fit with tiles, given the stages for each of its covariances."""
-    pairs = zip(fit.estimation.covariances, stages, strict=True)
+    pairs = zip(levels.estimation.covariances, stages, strict=True)
     covariances = [replace(each, stages=own) for each, own in pairs]
     count = len(stages[0])
     state = replace(state, links=[links[links[:, 1] < count] for links in state.links])
@@ -157,9 +153,7 @@ def _finished(fit: Fit, state: TileState, stages: Sequence[tuple[Stage, ...]]) -
         "Stage %d, at spacing %.4g: %d tiles have data, and are solved where a target needs them.",
         count, stages[0][-1].spacing, state.tiles(count - 1),
     )  # fmt: skip
-    estimation = fit.estimation._replace(covariances=covariances)
-    reduction = replace(fit.reduction, files=files_behind(state.source.arrays))
-    return replace(fit, reduction=reduction, estimation=estimation, components=(Tiles(state),))
+    return as_fit(levels.with_covariances(covariances), Tiles.of(state))
 
 
 def _supporting(layout: Layout, targets: Needed) -> Needed:
@@ -174,7 +168,7 @@ def _supporting(layout: Layout, targets: Needed) -> Needed:
 
 def _windows(
     graph: Graph,
-    fit: Fit,
+    levels: Levels,
     state: TileState,
     position: int,
     layout: Layout,
@@ -183,7 +177,7 @@ def _windows(
 ) -> TaskRef:
     pool = partial(_pool_windows, layout, stages, held)
     return state.source.scan(
-        graph, pool, field_under_tiles(fit, state.atlas, graph, 0), slices=[position]
+        graph, pool, field_under_tiles(levels, state.atlas, graph, 0), slices=[position]
     )[0]
 
 
@@ -209,7 +203,7 @@ def _pool_windows(
 
 
 def _estimate_one(
-    fit: Fit,
+    levels: Levels,
     state: TileState,
     layout: Layout,
     coarser: Sequence[Stage],
@@ -217,7 +211,7 @@ def _estimate_one(
     held: float,
     settings: Settings,
 ) -> StageEstimate | None:
-    noise, number, graph = fit.spec.terms.noise, len(coarser), Graph()
+    noise, number, graph = levels.spec.terms.noise, len(coarser), Graph()
     own = Tiling(layout.spacings[number])
     patches = [
         {
@@ -251,7 +245,7 @@ def _estimate_one(
         return None
     fine_variance = noise.fine_variance(found.stage.scale)
     if noise.mixed:
-        sizes = fit.reduction.chosen.error_sizes
+        sizes = levels.reduction.chosen.error_sizes
         assert sizes
         total = found.stage.scale * (held + sizes.median)
         fine_variance = max(total - sizes.median, 1e-3 * total)

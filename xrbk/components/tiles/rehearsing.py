@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import dask
 import numpy as np
@@ -16,10 +15,9 @@ from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source, fitted
-from xrbk.chain.fit import Fit
-from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
-from xrbk.components.tiles.answers import TiledAnswers
+from xrbk.components.global_levels import Levels
+from xrbk.components.tiles.answers import tasks_by_slice
 from xrbk.components.tiles.solving import solved_on
 from xrbk.components.tiles.state import TileState
 from xrbk.components.tiles.tiled_field import TiledField
@@ -40,17 +38,17 @@ _LEVEL = 0.95
 
 
 def rehearsed(
-    fit: Fit, state: TileState, stages: Sequence[Stage], settings: Settings
+    levels: Levels, state: TileState, stages: Sequence[Stage], settings: Settings
 ) -> list[Stage]:
-    """The stages with their ``in_gaps``. The ``fit`` and the ``state`` are of one slice."""
+    """The stages with their ``in_gaps``. The ``levels`` and the ``state`` are of one slice."""
     source = state.source
     if len(source.chunks) != 2 or source.rows < _LEAST_PIXELS or settings.time:
         return list(stages)
-    if not _LEAST_GAPS < 1 - fit.reduction.used / source.rows < 1 - _LEAST_GAPS:
+    if not _LEAST_GAPS < 1 - levels.reduction.used / source.rows < 1 - _LEAST_GAPS:
         return list(stages)
     with progress.stage(settings.label("Rehearsing")):
         found = [
-            _z_scores(fit, state, stages, part, seed) for seed, part in enumerate(_parts(state))
+            _z_scores(levels, state, stages, part, seed) for seed, part in enumerate(_parts(state))
         ]
     sizes = np.hstack(found)
     if sizes.shape[1] < _SAMPLE / 10:
@@ -82,28 +80,34 @@ def _parts(state: TileState) -> list[dict[str, Array]]:
 
 
 def _z_scores(
-    fit: Fit, state: TileState, stages: Sequence[Stage], arrays: Mapping[str, Array], seed: int
+    levels: Levels,
+    state: TileState,
+    stages: Sequence[Stage],
+    arrays: Mapping[str, Array],
+    seed: int,
 ) -> Array:
     """For each pair that is tried, the |z| of some hidden pixels of a part that is fitted alone."""
-    rng, whole, terms = np.random.default_rng(seed), Batch(arrays), fit.spec.terms
+    rng, whole, terms = np.random.default_rng(seed), Batch(arrays), levels.spec.terms
     seen = whole.usable.reshape(whole.shape)
     hidden, chosen = stand_in_gaps(~seen, seen, rng, seed), np.zeros(whole.shape, bool)
     chosen[some_of(hidden, _SAMPLE, rng)] = True
     training = {**arrays, VALUE: np.where(hidden, np.nan, arrays[VALUE])}
-    covariance = replace(fit.estimation.covariances[0], stages=tuple(stages))
-    sums = terms.sums(fit.basis, Batch(training))
+    covariance = replace(levels.estimation.covariances[0], stages=tuple(stages))
+    sums = terms.sums(levels.basis, Batch(training))
     with use_cores():
-        posterior = posterior_at(fit.basis, terms, sums, covariance, fit.estimation.restricted)
+        posterior = posterior_at(
+            levels.basis, terms, sums, covariance, levels.estimation.restricted
+        )
     if posterior is None or not chosen.any():
         return np.empty((len(_TRIED), 0))
-    estimation = fit.estimation._replace(covariances=[covariance])
-    own = replace(fit, posteriors=PerSlice([posterior]), estimation=estimation)
+    estimation = levels.estimation._replace(covariances=[covariance])
+    own = replace(levels, posteriors=PerSlice([posterior]), estimation=estimation)
     source = Source(training, (), tuple((size,) for size in whole.shape))
     solved = solved_on(own, TileState(state.atlas, source, (0,), [], ()), stages, Settings())
     held, graph = whole.subset(chosen.ravel()), Graph()
     target = Source({role: held[role] for role in (X, Y)}, (), ((held.size,),))
-    # Predictors read the source that they are given, and no target.
-    ((field,),) = TiledAnswers(own, cast("Query", None), solved).predictors(graph, target)
+    (tasks,) = tasks_by_slice(own, solved, graph, target)
+    (field,) = tasks.by_chunk
     return graph.run([graph.add("xrbk-rehearse", partial(_tried, held), field)])[0]
 
 

@@ -12,8 +12,8 @@ from xrbk._support import Array, logger
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.watching import watched
 from xrbk.blocks.waves import run_in_waves
-from xrbk.chain.fit import Fit
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels import Levels
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.state import TileState
 from xrbk.components.tiles.tasks import Footprint, Needed, TileTasks, field_under_tiles, links_of
@@ -22,19 +22,21 @@ from xrbk.field.covariance import Stage
 _STRIP, _WAVE = 16 * tiling.CORE, 64  # in spacings, and in tiles
 
 
-def solved_on(fit: Fit, state: TileState, stages: Sequence[Stage], settings: Settings) -> TileState:
+def solved_on(
+    levels: Levels, state: TileState, stages: Sequence[Stage], settings: Settings
+) -> TileState:
     """The state for stages whose parameters are known, from the observations in ``state``."""
     graph = Graph()
     footprints = link_tasks(graph, state, [stage.spacing for stage in stages])
     source, links = watched(state.source, graph, footprints, settings.label("Finding tiles"))
     state = replace(state, source=source, links=links, solved=())
-    for count in range(1, len(stages) * (fit.slices.count == 1)):
-        state = solve_last(fit, state, stages[:count], settings)
+    for count in range(1, len(stages) * (levels.slices.count == 1)):
+        state = solve_last(levels, state, stages[:count], settings)
     return state
 
 
 def solve_last(
-    fit: Fit,
+    levels: Levels,
     state: TileState,
     stages: Sequence[Stage],
     settings: Settings,
@@ -43,7 +45,7 @@ def solve_last(
     """Solve and keep the coarse level of the last of these stages, which a finer one follows."""
     graph = Graph()
     tiles = TileTasks(
-        graph, field_under_tiles(fit, state.atlas, graph, 0), state, 0, stages, finished=False
+        graph, field_under_tiles(levels, state.atlas, graph, 0), state, 0, stages, finished=False
     )
     wanted = tiles.with_data(len(stages) - 1)
     if needed:

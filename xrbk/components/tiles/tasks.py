@@ -12,8 +12,7 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
-from xrbk.chain.answers import global_field
-from xrbk.chain.fit import Fit
+from xrbk.components.global_levels import Levels, field_task
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.cascade import Cascade, SolvedTiles, window_points
 from xrbk.components.tiles.charts import Atlas
@@ -67,10 +66,10 @@ def links_of(footprints: Sequence[Footprint]) -> Array:
     )
 
 
-def field_under_tiles(fit: Fit, atlas: Atlas, graph: Graph, position: int) -> TaskRef:
+def field_under_tiles(levels: Levels, atlas: Atlas, graph: Graph, position: int) -> TaskRef:
     """The task that gives one slice's `TiledField`, without any patches."""
     return graph.add(
-        "xrbk-field", partial(TiledField.under, atlas), global_field(fit, graph, position)
+        "xrbk-field", partial(TiledField.under, atlas), field_task(levels, graph, position)
     )
 
 

@@ -27,7 +27,7 @@ from xrbk.io.storage.addresses import StoreLike, address, resolve
 from xrbk.io.storage.contents import ZarrArray
 from xrbk.io.writing.exact import time_encoding
 
-FORMAT = 3
+FORMAT = 4
 # Only these are read. Other codecs, such as numcodecs' pickle, could run code from the file.
 _SAFE_CODECS = {"bytes", "zstd", "vlen-utf8"}
 # 32 MB in double precision, which trades the number of files against their size. Set by judgement.
@@ -37,8 +37,9 @@ _VALUES_PER_CHUNK = 2**22
 _HIDDEN_ATTRS = {"units": "xrbk_units", "calendar": "xrbk_calendar"}
 # A container's top-level folders. Only these are cleared after a save that never finished.
 _FOLDERS = (
-    "anomalies_*", "basis", "cells", "census", "history*", "labels", "links_*", "observations_*",
-    "parameters", "pattern", "posterior_*", "rejected_*", "stage_*", "start", "sums_*",
+    "anomalies_*", "basis", "cells", "census", "domain", "history*", "labels", "links_*",
+    "observations_*", "parameters", "pattern", "posterior_*", "rejected_*", "stage_*", "start",
+    "sums_*",
 )  # fmt: skip
 
 
@@ -118,7 +119,7 @@ def _open_labels(store: Store) -> xr.Dataset:
 
 def _with_keys_renamed(attrs: Attrs, new_names: dict[str, str]) -> dict[str, Any]:
     """Return the attributes, with new names for those that have one."""
-    return {new_names.get(name, name): value for name, value in attrs.items()}
+    return {new_names.get(name) or name: value for name, value in attrs.items()}
 
 
 @contextmanager

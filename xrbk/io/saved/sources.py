@@ -40,7 +40,7 @@ def put_source(writer: Writer, prefix: str, source: Source, positions: Sequence[
 def get_source(reader: Reader, prefix: str, stored: Attrs) -> Source:
     """Return, lazily, the source that ``stored`` describes. It has one axis for all the slices."""
     spatial_chunks = tuple(map(tuple, stored["chunks"]))
-    slice_count = len(reader.content["numbers"])
+    slice_count = max(description["shape"][0] for description in stored["observations"])
     full_chunks = ((1,) * slice_count, *spatial_chunks)
     arrays = {}
     for number, description in enumerate(stored["observations"]):

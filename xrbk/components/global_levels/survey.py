@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -12,7 +12,7 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array
-from xrbk.basis.regions import Rectangle
+from xrbk.basis.regions import Pair, Rectangle
 from xrbk.blocks.graph import Graph
 from xrbk.chain.observations import Observations
 from xrbk.estimators.two_part_noise import ErrorSizes
@@ -92,11 +92,31 @@ def domain_of(observations: Observations, domain: object) -> Rectangle | Array |
     spec = observations.spec
     if domain is None:
         return None
+    outlined = outline_or_box(observations, domain)
+    if isinstance(outlined, Outline):
+        return outlined.places
+    return Rectangle.checked(outlined[0], outlined[1], spec.spherical)
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """An outline stands for a target as ``domain=``, without holding on to its arrays."""
+
+    places: Array  # (place, 2): x and y, in the data's coordinates
+
+
+def outline_or_box(observations: Observations, domain: object) -> Outline | Sequence[Pair]:
+    """Return ``domain=`` as an outline, or as the box ((west, east), (south, north))."""
+    spec = observations.spec
+    if isinstance(domain, Outline):
+        return domain
     if isinstance(domain, xr.Dataset | xr.DataArray):
-        return target_outline(Target.of(domain, spec.frame, spec.spherical, {}, ONE_FIELD))
+        target = Target.of(domain, spec.frame, spec.spherical, {}, ONE_FIELD)
+        return Outline(target_outline(target))
     if isinstance(domain, dict):
         names = (spec.frame.x, "x", "lon"), (spec.frame.y, "y", "lat")
         domain = [next((domain[name] for name in axis if name in domain), None) for axis in names]
     if not isinstance(domain, Sequence) or len(domain) != 2:
         raise ValueError("domain= must be ((west, east), (south, north)), or a target to cover.")
-    return Rectangle.checked(domain[0], domain[1], spec.spherical)
+    Rectangle.checked(domain[0], domain[1], spec.spherical)
+    return domain

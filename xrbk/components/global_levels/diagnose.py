@@ -11,15 +11,11 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.chain.settings import Settings
-from xrbk.chain.spec import ModelSpec
-from xrbk.chain.statistics import Reduction
+from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.pooling import CORRELATED
 from xrbk.field.batch import VALUE, Batch, X, Y
-from xrbk.field.checks import ValueSummary
 from xrbk.field.residuals import CellResiduals, Outliers
 from xrbk.field.transforms import Predictive
-
-_PILED_UP = 0.05  # the share of the values
 
 
 def warn_of_harm(
@@ -75,19 +71,3 @@ def _worst_near(
     )
     at = np.argmax(size)
     return ((size[at], batch[VALUE][at], batch[X][at], batch[Y][at]),)
-
-
-def warn_of_bounds(summary: ValueSummary, spec: ModelSpec, settings: Settings) -> None:
-    (low, high), seen = settings.bounds, summary.values
-    if (low is not None and seen.low < low) or (high is not None and seen.high > high):
-        warn(
-            f"{spec.name!r} runs from {seen.low:g} to {seen.high:g}, beyond "
-            f"bounds={settings.bounds}. Are the bounds in its units? The map stays within them."
-        )
-    piled = summary.zeros > _PILED_UP * summary.usable and seen.low == 0 < seen.high
-    if piled and low is None and not spec.terms.transform and settings.basis is None:
-        warn(
-            f"{summary.zeros / summary.usable:.0%} of the values of {spec.name!r} are zero and "
-            "none is less, but the map can be negative. Pass bounds=(0, None), or "
-            "transform='sqrt' for amounts such as rain. If zero marks missing data, mask it first."
-        )

@@ -14,7 +14,14 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.progress import optimising
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.chain.statistics import Reduction
+from xrbk.components.global_levels.estimate import (
+    estimator_on,
+    example_slices,
+    pooled_if_correlated,
+)
+from xrbk.components.global_levels.reduce import reduce, reduce_variants, report
+from xrbk.components.global_levels.statistics import Reduction
+from xrbk.components.global_levels.survey import error_sizes
 from xrbk.estimators import two_part_noise
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.estimators.estimate import Estimate
@@ -26,9 +33,6 @@ from xrbk.field.likelihood import Scale
 from xrbk.field.priors import STRETCH, VARIANCE
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
-from xrbk.global_fit.estimate import estimator_on, example_slices, pooled_if_correlated
-from xrbk.global_fit.reduce import reduce, reduce_variants, report
-from xrbk.global_fit.survey import error_sizes
 from xrbk.linalg.threads import use_cores
 from xrbk.paper.moments import Binner, fit_moments
 

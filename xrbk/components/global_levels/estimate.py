@@ -11,7 +11,7 @@ import numpy as np
 from xrbk._support import warn
 from xrbk.blocks.progress import optimising
 from xrbk.chain.settings import Settings
-from xrbk.chain.statistics import Reduction
+from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator

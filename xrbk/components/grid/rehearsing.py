@@ -12,8 +12,8 @@ from scipy import ndimage
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.windows import Box
-from xrbk.components.pyramid.scene import Patch, Scene
-from xrbk.components.pyramid.survey import GAP_BLOCK, Scaling, SliceSurvey
+from xrbk.components.grid.scene import Patch, Scene
+from xrbk.components.grid.survey import GAP_BLOCK, Scaling, SliceSurvey
 from xrbk.raster.errors import USUAL, Surroundings
 from xrbk.raster.floors import FAR, distances
 from xrbk.raster.pyramid import PriorShape, Pyramid

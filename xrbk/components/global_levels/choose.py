@@ -18,6 +18,15 @@ from xrbk.blocks.progress import stage
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
+from xrbk.components.global_levels.survey import (
+    OUTLINE,
+    SliceSample,
+    domain_of,
+    sizes_of,
+    survey,
+    survey_slices,
+    target_outline,
+)
 from xrbk.estimators.automatic_basis import (
     DEFAULT_MAX_RANK,
     ChosenBasis,
@@ -34,15 +43,6 @@ from xrbk.field.footprints import over_cells, widest_cell
 from xrbk.field.sample import Sample
 from xrbk.field.splines import Spline, place_all
 from xrbk.field.terms import Terms
-from xrbk.global_fit.survey import (
-    OUTLINE,
-    SliceSample,
-    domain_of,
-    sizes_of,
-    survey,
-    survey_slices,
-    target_outline,
-)
 from xrbk.io.reading.aligning import Target
 from xrbk.io.reading.grid import RegularGrid
 from xrbk.linalg.threads import use_cores

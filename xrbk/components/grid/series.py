@@ -11,9 +11,9 @@ import numpy as np
 from xrbk._support import Array, Attrs
 from xrbk.blocks.windows import Box, Indices
 from xrbk.chain.observations import Observations
-from xrbk.components.pyramid.runs import Run, runs
-from xrbk.components.pyramid.scene import Patch
-from xrbk.components.pyramid.survey import Scaling, SliceSurvey
+from xrbk.components.grid.runs import Run, runs
+from xrbk.components.grid.scene import Patch
+from xrbk.components.grid.survey import Scaling, SliceSurvey
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Series:
 
     index: tuple[int, ...]  # among the other dims of the slices
     axis: int  # of time, among all of them
+    positions: list[int]  # of its dates among all the slices
     slices: list[SliceSurvey]
     scaling: Scaling  # for all the dates, so that they stay comparable
     runs: list[Run]
@@ -38,7 +39,7 @@ class Series:
             own = [slices[at] for at in positions[index]]
             seen = np.array([each.seen.sum() for each in own])
             cut = runs(observations.times, period, seen, observations.source.rows)
-            found.append(cls(index, axis, own, _pooled(own, seen), cut))
+            found.append(cls(index, axis, positions[index].tolist(), own, _pooled(own, seen), cut))
         return found
 
     def place(self, dates: Indices) -> Box:
@@ -57,7 +58,14 @@ class Series:
 
     def __getstate__(self) -> Attrs:
         """Tasks need no more than `rest`."""
-        return vars(self) | {"slices": [], "runs": []}
+        return vars(self) | {"positions": [], "slices": [], "runs": []}
+
+
+def scalings_of(observations: Observations, surveys: Sequence[SliceSurvey]) -> list[Scaling]:
+    """Return each slice's scaling: its own or, with ``time=``, that of its series."""
+    if not observations.spec.time:
+        return [found.scaling for found in surveys]
+    return pooled_scalings(Series.all_of(observations, surveys, None))
 
 
 def pooled_scalings(series: Sequence[Series]) -> list[Scaling]:

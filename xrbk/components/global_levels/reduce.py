@@ -16,16 +16,17 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
 from xrbk.blocks.watching import watched
+from xrbk.chain.fit import SliceCounts
+from xrbk.chain.notices import warn_of_bounds
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.chain.statistics import Reduction, SliceCounts
+from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.field.batch import Batch
 from xrbk.field.checks import ValueSummary
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
-from xrbk.global_fit.diagnose import warn_of_bounds
 from xrbk.io.storage.addresses import files_behind
 
 _MOST_SUSPECTS = 3

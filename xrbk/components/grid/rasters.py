@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,17 +13,18 @@ from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array, Lazy
+from xrbk._support import Array, Attrs, Lazy
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf
 from xrbk.blocks.source import Chunks, Source
 from xrbk.blocks.windows import Box, Window, map_windows, read_on_demand, rechunked_like, spans
-from xrbk.chain.filled import Filled, warn_of_empty
+from xrbk.chain.fit import SliceCounts
+from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.components.pyramid.rehearsing import CANDIDATES, rehearse
-from xrbk.components.pyramid.scene import Patch, Scene
-from xrbk.components.pyramid.survey import Scaling, survey
+from xrbk.components.grid.rehearsing import CANDIDATES, rehearse
+from xrbk.components.grid.scene import Patch, Scene
+from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
 from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
 from xrbk.raster.floors import doubled, halved
 from xrbk.raster.pyramid import PriorShape, Pyramid, crowned
@@ -32,12 +34,21 @@ _CROWN_TAKES_OVER = 2, 7  # between so many blocks from data, which a halo can j
 _CROP_HALO = 48  # pixels around a window's gaps that are solved with them
 
 
+class Filled(NamedTuple):
+    """This is what the pyramid gives for a scene's gaps."""
+
+    planes: da.Array  # (2, *the source's dims): mean and standard error, on the transformed scale
+    attrs: Attrs  # what the rehearsal chose and measured
+    counts: SliceCounts
+
+
 def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
     """Survey and rehearse now, and fill lazily, window by window."""
     scene = Scene.of(observations, wanted)
     assert scene is not None
     down, across = scene.lattice()
-    slices, means = survey(scene, observations, settings, len(down) * len(across) > 1)
+    crown_block = 2**scene.floors if len(down) * len(across) > 1 else None
+    slices, means = survey_scene(scene, observations, settings, crown_block)
     enough = np.array([each.seen.sum() >= _LEAST_SEEN for each in slices])
     if not enough.any():
         raise ValueError(
@@ -57,7 +68,10 @@ def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | 
         )
     )
     whole = partial(solve_crown, blend, scene.widths[:: 2**scene.floors], scene.floors, scene.wraps)
-    crowns = [graph.add("xrbk-crown", whole, graph.share(each)) for each in means]
+    crowns = [
+        graph.add("xrbk-crown", partial(whole, found.scaling), graph.share(each))
+        for found, each in zip(slices, means, strict=False)
+    ]
     batch = scene.values.shape[:-2]
 
     def window(own: Window) -> TaskRef:
@@ -74,7 +88,7 @@ def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | 
     chunks = even_chunks(observations.source)
     upright = (*chunks[:-2], *chunks[-2:][:: -1 if scene.turned else 1])
     rest = map_windows(graph, [*map(spans, batch), down, across], window, 2, upright)
-    return Filled(restored(scene, rest, scalings), verdict.attrs(CANDIDATES))
+    return Filled(restored(scene, rest, scalings), verdict.attrs(CANDIDATES), counts_of(slices))
 
 
 def even_chunks(source: Source) -> Chunks:
@@ -112,9 +126,15 @@ def _restore(rest: Array, table: Array, *covariates: Array) -> Array:
 
 
 def solve_crown(
-    blend: Mapping[PriorShape, float], widths: Array, floors: int, wraps: bool, means: Array
+    blend: Mapping[PriorShape, float],
+    widths: Array,
+    floors: int,
+    wraps: bool,
+    scaling: Scaling,
+    layers: Array,
 ) -> Array:
     """The planes of `Crown`, for a whole slice, from the means of its blocks."""
+    means = scaling.rest(layers)
     if np.isnan(means).all():
         return np.zeros((3, *means.shape), np.float32)
     rows, columns = means.shape

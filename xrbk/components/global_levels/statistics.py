@@ -5,28 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 from dask.base import tokenize
 
-from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import add
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
+from xrbk.chain.fit import SliceCounts
 from xrbk.chain.spec import ModelSpec
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.field.sums import Sums
 from xrbk.io.reading import crs, units
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved.container import digest
-
-
-class SliceCounts(NamedTuple):
-    rows: Array
-    usable: Array
-    used: Array  # usable, and inside the basis
-    fittable: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +42,11 @@ class Reduction:
 
     @property
     def used(self) -> int:
-        return int(self.counts.used.sum())
+        return self.counts.total_used
 
     @property
     def dropped(self) -> int:
-        return int(self.counts.rows.sum()) - self.used
+        return self.counts.total_dropped
 
     @cached_property
     def token(self) -> str:
@@ -79,7 +71,7 @@ class Reduction:
         )
 
     def take(self, positions: Sequence[int], slices: Slices) -> Reduction:
-        counts = SliceCounts(*(part[list(positions)] for part in self.counts))
+        counts = self.counts.take(positions)
         sums = self.sums.take(positions)
         return replace(self, slices=slices, sums=sums, counts=counts, suspects=(), source=None)
 

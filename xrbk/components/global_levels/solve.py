@@ -14,9 +14,10 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.progress import stage
 from xrbk.blocks.source import Source
-from xrbk.chain.fit import Estimation, Fit
 from xrbk.chain.settings import Settings
-from xrbk.chain.statistics import Reduction
+from xrbk.components.global_levels.diagnose import warn_of_harm
+from xrbk.components.global_levels.levels import Estimation, Levels
+from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator, lacks_structure
 from xrbk.field.covariance import Covariance
@@ -25,31 +26,30 @@ from xrbk.field.residuals import CellResiduals
 from xrbk.field.solving import as_used, localised, posterior_at
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
-from xrbk.global_fit.diagnose import warn_of_harm
 from xrbk.linalg.threads import use_cores
 
 
 def solve(
     reduction: Reduction, found: Estimate, settings: Settings, source: Source | None = None
-) -> Fit:
+) -> Levels:
     """Solve one field now, or several lazily. The ``source`` serves to name an outlier."""
     settings = replace(settings, basis=reduction.basis)
     with stage(settings.label("Solving")):
-        fit = (_one_field if reduction.slices.count == 1 else _batch)(
+        levels = (_one_field if reduction.slices.count == 1 else _batch)(
             reduction, found, settings, source
         )
-    logger.info("Fitted %r.", fit.estimation.covariances[0])
-    if not fit.converged:
+    logger.info("Fitted %r.", levels.estimation.covariances[0])
+    if not levels.converged:
         warn(
             "The optimiser stopped before it converged, so the standard errors may be off. "
             "Raise max_iterations=, or try a coarser basis."
         )
-    return fit
+    return levels
 
 
 def _one_field(
     reduction: Reduction, found: Estimate, settings: Settings, source: Source | None
-) -> Fit:
+) -> Levels:
     basis, terms, sums = reduction.basis, reduction.spec.terms, reduction.sums.first
     estimator, estimated = settings.estimator, settings.params is None
     covariance = found.covariance
@@ -83,10 +83,12 @@ def _one_field(
     estimation = Estimation(
         estimator.method, estimated, [used], [found.converged], likelihood, settings.bounds
     )
-    return Fit(reduction, estimation, PerSlice([posterior]))
+    return Levels(reduction, estimation, PerSlice([posterior]))
 
 
-def _batch(reduction: Reduction, found: Estimate, settings: Settings, source: Source | None) -> Fit:
+def _batch(
+    reduction: Reduction, found: Estimate, settings: Settings, source: Source | None
+) -> Levels:
     basis, terms, slices = reduction.basis, reduction.spec.terms, reduction.slices
     estimator, estimated = settings.estimator, settings.params is None
     fittable = reduction.counts.fittable
@@ -120,7 +122,7 @@ def _batch(reduction: Reduction, found: Estimate, settings: Settings, source: So
     estimation = Estimation(
         estimator.method, estimated, covariances, converged, None, settings.bounds
     )
-    return Fit(reduction, estimation, lazy_posteriors(reduction, terms, estimation))
+    return Levels(reduction, estimation, lazy_posteriors(reduction, terms, estimation))
 
 
 def lazy_posteriors(

@@ -13,22 +13,21 @@ from functools import partial
 import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
-from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.windows import Lattice, Span, spans
-from xrbk.chain.filled import Filled, warn_of_empty
+from xrbk.blocks.windows import Span, spans
+from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.components.pyramid.rasters import crown_over, restored
-from xrbk.components.pyramid.rehearsing_stacks import Verdicts, rehearse_stack
-from xrbk.components.pyramid.runs import Run
-from xrbk.components.pyramid.scene import Patch, Scene
-from xrbk.components.pyramid.series import Series, pooled_scalings
-from xrbk.components.pyramid.survey import block_sums, survey
+from xrbk.components.grid.rasters import Filled, crown_over, restored
+from xrbk.components.grid.rehearsing_stacks import Verdicts, rehearse_stack
+from xrbk.components.grid.runs import Run
+from xrbk.components.grid.scene import Patch, Scene
+from xrbk.components.grid.series import Series, pooled_scalings
+from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
 from xrbk.raster.dates import Calendar
-from xrbk.raster.pyramid import PriorShape, crowned, seen_means
+from xrbk.raster.pyramid import PriorShape, crowned
 from xrbk.raster.stack import Stack, coarse_fill
 
 _CORE, _HALO = 512, 32
@@ -44,7 +43,13 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     scene = scene.shelved(settings.label("Reading"))
     timing = observations.spec.time
     period = timing.period(settings.season, observations.times) if timing else None
-    slices = survey(scene, observations, settings, False)[0]
+    floors = max(_FLOORS, math.ceil(math.log(math.prod(scene.shape) / _MOST_CROWN_CELLS, 4)))
+    lattice = (
+        spans(scene.shape[0], _CORE, _HALO),
+        spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps),
+    )
+    has_crown = math.prod(map(len, lattice)) > 1 and min(scene.shape) > 2**floors
+    slices, means = survey_scene(scene, observations, settings, 2**floors if has_crown else None)
     series = Series.all_of(observations, slices, period)
     batch, scalings = scene.values.shape[:-2], pooled_scalings(series)
     warn_of_empty(
@@ -52,16 +57,15 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
     )
     verdicts = rehearse_stack(scene, series, settings.label("Rehearsing"))
     graph = Graph(tokenize(given, scene.transform, scene.widths, scene.wraps))
-    floors = max(_FLOORS, math.ceil(math.log(math.prod(scene.shape) / _MOST_CROWN_CELLS, 4)))
-    lattice = (
-        spans(scene.shape[0], _CORE, _HALO),
-        spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps),
-    )
     # Zarr needs equal chunks, so a last window that is wider than the others gives two.
     chunks = normalize_chunks(_CORE, scene.shape)
     blocks = np.empty((*batch, *map(len, chunks)), object)
     for own, run in ((each, run) for each in series for run in each.runs):
-        crown = _crown(graph, scene, lattice, own, run, 2**floors)
+        crown = None
+        if has_crown and own.scaling.scale:
+            solve = partial(_solve_crown, own.scaling, run.calendar, scene.widths[:: 2**floors])
+            dates = [graph.share(means[own.positions[date]]) for date in run.read]
+            crown = graph.add("xrbk-crown", solve, *dates)
         for down, across in itertools.product(*lattice):
             box, inner = (*own.place(run.read), down.read, across.read), (down.inner, across.inner)
             above = crown and crown_over(graph, crown, scene, 2**floors, box)
@@ -72,7 +76,7 @@ def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | N
                 index = (*(each[0] for each in own.place((date,))), row, column)
                 blocks[index] = graph.add("xrbk-date", partial(_part, number, rows, columns), done)
     rest = graph.array(list(blocks.flat), ((2,), *((1,) * n for n in batch), *chunks), np.float32)
-    return Filled(restored(scene, rest, scalings), verdicts.attrs())
+    return Filled(restored(scene, rest, scalings), verdicts.attrs(), counts_of(slices))
 
 
 def _chunks_in(span: Span) -> list[tuple[int, slice]]:
@@ -85,35 +89,9 @@ def _part(number: int, rows: slice, columns: slice, dates: Sequence[Array]) -> A
     return dates[number][..., rows, columns]
 
 
-def _crown(
-    graph: Graph, scene: Scene, lattice: Lattice, series: Series, run: Run, block: int
-) -> TaskRef | None:
-    """The task that fills the means of a run's blocks over the whole scene, if it has windows."""
-    if math.prod(map(len, lattice)) == 1 or min(scene.shape) <= block or not series.scaling.scale:
-        return None
-    parts = [
-        graph.add(
-            "xrbk-means",
-            partial(_block_means, series, block),
-            scene.read(graph, (*series.place(run.read), down.core, across.core)),
-        )
-        for down, across in itertools.product(*lattice)
-    ]
-    whole = partial(_solve_crown, run.calendar, scene.widths[::block], len(lattice[1]))
-    return graph.add("xrbk-crown", whole, *parts)
-
-
-def _block_means(series: Series, block: int, patch: Patch) -> Array:
-    found = []
-    for own in series.rest(patch):
-        seen = np.isfinite(own)
-        total, count = block_sums(np.where(seen, own, 0), block), block_sums(seen, block)
-        found.append(seen_means(total / block**2, count / block**2))
-    return np.array(found, np.float32)
-
-
-def _solve_crown(calendar: Calendar, widths: Array, across: int, *parts: Array) -> Array:
-    means = np.block([list(parts[at : at + across]) for at in range(0, len(parts), across)])
+def _solve_crown(scaling: Scaling, calendar: Calendar, widths: Array, *dates: Array) -> Array:
+    """Fill a run's means over the crown's cells. Each date comes as (layer, row, column)."""
+    means = np.array([scaling.rest(layers) for layers in dates])
     return coarse_fill(means, calendar, widths, PriorShape(1.5, 0, 0))
 
 

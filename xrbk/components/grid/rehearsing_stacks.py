@@ -13,9 +13,9 @@ import numpy as np
 
 from xrbk._support import Array, Attrs
 from xrbk.blocks.graph import Graph
-from xrbk.components.pyramid.rehearsing import clear_of_sides, room_in, windows_at_gaps
-from xrbk.components.pyramid.scene import Patch, Scene
-from xrbk.components.pyramid.series import Series, widened
+from xrbk.components.grid.rehearsing import clear_of_sides, room_in, windows_at_gaps
+from xrbk.components.grid.scene import Patch, Scene
+from xrbk.components.grid.series import Series, widened
 from xrbk.field.scoring import Z_95
 from xrbk.raster.dates import Calendar
 from xrbk.raster.errors import ErrorModel

@@ -13,12 +13,13 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import run_keeping
+from xrbk.chain.fit import SliceCounts
+from xrbk.chain.notices import warn_of_bounds
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.components.pyramid.scene import Patch, Scene
+from xrbk.components.grid.scene import Patch, Scene
 from xrbk.field.batch import VALUE, Batch
 from xrbk.field.checks import ValueSummary
-from xrbk.global_fit.diagnose import warn_of_bounds
 from xrbk.raster.floors import distances
 from xrbk.raster.pyramid import seen_means
 
@@ -64,12 +65,13 @@ class _Part(NamedTuple):
     ends: tuple[float, float]
 
 
-def survey(
-    scene: Scene, observations: Observations, settings: Settings, crowned: bool
+def survey_scene(
+    scene: Scene, observations: Observations, settings: Settings, crown_block: int | None = None
 ) -> tuple[list[SliceSurvey], list[object]]:
     """Read the scene once, and check its values.
 
-    If it is to be ``crowned``, also gives a handle on the means of each slice's blocks.
+    If the scene is to have a crown, with cells ``crown_block`` pixels wide, this also returns a
+    handle on each slice's means over those cells, as (layer, row, column).
     """
     graph, (down, across), block = Graph(), scene.lattice(), 2**scene.floors
     found, means = [], []
@@ -82,11 +84,12 @@ def survey(
             for rows in down
             for columns in across
         ]
-        both = graph.add("xrbk-surveyed", partial(_joined, len(across), block), *parts)
+        both = graph.add("xrbk-surveyed", partial(_joined, len(across), block, crown_block), *parts)
         found.append(graph.add("xrbk-found", operator.itemgetter(0), both))
-        if crowned:
+        if crown_block:
             means.append(graph.add("xrbk-means", operator.itemgetter(1), both))
-    size = 4 * scene.values.size / block**2 * crowned
+    layer_count = 1 + len(scene.covariates)
+    size = 8 * layer_count * scene.values.size / crown_block**2 if crown_block else 0
     kept, slices = run_keeping(graph, means, size, found, settings.label("Surveying"))
     summary, spec = reduce(operator.add, (each.summary for each in slices)), observations.spec
     labels = spec.labels | {str(at): name for at, name in enumerate(spec.terms.variables)}
@@ -94,6 +97,20 @@ def survey(
     summary.warn_of_codes(labels)
     warn_of_bounds(summary, spec, settings)
     return slices, kept
+
+
+def counts_of(surveys: Sequence[SliceSurvey]) -> SliceCounts:
+    """Return how many values each slice has, and how many of them are used."""
+    rows = np.array([found.summary.rows for found in surveys])
+    usable = np.array([found.summary.usable for found in surveys])
+    return SliceCounts(rows, usable, usable, usable > 0)
+
+
+def _crown_means(totals: Array, seen: Array, block: int, crown_block: int) -> Array:
+    """Return each layer's means over the crown's cells, from its totals over smaller blocks."""
+    totals = block_sums(totals, crown_block // block)
+    share_seen = block_sums(seen, crown_block // block) / crown_block**2
+    return np.array([seen_means(total / crown_block**2, share_seen) for total in totals])
 
 
 def block_sums(image: Array, block: int) -> Array:
@@ -126,13 +143,15 @@ def _survey(patch: Patch, block: int) -> _Part:
     return _Part(ValueSummary.of(Batch(named)), sums, np.array(products), pairs[0], ends)
 
 
-def _joined(across: int, block: int, *parts: _Part) -> tuple[SliceSurvey, Array]:
+def _joined(
+    across: int, block: int, crown_block: int | None, *parts: _Part
+) -> tuple[SliceSurvey, Array | None]:
     sums = np.block(
         [[each.sums for each in parts[at : at + across]] for at in range(0, len(parts), across)]
     )
     totals, seen, wanted = sums[:-2], sums[-2], sums[-1]
-    scaling, share = _scaling(parts, totals.sum(axis=(1, 2)), seen.sum()), seen / block**2
-    means = scaling.rest(np.array([seen_means(each / block**2, share) for each in totals]))
+    scaling = _scaling(parts, totals.sum(axis=(1, 2)), seen.sum())
+    means = _crown_means(totals, seen, block, crown_block) if crown_block else None
     far = block * distances(seen > 0)[wanted > 0]
     depth = float(np.quantile(far, 0.95)) if far.size else 0.0
     counts = (block_sums(each, GAP_BLOCK // block).astype(np.int32) for each in (wanted, seen))

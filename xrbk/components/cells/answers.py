@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.task_spec import TaskRef
 from numpy.typing import DTypeLike
 
@@ -40,7 +41,7 @@ _ONLY_MAPS = (
 
 @dataclass(frozen=True, eq=False)
 class RefinedAnswers(Answers):
-    """Its further fields are as in `cells.Cells`."""
+    """Its further fields are as in `component.Cells`."""
 
     planes: da.Array
     edges: tuple[Array, ...]
@@ -49,8 +50,12 @@ class RefinedAnswers(Answers):
     positions: tuple[int, ...]
 
     @property
-    def levels(self) -> int:
-        return 1
+    def token(self) -> str:
+        state = self.edges, self.scalings, self.refinement, self.positions
+        return tokenize(self.planes.name, state, repr(self.query.spec.terms))
+
+    def for_residuals(self, data: Source) -> tuple[Answers, Source]:
+        raise ValueError("residuals judges points, and this model's values are cells' means.")
 
     def prepared(self, source: Source) -> Source:
         """A pixel of a grid gets the mean over it, so it needs its edges."""
@@ -62,7 +67,7 @@ class RefinedAnswers(Answers):
     def predictors(
         self, graph: Graph, source: Source, variance: bool = True
     ) -> list[list[TaskRef]]:
-        axes, terms = axes_of(self.edges, self.fit.spec.spherical), self.fit.spec.terms
+        axes, terms = axes_of(self.edges, self.query.spec.spherical), self.query.spec.terms
         (reached,) = source.only(X, Y).by_chunk(partial(_Reached.of, axes), [0])
         boxes = [each.box(axes) for each in reached]
         return [

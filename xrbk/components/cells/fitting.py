@@ -1,0 +1,121 @@
+"""This module fits a model of cells' means on an even grid.
+
+    y = level + Σ slope × covariate + scale × residual
+
+Each slice has its own level, slopes and scale, or with ``time=`` each series of slices. The
+residual is known where a cell has a value, and the pyramid fills it elsewhere. A rehearsal, which
+refines coarsened cells back to the given ones, says how rough the field is within a cell.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+
+from xrbk._support import Array
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.keep import keep
+from xrbk.blocks.source import Source
+from xrbk.blocks.windows import gather
+from xrbk.chain.fit import Fit, Purpose
+from xrbk.chain.observations import Observations
+from xrbk.chain.settings import Settings
+from xrbk.components.cells.component import Cells
+from xrbk.components.global_levels import DeferredLevels
+from xrbk.components.grid import (
+    Scene,
+    SliceSurvey,
+    counts_of,
+    planes_in_gaps,
+    scalings_of,
+    survey_scene,
+    windows_at_gaps,
+)
+from xrbk.field.batch import EDGES, VALUE
+from xrbk.field.transforms import UNBOUNDED
+from xrbk.raster.refining import Refinement
+
+# The side, in cells, of the kept chunks and of the windows that are rehearsed, and the most such
+# windows. Both were set by judgement.
+_SIDE = 512
+_MOST_WINDOWS = 8
+
+
+def fit_cell_means(observations: Observations, settings: Settings, purpose: Purpose) -> Fit:
+    """Take the covariates out of the cells' means, fill the gaps, and rehearse the refining."""
+    observations = replace(observations, source=_copy_of(observations.source, settings))
+    scene = Scene.of(observations)
+    assert scene is not None
+    surveys = survey_scene(scene, observations, settings)[0]
+    scalings = np.array(
+        [
+            [scaling.level, scaling.scale or 1, *scaling.coefficients]
+            for scaling in scalings_of(observations, surveys)
+        ]
+    )
+    planes = _residual_planes(observations, settings, scalings, surveys)
+    planes = scene.as_observed(planes).reshape(2, -1, *scene.shape)
+    planes = keep(planes.rechunk((2, 1, _SIDE, _SIDE)), settings.label("Filling cells"))
+
+    # The slices have now shared what they could, so the model is of those times alone.
+    spec = replace(observations.spec, time=None)
+    cells = Cells(
+        planes,
+        edges=tuple(observations.variables[role].values for role in EDGES),
+        scalings=scalings,
+        refinement=_rehearse_refining(planes, surveys, scene),
+        positions=tuple(range(len(scalings))),
+        slices=observations.slices,
+        coarse_fit=DeferredLevels.of(replace(observations, spec=spec), settings),
+    )
+    counts = counts_of(surveys)
+    return Fit(spec, observations.slices, settings.bounds, counts, observations.origins, (cells,))
+
+
+def _copy_of(source: Source, settings: Settings) -> Source:
+    """Return the observations read once, so that the model never needs its input again."""
+    lazy = {role: array for role, array in source.arrays.items() if isinstance(array, da.Array)}
+    label = settings.label("Reading")
+    return source.frozen().plus({role: keep(array, label) for role, array in lazy.items()})
+
+
+def _residual_planes(
+    observations: Observations,
+    settings: Settings,
+    scalings: Array,
+    surveys: Sequence[SliceSurvey],
+) -> da.Array:
+    """Return the residual and its standard error in every cell, as (2, *the source's dims)."""
+    source = observations.source
+    level, scale, *slopes = scalings.T.reshape(-1, *source.slices, 1, 1)
+    residual = source.chunked(source.arrays[VALUE]) - level
+    for slope, name in zip(slopes, observations.terms.variables, strict=True):
+        residual = residual - slope * source.arrays[name]
+    residual = (residual / scale).astype(np.float32)
+    planes = da.stack([residual, da.zeros_like(residual)])
+    if sum(found.seen.sum() for found in surveys) == residual.size:
+        return planes
+    with_gaps = observations.with_values(residual).with_terms(covariates=())
+    filled = planes_in_gaps(with_gaps, replace(settings, bounds=UNBOUNDED), None).planes
+    return da.where(da.isfinite(residual), planes, filled.astype(np.float32))
+
+
+def _rehearse_refining(
+    planes: da.Array, surveys: Sequence[SliceSurvey], scene: Scene
+) -> Refinement:
+    """Rehearse on a few windows, which are spread as the observed cells are."""
+    windows_in_slice = math.ceil(math.prod(scene.shape) / _SIDE**2)
+    count = min(_MOST_WINDOWS, len(surveys) * windows_in_slice)
+    at_observed = [found._replace(wanted=found.seen) for found in surveys]
+    graph = Graph()
+    tasks = [
+        gather(graph, planes, (range(2), (position,), *box))
+        for position, box in windows_at_gaps(scene, at_observed, _SIDE, count)
+    ]
+    # A filled cell, which has a standard error, is smoother than the truth and must not count.
+    images = [np.where(se[0] == 0, mean[0], np.nan) for mean, se in graph.run(tasks)]
+    return Refinement.of(images) if images else Refinement()

@@ -1,1 +1,0 @@
-"""Filling an evenly spaced grid with the pixels themselves as the unknowns."""

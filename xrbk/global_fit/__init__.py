@@ -1,1 +1,0 @@
-"""The reduced basis fit that every chain rests on: survey, choose, reduce, estimate, solve."""
