@@ -1,4 +1,28 @@
-"""Filling a window from coarse to fine."""
+"""This module fills the gaps of one image, by a multigrid solve from coarse to fine.
+
+The observed pixels of the image z are held fixed, and at the pixels in the gaps
+
+    (L W L + t W L) z = 0.
+
+L is a Laplacian that follows the image's local anisotropy, the diagonal W makes flat ground stiffer
+than rough ground, and t is a tension. For a constant W, the solution is the kriging predictor of an
+intrinsic Markov random field with the precision L² + t L. See `grain` for L and W, and `relax` for
+the iteration.
+
+The iteration carries information only a few cells, so it runs on every *floor* of a pyramid. Floor
+0 is the pixels, and each floor above has cells twice as wide. A solve has two phases:
+
+1. From the top floor down, each floor starts its gaps from the floor above, and relaxes them.
+2. A few V-cycles solve the gaps' interiors again on the coarse floors, with the rims as the finer
+   floors have them. That carries the slopes at the rims inwards.
+
+A large scene is filled in windows, and a gap may be wider than its window. Such a scene has a
+*crown*: the same solve on the block means of the whole scene. It fixes each window's top floor.
+
+Images have the shape (row, column). ``widths`` has the shape (row,), and gives the cells' width
+over their height. Distances are in cell heights. The constants here were set by judgement, on the
+tuning windows of benchmarks/windows.py.
+"""
 
 from __future__ import annotations
 
@@ -9,169 +33,265 @@ from typing import NamedTuple
 import numpy as np
 
 from xrbk._support import Array, cached
-from xrbk.raster.floors import blurred, distances, doubled, halved, lowered, spread_out
-from xrbk.raster.grain import FADE, MOST_ASPECT, plain_tensor, slope_sums, tensor_of
-from xrbk.raster.relax import Relaxation, grown
+from xrbk.raster.floors import (
+    blurred,
+    distances,
+    doubled,
+    halved,
+    lowered,
+    multiscale_sums,
+    raised,
+)
+from xrbk.raster.grain import MOST_ASPECT, SLOPE_DECAY, plain_tensor, slope_sums, tensor_of
+from xrbk.raster.relax import Relaxation, dilated
 
-STEPS = 24  # on the finest floor
-_MORE_STEPS = 1.5  # on each floor up, which has a quarter of the cells
-_MOST_STEPS = 120
-_ROUNDS = 3  # from fine to coarse and back; fewer lose accuracy on smooth terrain
-_LEAST_SEEN = 0.45  # of a cell's four: two
-_GRAIN_FLOORS, _OWN_GRAIN_FLOORS = 6, 4
+_STEPS = 24  # Chebyshev steps in each visit to floor 0
+_STEP_GROWTH = 1.5  # from one floor to the next, which is cheap with a quarter of the cells
+_MAX_STEPS = 120  # in a visit to any floor
+_V_CYCLES = 3  # fewer lose accuracy on smooth terrain
+_MIN_OBSERVED_SHARE = 0.45  # for a cell to count as observed: two of the four below it
+# Slopes are averaged over so many floors: those between pixels, and those between coarser cells.
+_PIXEL_SLOPE_FLOORS = 6
+_CELL_SLOPE_FLOORS = 4
 
 
 class PriorShape(NamedTuple):
-    """One prior for the pixels in the gaps."""
+    """A PriorShape holds the parameters of the prior for the pixels in the gaps.
 
-    tension: float  # 0 bends as a plate does, and much more stretches as a membrane
-    steer: float  # how far it follows the grain
-    weigh: float  # how much more easily rough ground bends
-    smooth: int = 0  # passes of a blur over the seen pixels, for data with noise
+    Results quote these fields by name, in the attribute ``rehearsal_setting``.
+    """
+
+    tension: float  # t: zero bends as a thin plate does, and a large one stretches as a membrane
+    steer: float  # how strongly L follows the local anisotropy; zero for not at all
+    weigh: float  # how strongly W falls with the local roughness; zero for not at all
+    smooth: int = 0  # passes of a blur over the observed pixels, for data with a nugget
 
     def above(self, floors: int) -> PriorShape:
-        """The setting for cells that many floors up."""
+        """Return the prior for cells so many floors up. Their means need no blur."""
         return self._replace(tension=self.tension * 2**floors, smooth=0)
 
 
 class Pyramid:
-    """A window with gaps, and its means on each floor up to one that has no gaps."""
+    """A Pyramid is an image with gaps, and its block means on each floor above."""
 
     def __init__(self, values: Array, widths: Array, floors: int | None = None) -> None:
-        """``values`` are NaN in the gaps, centred and of about unit size.
+        """``values`` are NaN in the gaps. They are centred, and neighbours differ by about one.
 
-        ``widths`` gives each row's cell width over its height. With ``floors`` it ends so many
-        floors up, where `solve` needs a crown.
+        By default the top floor is the first without gaps. With ``floors`` it is that many above
+        the pixels, and `solve` needs a crown for it.
         """
-        self.values, self.widths = [np.ascontiguousarray(values, np.float32)], [widths]
-        self.gaps = [np.isnan(values)]
-        self._linked: dict[tuple[float, float], list[Relaxation]] = {}
-        while len(self.values) <= floors if floors else self.gaps[-1].any():
-            if self.gaps[-1].shape == (2, 2) and not floors:
-                break
-            self.values.append(means_above(self.values[-1]))
-            self.gaps.append(np.isnan(self.values[-1]))
-            self.widths.append(_every_other(self.widths[-1], len(self.gaps[-1])))
+        self._image = values
+        self._pixel_widths = widths
+        self._top_floor = floors
+        self._systems_by_powers: dict[tuple[float, float], list[Relaxation]] = {}
 
     @cached
-    def slopes(self) -> list[Array]:
-        """The finest floor's `slope_sums`, spread out, from the second floor up."""
-        return spread_out(slope_sums(self.values[0]), _GRAIN_FLOORS, FADE)
+    def values(self) -> list[Array]:
+        """The image on each floor, with NaN in its gaps."""
+        return _images_on_floors(self._image, self._top_floor)
 
     @cached
-    def own_slopes(self) -> list[Array]:
-        """Each floor's own `slope_sums`, spread out, on the floor above it."""
-        return [
-            self.slopes[0],
-            *(spread_out(slope_sums(each), _OWN_GRAIN_FLOORS, FADE)[0] for each in self.values[1:]),
-        ]
+    def gaps(self) -> list[Array]:
+        """The mask of the gaps on each floor."""
+        return [np.isnan(image) for image in self.values]
+
+    @cached
+    def widths(self) -> list[Array]:
+        """For each floor, each row's cell width over its height."""
+        widths = [self._pixel_widths]
+        for image in self.values[1:]:
+            widths.append(_widths_above(widths[-1], len(image)))
+        return widths
 
     @cached
     def distance(self) -> Array:
-        """From each pixel to a seen one, in rows."""
+        """The distance from each pixel to the nearest observed one."""
         return distances(~self.gaps[0], self.widths[0])
 
     @cached
-    def _interiors(self) -> list[Array]:
-        """On each floor above the first, the cells that lie well inside a gap."""
-        found, inside = list[Array](), ~grown(~self.gaps[0])
-        while len(found) < len(self.gaps) - 1 and (inside := halved(inside) == 1).any():
-            found.append(inside)
-        return found
+    def pixel_slopes(self) -> list[Array]:
+        """The `slope_sums` between pixels, ever more widely smoothed. Item k is on floor k + 1."""
+        return multiscale_sums(slope_sums(self.values[0]), _PIXEL_SLOPE_FLOORS, SLOPE_DECAY)
+
+    @cached
+    def cell_slopes(self) -> list[Array]:
+        """The smoothed `slope_sums` between the cells of each floor k. Item k is on floor k + 1."""
+        slopes = [self.pixel_slopes[0]]
+        for image in self.values[1:]:
+            smoothed = multiscale_sums(slope_sums(image), _CELL_SLOPE_FLOORS, SLOPE_DECAY)
+            slopes.append(smoothed[0])
+        return slopes
 
     def blend(self, weights: Mapping[PriorShape, float], crown: Array | None = None) -> Array:
-        """The weighted sum of several settings' solutions."""
-        return reduce(
-            np.add, (np.float32(w) * self.solve(each, crown) for each, w in weights.items())
-        )
+        """Return the weighted sum of the solutions under several priors."""
+        terms = (np.float32(weight) * self.solve(prior, crown) for prior, weight in weights.items())
+        return reduce(np.add, terms)
 
-    def solve(self, setting: PriorShape, crown: Array | None = None, steps: int = STEPS) -> Array:
-        """The window without gaps. The ``crown`` is the top floor as the whole scene gives it."""
-        systems, top = self._systems(setting), len(self.values) - 1
-        most = max(_MOST_STEPS, steps)
-        counts = [min(round(steps * _MORE_STEPS**floor), most) for floor in range(top + 1)]
+    def solve(self, prior: PriorShape, crown: Array | None = None, steps: int = _STEPS) -> Array:
+        """Return the image with its gaps filled, and its observed pixels as they were.
+
+        ``crown`` is the top floor as the whole scene gives it. ``steps`` is the number of
+        Chebyshev steps in each visit to floor 0.
+        """
+        systems = self._systems(prior)
+        step_counts = _step_counts(steps, len(systems))
+        self._descend(systems, step_counts, prior, crown)
+        for _ in range(prior.smooth):
+            systems[0].values[:] = blurred(systems[0].values)
+        self._cycle(systems, step_counts, prior, has_crown=crown is not None)
+        filled = np.where(self.gaps[0], systems[0].values, self.values[0])
+        self._smooth_polar_rows(filled)
+        return filled
+
+    def _descend(
+        self,
+        systems: Sequence[Relaxation],
+        step_counts: Sequence[int],
+        prior: PriorShape,
+        crown: Array | None,
+    ) -> None:
+        """Relax each floor's gaps from the top down, each starting from the floor above."""
+        top = len(systems) - 1
         start = np.nanmean(self.values[top]) if crown is None else crown
         for floor in range(top, -1, -1):
-            system, gaps = systems[floor], self.gaps[floor]
+            system = systems[floor]
+            gaps = self.gaps[floor]
             if floor < top:
                 start = doubled(systems[floor + 1].values, gaps.shape)
             system.values[:] = np.where(gaps, start, self.values[floor])
-            if crown is None or floor < top:
-                system.release(gaps, setting.above(floor).tension)
-                system.run(counts[floor])
-        for _ in range(setting.smooth):
-            systems[0].values[:] = blurred(systems[0].values)
-        for floor, inside in enumerate(self._interiors, 1):
-            if crown is not None and floor == top:  # the crown holds the window's edges
-                inside = np.pad(inside[1:-1, 1:-1], 1)
-            systems[floor].release(inside, setting.above(floor).tension)
-        for _ in range(_ROUNDS if self._interiors else 1):
-            self._round(systems[: len(self._interiors) + 1], counts)
-        return self._round_the_poles(np.where(self.gaps[0], systems[0].values, self.values[0]))
+            if crown is None or floor < top:  # a crown is already solved
+                system.release(gaps, prior.above(floor).tension)
+                system.run(step_counts[floor])
 
-    def _round(self, systems: Sequence[Relaxation], counts: Sequence[int]) -> None:
-        """Solve the gaps' interiors on the floors above, with the rims as this one has them."""
-        own = systems[0].values
-        if len(systems) > 1:
-            systems[1].values[:] = before = halved(own)
-            self._round(systems[1:], counts[1:])
-            systems[0].shift(doubled(systems[1].values - before, own.shape))
-        systems[0].run(counts[0])
+    def _cycle(
+        self,
+        systems: Sequence[Relaxation],
+        step_counts: Sequence[int],
+        prior: PriorShape,
+        has_crown: bool,
+    ) -> None:
+        """Run the V-cycles, in which the coarse floors solve only for the gaps' interiors."""
+        top = len(systems) - 1
+        for floor, interior in enumerate(self._gap_interiors, 1):
+            if has_crown and floor == top:  # the window's edges keep what the crown gave them
+                interior = np.pad(interior[1:-1, 1:-1], 1)
+            systems[floor].release(interior, prior.above(floor).tension)
+        cycles = _V_CYCLES if self._gap_interiors else 1
+        for _ in range(cycles):
+            _v_cycle(systems[: len(self._gap_interiors) + 1], step_counts)
 
-    def _systems(self, setting: PriorShape) -> list[Relaxation]:
-        """One for each floor. Settings that differ only in tension share them."""
-        key = setting.steer, setting.weigh
-        if key not in self._linked:
-            self._linked[key] = [Relaxation(self._tensor(at, *key)) for at in range(len(self.gaps))]
-        return self._linked[key]
+    @cached
+    def _gap_interiors(self) -> list[Array]:
+        """From floor 1 up, as long as there are any, the cells that touch no observed pixel."""
+        interiors = []
+        interior = ~dilated(~self.gaps[0])
+        for _ in self.gaps[1:]:
+            interior = halved(interior) == 1
+            if not interior.any():
+                break
+            interiors.append(interior)
+        return interiors
+
+    def _systems(self, prior: PriorShape) -> list[Relaxation]:
+        """Return each floor's system. Priors with the same L and W share them."""
+        powers = (prior.steer, prior.weigh)
+        if powers not in self._systems_by_powers:
+            tensors = (self._tensor(floor, *powers) for floor in range(len(self.gaps)))
+            self._systems_by_powers[powers] = [Relaxation(tensor) for tensor in tensors]
+        return self._systems_by_powers[powers]
 
     def _tensor(self, floor: int, steer: float, weigh: float) -> Array:
-        widths, shape = self.widths[floor], self.gaps[floor].shape
-        if not (steer or weigh):
+        """Return the coefficients of L and W on one floor, in the shape (4, row, column)."""
+        widths = self.widths[floor]
+        shape = self.gaps[floor].shape
+        if steer == 0 and weigh == 0:
             return plain_tensor(widths, shape)
-        if floor == 1:  # the pixels' slopes lie on this floor, and are better than its own
-            return tensor_of(self.slopes[0], steer, weigh, widths)
-        sums = self.own_slopes[floor]
-        return doubled(tensor_of(sums, steer, weigh, _every_other(widths, sums.shape[1])), shape)
+        if floor == 1:  # the pixels' slopes lie on this floor, and are better than its cells'
+            return tensor_of(self.pixel_slopes[0], steer, weigh, widths)
+        slopes = self.cell_slopes[floor]
+        tensor_above = tensor_of(slopes, steer, weigh, _widths_above(widths, slopes.shape[1]))
+        return doubled(tensor_above, shape)
 
-    def _round_the_poles(self, filled: Array) -> Array:
-        """Average along the rows whose cells are narrower than the links can follow."""
-        widths, count = self.widths[0], filled.shape[1]
+    def _smooth_polar_rows(self, filled: Array) -> None:
+        """Take running means, in place, along rows whose cells are too narrow for L to follow.
+
+        Near a pole, L treats cells as wider than they are, so the fill would vary too fast along a
+        row. The running mean widens with the distance to data, and leaves observed pixels alone.
+        """
+        widths = self.widths[0]
+        column_count = filled.shape[1]
+        columns = np.arange(column_count)
         for row in np.flatnonzero(widths < 1 / MOST_ASPECT):
-            reach = self.distance[row] / 2 * (1 / widths[row] - MOST_ASPECT)
-            ends = np.arange(count) + np.minimum(reach, count).astype(int) * [[-1], [1]]
-            low, high = np.clip(ends + np.array([[0], [1]]), 0, count)
-            totals = np.append(0, np.cumsum(filled[row], dtype=float))
-            filled[row] = (totals[high] - totals[low]) / (high - low)
-        return filled
+            excess_aspect = 1 / widths[row] - MOST_ASPECT
+            radius = np.minimum(self.distance[row] / 2 * excess_aspect, column_count).astype(int)
+            start = np.clip(columns - radius, 0, column_count)
+            stop = np.clip(columns + radius + 1, 0, column_count)
+            running_sum = np.append(0, np.cumsum(filled[row], dtype=float))
+            filled[row] = (running_sum[stop] - running_sum[start]) / (stop - start)
 
 
 def crowned(
-    filled: Array, distance: Array, crown: Array, floors: int, between: tuple[int, int]
+    filled: Array, distance: Array, crown: Array, floors: int, transition: tuple[int, int]
 ) -> Array:
-    """Far from data, a window takes its blocks' means from the crown, as its neighbours do."""
-    if distance.max() <= between[0]:
+    """Shift a filled window so that, far from data, its block means are the crown's.
+
+    Neighbouring windows then agree deep inside a gap that they share. The crown lies ``floors``
+    above the pixels. Its share rises smoothly from none to all, between the two distances to data
+    in ``transition``.
+    """
+    near, far = transition
+    if distance.max() <= near:
         return filled
-    own = filled
-    for _ in range(floors):
-        own = halved(own)
-    share = np.clip((distance - between[0]) / (between[1] - between[0]), 0, 1)
-    return filled + share**2 * (3 - 2 * share) * lowered(blurred(crown - own), floors, filled.shape)
+    correction = lowered(blurred(crown - raised(filled, floors)), floors, filled.shape)
+    ramp = np.clip((distance - near) / (far - near), 0, 1)
+    crown_share = ramp**2 * (3 - 2 * ramp)
+    return filled + crown_share * correction
 
 
-def means_above(values: Array) -> Array:
-    """The floor above. A cell is seen if two of its four are, or one if that would lose most."""
-    gaps = np.isnan(values)
-    return seen_means(halved(np.where(gaps, np.float32(0), values)), halved(~gaps))
+def seen_means(zero_filled_mean: Array, observed_share: Array) -> Array:
+    """Return the mean of each block's observed pixels, or NaN where too few are observed.
+
+    The arguments are the blocks' means with zeros in the gaps, and their shares of observed pixels.
+    """
+    usable = observed_share >= _MIN_OBSERVED_SHARE
+    # Where the data are scattered, that rule would lose most of them. Then any pixel will do.
+    if 2 * np.count_nonzero(usable) < np.count_nonzero(observed_share):
+        usable = observed_share > 0
+    means = np.full_like(zero_filled_mean, np.nan)
+    return np.divide(zero_filled_mean, observed_share, out=means, where=usable)
 
 
-def seen_means(total: Array, share: Array) -> Array:
-    """Cells' means from those of the seen values and of the mask. NaN where too little is seen."""
-    seen = share >= _LEAST_SEEN
-    if 2 * np.count_nonzero(seen) < np.count_nonzero(share):
-        seen = share > 0
-    return np.divide(total, share, out=np.full_like(total, np.nan), where=seen)
+def _images_on_floors(image: Array, top_floor: int | None) -> list[Array]:
+    """Halve an image up to the given floor, or else until it has no gaps or only 2 x 2 cells."""
+    images = [np.ascontiguousarray(image, np.float32)]
+    while True:
+        gaps = np.isnan(images[-1])
+        if top_floor and len(images) > top_floor:
+            return images
+        if not top_floor and (gaps.shape == (2, 2) or not gaps.any()):
+            return images
+        zero_filled = np.where(gaps, np.float32(0), images[-1])
+        images.append(seen_means(halved(zero_filled), halved(~gaps)))
 
 
-def _every_other(widths: Array, rows: int) -> Array:
-    return np.resize(widths[::2], rows)
+def _widths_above(widths: Array, rows_above: int) -> Array:
+    """Return the cells' width over their height for the rows of the floor above."""
+    return np.resize(widths[::2], rows_above)
+
+
+def _step_counts(steps: int, floor_count: int) -> list[int]:
+    """Return the number of Chebyshev steps for each floor, given that for floor 0."""
+    limit = max(_MAX_STEPS, steps)
+    return [min(round(steps * _STEP_GROWTH**floor), limit) for floor in range(floor_count)]
+
+
+def _v_cycle(systems: Sequence[Relaxation], step_counts: Sequence[int]) -> None:
+    """Improve the first system: restrict it, solve above, add the correction, and relax."""
+    fine = systems[0]
+    if len(systems) > 1:
+        coarse = systems[1]
+        restricted = halved(fine.values)
+        coarse.values[:] = restricted
+        _v_cycle(systems[1:], step_counts[1:])
+        fine.shift(doubled(coarse.values - restricted, fine.values.shape))
+    fine.run(step_counts[0])

@@ -1,4 +1,17 @@
-"""Hiding seen pixels behind gaps like the real ones, and learning from how they are filled."""
+"""This module cross-validates a fill, on observed pixels hidden behind gaps like the real ones.
+
+That is called a *rehearsal*. The caller hides the pixels that `stand_in_gaps` picks in a few
+windows, fills them by each of several *candidate* methods, and records a `Trial` for each window.
+`Verdict.of` then learns from the errors E, which have the shape (pixel, candidate):
+
+1. It weights the hidden pixels, so that their distances to data are distributed as in the real
+   gaps. Distances are compared in *classes* that are an octave wide.
+2. It finds the blend a of a few candidates that minimises Σ weight * (E a)², with a ≥ 0, Σ a = 1.
+3. It fits the model of the standard error to the blend's errors E a (see `calibration`).
+
+Masks have the shape (row, column), and distances are in cell heights. The constants here were set
+by judgement, on the tuning windows of benchmarks/windows.py.
+"""
 
 from __future__ import annotations
 
@@ -9,216 +22,245 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit
 
 from xrbk._support import Array
-from xrbk.field.scoring import Z_95
-from xrbk.raster.errors import UNREHEARSED, ErrorModel, terms_of
+from xrbk.raster.calibration import fit_error_model
+from xrbk.raster.errors import LOG_DISTANCE, UNREHEARSED, ErrorModel
 from xrbk.raster.floors import distances
 
-_LEAST_HIDDEN, _MOST_HIDDEN = 0.12, 0.5  # shares of a window's seen pixels
-_MIRRORS = (0, 1), 0, 1
-_MOST_COPIES = 16  # doublings of a mask that hides too little
-_BAND_EDGES = 0.2 + np.log(2) * np.arange(12)  # of the log distance
-_MOST_WEIGHT = 30.0  # of a rehearsed pixel over the average one
-_FAIR_COUNT = 30  # rehearsed pixels
-_FAIR_SHARE = 0.5  # of the real gaps, which must be no deeper than rehearsed ones
-_WORTH_A_SOLVE = 0.006  # the share of the square error that one more candidate must save
-_FITTED_LEVEL, _LEVEL = 0.85, 0.95  # quantiles of the errors' sizes
-_SOFTNESS = 0.25  # of the quantile's loss, in log error
-_PRIOR_COUNT = 30.0  # independent errors that the usual coefficients are worth
-_GROWTH = (0.2, 0.7)  # powers of the distance, as for rough images and for smooth terrain
-_CAUTION = 0.1  # added to the level, over the root of the count of independent errors
+# The share of a window's observed pixels that is hidden should lie between these.
+_MIN_HIDDEN_SHARE = 0.12
+_MAX_HIDDEN_SHARE = 0.5
+_THINNED_SHARE = _MAX_HIDDEN_SHARE / 2  # what a mask that hides too much is thinned to
+_MAX_DOUBLINGS = 16  # of a mask that hides too little
+_MIRROR_AXES = ((0, 1), 0, 1)  # successive draws flip the gaps about these in turn
+# A mask is thinned in squares about as wide as the observed patches. That width is taken as a
+# multiple of a quantile of the observed pixels' depths, which are their distances to a gap.
+_DEPTH_QUANTILE = 0.9
+_WIDTH_PER_DEPTH = 4
+_MAX_DEPTH_SHARE = 1 / 16  # of the window's longer side
+
+# The classes' edges in log distance. The offset keeps the distances 1, 2, 4... off the edges.
+_DISTANCE_CLASS_EDGES = 0.2 + np.log(2) * np.arange(12)
+_MIN_CLASS_SHARE = 1e-3  # of the weight, goes to the hidden pixels whatever the real gaps are
+_MAX_RELATIVE_WEIGHT = 30.0  # of a hidden pixel, over the mean weight
+
+# A rehearsal is fair if it has so many pixels, and reaches the depth of this share of the gaps.
+_MIN_PIXELS = 30
+_MIN_REACHED_SHARE = 0.5
+
+_COST_PER_CANDIDATE = 0.006  # the share of the square error that one more candidate must save
+_BLEND_RIDGE = 1e-3  # of the trace, since the candidates' errors are nearly collinear
 
 
-def stand_in_gaps(gaps: Array, seen: Array, rng: np.random.Generator, draw: int) -> Array:
-    """The seen pixels to hide: the gaps, mirrored and moved.
+def stand_in_gaps(gaps: Array, observed: Array, rng: np.random.Generator, draw: int) -> Array:
+    """Return a mask of the observed pixels to hide: the real gaps, mirrored and moved at random.
 
-    Few gaps are copied, and many are thinned, so that enough is hidden and enough is left.
+    Few gaps are copied, and many are thinned, so that enough is hidden and enough is left. If no
+    observed pixel would be left, nothing is hidden. The number ``draw`` picks the mirroring.
     """
-
-    def moved(mask: Array) -> Array:
-        return np.roll(mask, rng.integers(mask.shape), (0, 1))
-
-    mask, count = moved(np.flip(gaps, _MIRRORS[draw % 3])), int(np.count_nonzero(seen))
-    for _ in range(_MOST_COPIES):
-        if np.count_nonzero(mask & seen) >= _LEAST_HIDDEN * count:
+    observed_count = int(np.count_nonzero(observed))
+    mirrored = np.flip(gaps, _MIRROR_AXES[draw % len(_MIRROR_AXES)])
+    hidden = _randomly_shifted(mirrored, rng)
+    for _ in range(_MAX_DOUBLINGS):
+        if np.count_nonzero(hidden & observed) >= _MIN_HIDDEN_SHARE * observed_count:
             break
-        mask |= moved(mask)
-    mask &= seen
-    if (share := np.count_nonzero(mask) / max(count, 1)) > _MOST_HIDDEN:
-        # Patches as wide as the seen ones, so that scattered pixels go one by one.
-        side = 1 + int(
-            4 * np.quantile(distances(~seen)[seen].clip(max=max(seen.shape) / 16), 0.9) - 4
-        )
-        side = max(side, 1)
-        lots = rng.random([size // side + 1 for size in seen.shape])
-        rows, columns = np.nonzero(mask)
-        mask[rows, columns] = lots[rows // side, columns // side] < _MOST_HIDDEN / 2 / share
-    return mask if np.count_nonzero(mask) < count else np.zeros_like(mask)
+        hidden |= _randomly_shifted(hidden, rng)
+    hidden &= observed
+
+    hidden_share = np.count_nonzero(hidden) / max(observed_count, 1)
+    if hidden_share > _MAX_HIDDEN_SHARE:
+        hidden = _thinned(hidden, _THINNED_SHARE / hidden_share, _patch_width(observed), rng)
+    if np.count_nonzero(hidden) == observed_count:
+        return np.zeros_like(hidden)
+    return hidden
+
+
+def _randomly_shifted(mask: Array, rng: np.random.Generator) -> Array:
+    """Return a mask moved by a random offset, wrapping round at the edges."""
+    return np.roll(mask, rng.integers(mask.shape), (0, 1))
+
+
+def _patch_width(observed: Array) -> int:
+    """Return the typical width of the observed patches, in pixels. It is 1 for scattered pixels."""
+    depths = distances(~observed)[observed]
+    depths = depths.clip(max=max(observed.shape) * _MAX_DEPTH_SHARE)
+    typical_depth = np.quantile(depths, _DEPTH_QUANTILE)
+    return max(1 + int(_WIDTH_PER_DEPTH * (typical_depth - 1)), 1)
+
+
+def _thinned(mask: Array, kept_share: float, side: int, rng: np.random.Generator) -> Array:
+    """Return a mask that keeps a random share of its squares of ``side`` x ``side`` pixels."""
+    square_is_kept = rng.random([size // side + 1 for size in mask.shape]) < kept_share
+    rows, columns = np.nonzero(mask)
+    thinned = np.zeros_like(mask)
+    thinned[rows, columns] = square_is_kept[rows // side, columns // side]
+    return thinned
 
 
 def band_counts(log_distance: Array) -> Array:
-    """How many pixels lie in each octave of distance."""
-    return np.bincount(np.searchsorted(_BAND_EDGES, log_distance), minlength=len(_BAND_EDGES) + 1)
+    """Return how many of the given log distances lie in each class of distance."""
+    return np.bincount(_distance_classes(log_distance), minlength=len(_DISTANCE_CLASS_EDGES) + 1)
 
 
-def some_of(mask: Array, most: int, rng: np.random.Generator) -> tuple[Array, ...]:
-    """The indices of a random sample of a mask's cells."""
-    found = np.flatnonzero(mask)
-    chosen = found if len(found) <= most else rng.choice(found, most, replace=False, shuffle=False)
-    return np.unravel_index(np.sort(chosen), mask.shape)
+def _distance_classes(log_distance: Array) -> Array:
+    """Return the number of each log distance's class."""
+    return np.searchsorted(_DISTANCE_CLASS_EDGES, log_distance)
+
+
+def some_of(mask: Array, max_count: int, rng: np.random.Generator) -> tuple[Array, ...]:
+    """Return the indices along each axis of a random sample of a mask's cells, in C order."""
+    cells = np.flatnonzero(mask)
+    if len(cells) > max_count:
+        cells = rng.choice(cells, max_count, replace=False, shuffle=False)
+    return np.unravel_index(np.sort(cells), mask.shape)
 
 
 class Trial(NamedTuple):
-    """A sample of the hidden pixels of one window."""
+    """A Trial records how a sample of one window's hidden pixels was filled."""
 
-    errors: Array  # for each pixel and candidate, in units of the slice's scale
-    columns: Array  # of `Surroundings.at`
-    hidden: int  # how many pixels they stand for
-    real: Array  # the `band_counts` of the window's true gaps
-    scale: float
+    errors: Array  # (pixel, candidate): the fill minus the truth, in units of ``scale``
+    columns: Array  # the pixels' table of predictors, from `Surroundings.at`
+    hidden: int  # the number of hidden pixels that the sample was drawn from
+    real: Array  # the `band_counts` of the window's real gaps
+    scale: float  # the size of one unit of ``errors``, in the data's units
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """What a rehearsal decided, and how well that did."""
+    """A Verdict holds the blend and the error model that a rehearsal chose, and how they did."""
 
-    weights: Array  # of the candidates
+    weights: Array  # (candidate,): the blend
     errors: ErrorModel
     count: int = 0  # of the hidden pixels
-    rmse: float = math.nan
-    doubt: str | None = None  # why the rehearsal was not fair
+    rmse: float = math.nan  # of the blend on the weighted hidden pixels, in the data's units
+    doubt: str | None = None  # why the rehearsal was not fair, if it was not
 
     @classmethod
-    def of(cls, trials: Sequence[Trial], usual: Array, most: int) -> Verdict:
-        """Blend at most so many candidates, and fit the errors' coefficients near the ``usual``."""
-        errors, columns = (
-            np.vstack([trial[at] for trial in trials]).astype(float) for at in (0, 1)
+    def of(cls, trials: Sequence[Trial], usual_coefficients: Array, max_candidates: int) -> Verdict:
+        """Learn from some trials, by the module's three steps.
+
+        The error model is shrunk towards ``usual_coefficients``.
+        """
+        errors = np.vstack([trial.errors for trial in trials]).astype(float)
+        predictors = np.vstack([trial.columns for trial in trials]).astype(float)
+        if len(errors) < _MIN_PIXELS:
+            reason = "too few values could be hidden"
+            return cls.unproven(errors.shape[1], usual_coefficients, reason)
+
+        sample_sizes = [len(trial.errors) for trial in trials]
+        hidden_per_sample = [trial.hidden / max(len(trial.errors), 1) for trial in trials]
+        sampling_weights = np.repeat(hidden_per_sample, sample_sizes)
+        log_distance = predictors[:, LOG_DISTANCE]
+        classes = _distance_classes(log_distance)
+        real_counts = np.sum([trial.real for trial in trials], axis=0)
+        weights = _weights_like_real_gaps(sampling_weights, classes, real_counts)
+
+        blend = best_blend(errors, _robust_weights(errors, weights), max_candidates)
+        blend_errors = errors @ blend
+
+        independent_count = _independent_count(weights, sampling_weights, log_distance)
+        error_model = fit_error_model(
+            blend_errors, predictors, weights, independent_count, usual_coefficients
         )
-        if len(errors) < _FAIR_COUNT:
-            return cls.unproven(errors.shape[1], usual, "too few values could be hidden")
-        sizes = [len(trial.errors) for trial in trials]
-        stands_for = np.repeat(
-            [trial.hidden / max(len(trial.errors), 1) for trial in trials], sizes
-        )
-        real, band = (
-            sum(trial.real for trial in trials),
-            np.searchsorted(_BAND_EDGES, columns[:, 0]),
-        )
-        weight = _like_the_real(stands_for, band, np.asarray(real))
-        blend = best_blend(errors, weight / _tempering(errors, weight), most)
-        error = errors @ blend
-        # An error is shared with the pixels about as near as the data are.
-        alike = np.maximum((1 + np.exp(columns[:, 0])) ** 2 / stands_for, 1)
-        coefficients = _fit_errors(error, columns, weight, 1 / np.sum(weight**2 * alike), usual)
-        scales = np.repeat([trial.scale for trial in trials], sizes)
-        reached = np.asarray(real)[: band.max() + 2].sum() >= _FAIR_SHARE * np.sum(real)
+
+        scales = np.repeat([trial.scale for trial in trials], sample_sizes)
         return cls(
-            blend,
-            _reaching_deeper(coefficients, columns),
-            sum(trial.hidden for trial in trials),
-            float(np.sqrt(weight @ (error * scales) ** 2)),
-            None if reached else "most gaps are deeper than any that could be hidden",
+            weights=blend,
+            errors=error_model,
+            count=sum(trial.hidden for trial in trials),
+            rmse=float(np.sqrt(weights @ (blend_errors * scales) ** 2)),
+            doubt=_doubt_about_depth(classes, real_counts),
         )
 
     @classmethod
-    def unproven(cls, candidates: int, usual: Array, why: str) -> Verdict:
-        """The first candidate, with the errors that most scenes have."""
-        return cls(np.eye(candidates)[0], UNREHEARSED._replace(coefficients=usual), doubt=why)
+    def unproven(cls, candidate_count: int, usual_coefficients: Array, reason: str) -> Verdict:
+        """Return the verdict without a rehearsal: the first candidate, and the usual errors."""
+        first_alone = np.eye(candidate_count)[0]
+        error_model = UNREHEARSED._replace(coefficients=usual_coefficients)
+        return cls(first_alone, error_model, doubt=reason)
 
     def attrs(self, candidates: Sequence[object]) -> dict[str, str | int | float]:
-        """The attributes that say how a result was proven."""
-        used = [f"{w:.2f} {each}" for each, w in zip(candidates, self.weights, strict=True) if w]
-        said = f"no fair rehearsal: {self.doubt}" if self.doubt else "on hidden pixels of this data"
-        found: dict[str, str | int | float] = {
-            "rehearsal": said,
+        """Return the attributes that tell the user of a result how it was rehearsed."""
+        pairs = zip(candidates, self.weights, strict=True)
+        blend_terms = [f"{weight:.2f} {candidate}" for candidate, weight in pairs if weight]
+        summary = "on hidden pixels of this data"
+        if self.doubt:
+            summary = f"no fair rehearsal: {self.doubt}"
+        attrs: dict[str, str | int | float] = {
+            "rehearsal": summary,
             "rehearsal_count": self.count,
-            "rehearsal_setting": " + ".join(used),
+            "rehearsal_setting": " + ".join(blend_terms),
         }
-        return found | ({"rehearsal_rmse": self.rmse} if self.count else {})
+        if self.count:
+            attrs["rehearsal_rmse"] = self.rmse
+        return attrs
 
 
-def _like_the_real(stands_for: Array, band: Array, real: Array) -> Array:
-    """Weights that add to one, by which each band of distance counts as among the real gaps."""
-    rehearsed = np.bincount(band, stands_for, len(real))
-    wanted = real + 1e-3 * (real.sum() + 1) * rehearsed / rehearsed.sum()
-    weight = stands_for * wanted[band] / rehearsed[band]
-    weight = np.minimum(weight, _MOST_WEIGHT * weight.mean())
-    return weight / weight.sum()
+def best_blend(errors: Array, weights: Array, max_candidates: int) -> Array:
+    """Return the blend (candidate,) with the least weighted square error.
+
+    ``errors`` has the shape (pixel, candidate), and ``weights`` has (pixel,). The blend's shares
+    are not negative, and add to one. Every subset of up to ``max_candidates`` is tried. Each
+    candidate costs a solve, so a larger subset must do clearly better.
+    """
+    candidate_count = errors.shape[1]
+    moments = (errors.T * weights) @ errors
+    blend = np.eye(candidate_count)[0]
+    least_loss = math.inf
+    for size in range(1, max_candidates + 1):
+        for subset in itertools.combinations(range(candidate_count), size):
+            subset_moments = moments[np.ix_(subset, subset)]
+            shares = _minimum_variance_shares(subset_moments)
+            loss = shares @ subset_moments @ shares * (1 + _COST_PER_CANDIDATE * size)
+            if (shares > 0).all() and loss < least_loss:
+                least_loss = loss
+                blend = np.zeros(candidate_count)
+                blend[list(subset)] = shares
+    return blend
 
 
-def _tempering(errors: Array, weight: Array) -> Array:
-    """What to divide the weights by, so that a few huge errors do not decide a blend."""
-    size = np.mean(errors**2, axis=1)
-    return np.sqrt(size + weight @ size + 1e-30)
+def _minimum_variance_shares(moments: Array) -> Array:
+    """Return the a that minimises a'Ma with Σ a = 1. It is proportional to M⁻¹ 1."""
+    size = len(moments)
+    ridge = _BLEND_RIDGE * moments.trace() + 1e-30
+    shares = np.linalg.solve(moments + ridge * np.eye(size), np.ones(size))
+    return shares / shares.sum()
 
 
-def _reaching_deeper(coefficients: Array, columns: Array) -> ErrorModel:
-    """Beyond the rehearsed distances, the error grows as it did over the further half of them."""
-    further = columns[columns[:, 0] >= np.median(columns[:, 0])]
-    distance = further[:, 0] - further[:, 0].mean()
-    size = terms_of(further) @ coefficients + further[:, 1]
-    growth = np.clip(distance @ size / (distance @ distance + 1e-9), *_GROWTH)
-    return ErrorModel(coefficients, float(np.quantile(columns[:, 0], 0.995)), float(growth))
+def _weights_like_real_gaps(sampling_weights: Array, classes: Array, real_counts: Array) -> Array:
+    """Return weights that add to one, and give each class of distance its share of the real gaps.
+
+    ``sampling_weights`` says how many hidden pixels each sampled one stands for.
+    """
+    hidden_counts = np.bincount(classes, sampling_weights, len(real_counts))
+    # This keeps some weight even if no real gap lies in a class that was hidden.
+    least_counts = _MIN_CLASS_SHARE * (real_counts.sum() + 1) * hidden_counts / hidden_counts.sum()
+    target_counts = real_counts + least_counts
+    weights = sampling_weights * target_counts[classes] / hidden_counts[classes]
+    weights = np.minimum(weights, _MAX_RELATIVE_WEIGHT * weights.mean())
+    return weights / weights.sum()
 
 
-def best_blend(errors: Array, weight: Array, most: int) -> Array:
-    """Positive weights that add to one, on the fewest candidates that do about the best."""
-    products, count = (errors.T * weight) @ errors, errors.shape[1]
-    best, least = np.eye(count)[0], math.inf
-    for size in range(1, most + 1):
-        for chosen in map(list, itertools.combinations(range(count), size)):
-            own = products[np.ix_(chosen, chosen)]
-            shares = np.linalg.solve(
-                own + (1e-3 * own.trace() + 1e-30) * np.eye(size), np.ones(size)
-            )
-            shares /= shares.sum()
-            if (shares > 0).all() and (
-                loss := shares @ own @ shares * (1 + _WORTH_A_SOLVE * size)
-            ) < least:
-                best, least = np.zeros(count), loss
-                best[chosen] = shares
-    return best
+def _robust_weights(errors: Array, weights: Array) -> Array:
+    """Lower the weights of pixels with large errors, so that a few of them decide no blend."""
+    mean_square = np.mean(errors**2, axis=1)
+    return weights / np.sqrt(mean_square + weights @ mean_square + 1e-30)
 
 
-def _fit_errors(
-    error: Array, columns: Array, weight: Array, independent: float, usual: Array
-) -> Array:
-    """Regress a high quantile of the errors' log size, then shift it so that the intervals hold."""
-    terms, size = terms_of(columns), np.log(abs(error) + 1e-12) - columns[:, 1]
-    centre = weight @ terms
-    centred = terms[:, 1:] - centre[1:]
-    left = size - terms @ usual
-    # Every band gets some weight, or the rare ones would have no say in their own errors.
-    even = (weight + 1 / len(weight)) / 2
-    design = np.column_stack([np.ones(len(left)), centred])
-    left = left - weighted_quantile(left, even, _FITTED_LEVEL)
-    ridge = (_PRIOR_COUNT / independent + 1e-3) * 0.1 * np.diag([1e-9, *(even @ centred**2 + 0.05)])
+def _independent_count(weights: Array, sampling_weights: Array, log_distance: Array) -> float:
+    """Return the effective sample size of weighted errors that are correlated in space.
 
-    def loss(change: Array) -> tuple[float, Array]:
-        over = (left - design @ change) / _SOFTNESS
-        value = _SOFTNESS * even @ (np.logaddexp(0, over) - (1 - _FITTED_LEVEL) * over)
-        slope = -(even * (expit(over) - (1 - _FITTED_LEVEL))) @ design
-        return value + change @ ridge @ change / 2, slope + ridge @ change
-
-    # In these coordinates the loss is nearly round, and a few steps suffice.
-    whiten = np.linalg.inv(np.linalg.cholesky(0.25 * (design.T * even) @ design + ridge)).T
-
-    def whitened(point: Array) -> tuple[float, Array]:
-        value, slope = loss(whiten @ point)
-        return value, slope @ whiten
-
-    found = minimize(
-        whitened, np.zeros(len(usual)), jac=True, method="BFGS", options={"gtol": 1e-4}
-    )
-    coefficients = usual + np.append(0, (whiten @ found.x)[1:])
-    level = min(_LEVEL + _CAUTION / math.sqrt(independent), 0.99)
-    coefficients[0] += weighted_quantile(size - terms @ coefficients, weight, level) - np.log(Z_95)
-    return coefficients
+    A pixel is taken to share its error with a square about as wide as its distance to data.
+    """
+    correlated_area = (1 + np.exp(log_distance)) ** 2
+    samples_per_area = np.maximum(correlated_area / sampling_weights, 1)
+    return float(1 / np.sum(weights**2 * samples_per_area))
 
 
-def weighted_quantile(values: Array, weight: Array, level: float) -> float:
-    order = np.argsort(values)
-    return float(np.interp(level * weight.sum(), np.cumsum(weight[order]), values[order]))
+def _doubt_about_depth(classes: Array, real_counts: Array) -> str | None:
+    """Return a complaint if most real gaps lie over one class further from data than was tested."""
+    deepest_reached = classes.max() + 1
+    if real_counts[: deepest_reached + 1].sum() >= _MIN_REACHED_SHARE * real_counts.sum():
+        return None
+    return "most gaps are deeper than any that could be hidden"

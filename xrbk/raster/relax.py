@@ -1,9 +1,29 @@
-"""One floor's linear system, and the Chebyshev steps that solve it.
+"""This module holds the linear system for the gaps of one image, and the steps that solve it.
 
-At the free cells, (L W L + t W L) z = 0. W is diagonal. L is a Laplacian over eight neighbours for
--div(A ∇z): each square of four cells, with A = [[a, b], [b, c]] averaged over them, gives its two
-links along the rows (a - |b|) / 2, its two down the columns (c - |b|) / 2, and |b| to the diagonal
-along which b points.
+The image z is held fixed at some cells. At the others, the *free* cells,
+
+    (L W L + t W L) z = 0.
+
+This is a spline in tension t ≥ 0. W is diagonal, and says how stiff the surface is at each cell.
+L is a Laplacian over eight neighbours for -div(A ∇z), where A = [[a, b], [b, c]] is the local
+anisotropy. It is a sum over *links*, which are weighted pairs of neighbouring cells:
+
+    (L z)_i = Σ_j link_ij (z_i - z_j).
+
+Each square of four cells, with A averaged over them, gives (a - |b|) / 2 to its two links along the
+rows, (c - |b|) / 2 to its two down the columns, and |b| to the diagonal along which b points.
+
+With M the system's matrix, and D the row sums of a bound on |M|, step k = 0, 1, ... is
+
+    step = (2k - 1) / (2k + 3) * step - (8k + 4) / (2k + 3) * D⁻¹ M z,    z = z + step,
+
+where the first step has no earlier one. That is Chebyshev iteration of the fourth kind. It needs
+only an upper bound on the spectrum, which is one for D⁻¹ M.
+
+The *state* is one array (plane, row, column) that holds z, the links and the work space, with a
+margin of zeros. The kernels see it flat, and work on *vectors* of `LANES` consecutive cells. In
+them, ``offset`` is a vector's position within a plane, ``stride`` is the length of a row, and
+``plane_size`` is that of a plane.
 """
 
 from __future__ import annotations
@@ -19,185 +39,293 @@ from xrbk._support import Array
 from xrbk.basis.kernels.simd import LANES, fma, larger, load_singles, spread, store
 from xrbk.linalg.lapack import swap_underflow_mode
 
-# The planes of a system's state. A link is kept at its upper, or else its left, end.
-_Z, _BEND, _STEP, _RATE, _WEIGHT, _EAST, _SOUTH, _FALLING, _RISING = range(9)
-_STEPS_TO_A_SWEEP = 8  # so many rows of all the planes stay in the second-level cache
-_ZERO, _EIGHTH = np.float32(0), np.float32(1 / 8)
+# The planes of the state.
+_VALUES = 0  # z
+_BEND = 1  # W L z
+_STEP = 2  # the last change to z
+_RATE = 3  # D⁻¹ at the free cells, and zero at the others
+_WEIGHT = 4  # W
+# A link is kept at its upper end, or at its left end if it lies along a row.
+_EAST = 5
+_SOUTH = 6
+_SOUTH_EAST = 7
+_SOUTH_WEST = 8
+_PLANES = 9
+
+# So many steps share one sweep down the rows, whose planes then stay in the second-level cache.
+_STEPS_PER_SWEEP = 8
+_FLUSH_TO_ZERO = -1  # for `swap_underflow_mode`
+_ZERO = np.float32(0)
+_EIGHTH = np.float32(1 / 8)
 
 
 class Relaxation:
-    """The system on one floor. ``values`` is a view of its solution, which callers set."""
+    """A Relaxation is the system for one image, with its current solution.
+
+    Set ``values``, which is a view (row, column) of z. Then `release` the cells to solve for, `run`
+    some steps, and read ``values`` again.
+    """
 
     def __init__(self, tensor: Array) -> None:
-        """``tensor`` holds a, b, c and W for each cell."""
-        rows, columns = tensor.shape[1:]
-        # A margin of zeros spares the kernels all tests, and an odd count of vectors to a row keeps
-        # neighbouring rows out of one cache set.
-        self._shape = rows + 2, LANES * ((columns // LANES + 3) | 1)
-        self._inside = np.s_[1 : rows + 1, LANES : LANES + columns]
-        size = 9 * math.prod(self._shape)
-        memory = np.zeros(size + LANES, np.float32)
-        start = -memory.ctypes.data // 4 % LANES
-        self._state = memory[start : start + size].reshape(9, *self._shape)
-        self._state[_WEIGHT][self._inside] = tensor[3]
-        _link(tensor, self._state)
-        self.values = self._state[_Z][self._inside]
+        """``tensor`` has the shape (4, row, column), and holds a, b, c and W."""
+        self._interior = _interior(tensor.shape[1:])
+        self._state = _initial_state(tensor)
+        self.values = self._state[_VALUES][self._interior]
 
     def release(self, free: Array, tension: float) -> None:
-        """Make these cells the unknowns, and hold the others."""
-        self._tension = np.array([tension, 1], np.float32)  # kernels spread numbers from arrays
-        padded = np.zeros(self._shape, bool)
-        padded[self._inside] = free
-        self._mask = free
-        self._free, self._near = _vectors(padded), _vectors(grown(padded))
-        self._state[_STEP], self._state[_RATE] = padded, 0
+        """Make the cells of the mask ``free`` the unknowns, and hold the others fixed."""
+        self._free = free
+        # A kernel can fill a vector only from an array, so the number one comes along too.
+        self._scalars = np.array([tension, 1], np.float32)
+        padded_free = np.zeros(self._state.shape[1:], bool)
+        padded_free[self._interior] = free
+        self._free_offsets, self._free_row_starts = _vectors_covering(padded_free)
+        # M z at a free cell needs W L z at its neighbours too.
+        self._near_offsets, self._near_row_starts = _vectors_covering(dilated(padded_free))
+        self._state[_STEP] = padded_free
+        self._state[_RATE] = 0
         _set_rates(
-            self._state.reshape(-1), self._shape[1], self._near[0], self._free[0], self._tension
+            self._state.reshape(-1),
+            self._state.shape[2],
+            self._near_offsets,
+            self._free_offsets,
+            self._scalars,
         )
 
     def shift(self, change: Array) -> None:
-        """Add to the unknowns."""
-        change *= self._mask
+        """Add an image to z at the free cells. ``change`` is overwritten."""
+        change *= self._free
         self.values += change
 
     def run(self, steps: int) -> None:
-        """Take Chebyshev steps of the fourth kind, which need no lower bound on the spectrum."""
-        if len(self._free[0]):
-            arrays = *self._near, *self._free, _schedule(steps), self._tension
-            _relax(self._state.reshape(-1), self._shape[1], *arrays)
+        """Take so many Chebyshev steps, starting from the current ``values``."""
+        if len(self._free_offsets) == 0:
+            return
+        _relax(
+            self._state.reshape(-1),
+            self._state.shape[2],
+            self._near_offsets,
+            self._near_row_starts,
+            self._free_offsets,
+            self._free_row_starts,
+            _chebyshev_coefficients(steps),
+            self._scalars,
+        )
 
 
-def grown(mask: Array) -> Array:
-    """A mask with the eight neighbours of its cells added."""
-    tall = mask.copy()
-    tall[1:] |= mask[:-1]
-    tall[:-1] |= mask[1:]
-    out = tall.copy()
-    out[:, 1:] |= tall[:, :-1]
-    out[:, :-1] |= tall[:, 1:]
+def dilated(mask: Array) -> Array:
+    """Return a mask with the eight neighbours of its cells added."""
+    taller = mask.copy()
+    taller[1:] |= mask[:-1]
+    taller[:-1] |= mask[1:]
+    out = taller.copy()
+    out[:, 1:] |= taller[:, :-1]
+    out[:, :-1] |= taller[:, 1:]
     return out
 
 
-def _vectors(mask: Array) -> tuple[Array, Array]:
-    """The offset of each vector that holds a cell of the mask, and where each row's begin."""
-    used = mask.view(np.uint64) != 0
-    used[[0, -1]] = used[:, [0, -1]] = False
+def _interior(shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """Return where an image lies in a plane: one row down, and one vector to the right."""
+    rows, columns = shape
+    return slice(1, rows + 1), slice(LANES, LANES + columns)
+
+
+def _initial_state(tensor: Array) -> Array:
+    """Return a state that holds W and the links, and is zero elsewhere."""
+    rows, columns = tensor.shape[1:]
+    # The margin spares the kernels all tests for edges. An odd count of vectors to a row keeps
+    # neighbouring rows out of one cache set.
+    vectors_per_row = (columns // LANES + 3) | 1
+    shape = (_PLANES, rows + 2, LANES * vectors_per_row)
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES, np.float32)
+    aligned_start = -memory.ctypes.data // memory.itemsize % LANES
+    state = memory[aligned_start : aligned_start + size].reshape(shape)
+    state[_WEIGHT][_interior((rows, columns))] = tensor[3]
+    _set_links(tensor, state)
+    return state
+
+
+def _vectors_covering(mask: Array) -> tuple[Array, Array]:
+    """Return the offsets of the vectors that hold a cell of a padded mask, and each row's start.
+
+    The vectors of row r are ``offsets[row_starts[r] : row_starts[r + 1]]``.
+    """
+    used = mask.view(np.uint64) != 0  # the eight booleans of a vector make one integer
+    used[[0, -1]] = False
+    used[:, [0, -1]] = False
     offsets = LANES * np.flatnonzero(used)
-    return offsets, np.searchsorted(offsets, mask.shape[1] * np.arange(len(mask) + 1))
+    row_starts = np.searchsorted(offsets, mask.shape[1] * np.arange(len(mask) + 1))
+    return offsets, row_starts
 
 
 @cache
-def _schedule(steps: int) -> Array:
-    """For each step, the factors on the last step and on the scaled residual."""
+def _chebyshev_coefficients(steps: int) -> Array:
+    """Return the factors on the last step and on D⁻¹ M z, in the shape (step, 2)."""
     k = np.arange(steps)
-    return np.column_stack([np.maximum(2 * k - 1, 0), 8 * k + 4]).astype(np.float32) / (
-        2 * k[:, None] + 3
-    ).astype(np.float32)
+    numerators = np.column_stack([np.maximum(2 * k - 1, 0), 8 * k + 4])
+    denominators = 2 * k[:, None] + 3
+    return numerators.astype(np.float32) / denominators.astype(np.float32)
 
 
 @kernel
-def _link(tensor: Array, state: Array) -> None:
+def _set_links(tensor: Array, state: Array) -> None:
+    """Write the four planes of links, from one row of squares of four cells at a time."""
     _, rows, columns = tensor.shape
-    a, b, c = state[_Z, 0], state[_BEND, 0], state[_STEP, 0]  # spare rows, zeroed at the end
+    # The margin's first row in three planes serves as scratch, for half of each square's mean A.
+    half_a = state[0, 0]
+    half_b = state[1, 0]
+    half_c = state[2, 0]
     for row in range(rows - 1):
-        for plane in range(3):
-            upper, lower, mean = tensor[plane, row], tensor[plane, row + 1], state[plane, 0]
-            for at in range(columns - 1):
-                mean[at] = _EIGHTH * (upper[at] + upper[at + 1] + lower[at] + lower[at + 1])
-        top, bottom, south = state[_EAST, row + 1], state[_EAST, row + 2], state[_SOUTH, row + 1]
-        falling, rising = state[_FALLING, row + 1], state[_RISING, row + 1]
-        for at in range(columns - 1):
-            along = a[at] - abs(b[at])
-            top[at + LANES] += along
-            bottom[at + LANES] = along
-        for at in range(columns - 1):
-            south[at + LANES] = c[at] - abs(b[at])
-        for at in range(columns - 1):
-            south[at + LANES + 1] += c[at] - abs(b[at])
-        for at in range(columns - 1):
-            falling[at + LANES] = abs(b[at]) + b[at]
-            rising[at + LANES + 1] = abs(b[at]) - b[at]
-    for at in range(columns):
-        a[at] = b[at] = c[at] = _ZERO
+        for entry in range(3):
+            upper = tensor[entry, row]
+            lower = tensor[entry, row + 1]
+            half_mean = state[entry, 0]
+            for column in range(columns - 1):
+                corner_sum = upper[column] + upper[column + 1] + lower[column] + lower[column + 1]
+                half_mean[column] = _EIGHTH * corner_sum
+        upper_east = state[_EAST, row + 1]
+        lower_east = state[_EAST, row + 2]
+        south = state[_SOUTH, row + 1]
+        south_east = state[_SOUTH_EAST, row + 1]
+        south_west = state[_SOUTH_WEST, row + 1]
+        # The loops stay apart so that the compiler can vectorise each.
+        for column in range(columns - 1):
+            along_row = half_a[column] - abs(half_b[column])
+            upper_east[column + LANES] += along_row
+            lower_east[column + LANES] = along_row
+        for column in range(columns - 1):
+            south[column + LANES] = half_c[column] - abs(half_b[column])
+        for column in range(columns - 1):
+            south[column + LANES + 1] += half_c[column] - abs(half_b[column])
+        for column in range(columns - 1):
+            south_east[column + LANES] = abs(half_b[column]) + half_b[column]
+            south_west[column + LANES + 1] = abs(half_b[column]) - half_b[column]
+    for column in range(columns):
+        half_a[column] = half_b[column] = half_c[column] = _ZERO
 
 
 @hot
-def _laplacian(state: Array, at: int, of: int, stride: int, plane: int) -> Any:
-    """L times the plane that begins at ``of``, for the vector of cells at ``at``."""
-    z, east, south = of + at, _EAST * plane + at, _SOUTH * plane + at
-    falling, rising, own = _FALLING * plane + at, _RISING * plane + at, load_singles(state, of + at)
-    one = load_singles(state, east) * (own - load_singles(state, z + 1))
-    two = load_singles(state, east - 1) * (own - load_singles(state, z - 1))
-    one = fma(load_singles(state, south), own - load_singles(state, z + stride), one)
-    two = fma(load_singles(state, south - stride), own - load_singles(state, z - stride), two)
-    one = fma(load_singles(state, falling), own - load_singles(state, z + stride + 1), one)
-    two = fma(
-        load_singles(state, falling - stride - 1), own - load_singles(state, z - stride - 1), two
-    )
-    one = fma(load_singles(state, rising), own - load_singles(state, z + stride - 1), one)
-    two = fma(
-        load_singles(state, rising - stride + 1), own - load_singles(state, z - stride + 1), two
-    )
-    return one + two
+def _laplacian(state: Array, offset: int, source: int, stride: int, plane_size: int) -> Any:
+    """Return one vector of L times the plane that begins at the index ``source``."""
+    cell = source + offset
+    below = cell + stride
+    above = cell - stride
+    centre = load_singles(state, cell)
+    # Two sums run side by side, so that neither waits for the other. One is over the links that
+    # are kept at this cell, and one over those that are kept at the neighbour.
+    link = _EAST * plane_size + offset
+    forward = load_singles(state, link) * (centre - load_singles(state, cell + 1))
+    backward = load_singles(state, link - 1) * (centre - load_singles(state, cell - 1))
+
+    link = _SOUTH * plane_size + offset
+    forward = fma(load_singles(state, link), centre - load_singles(state, below), forward)
+    link -= stride
+    backward = fma(load_singles(state, link), centre - load_singles(state, above), backward)
+
+    link = _SOUTH_EAST * plane_size + offset
+    forward = fma(load_singles(state, link), centre - load_singles(state, below + 1), forward)
+    link -= stride + 1
+    backward = fma(load_singles(state, link), centre - load_singles(state, above - 1), backward)
+
+    link = _SOUTH_WEST * plane_size + offset
+    forward = fma(load_singles(state, link), centre - load_singles(state, below - 1), forward)
+    link -= stride - 1
+    backward = fma(load_singles(state, link), centre - load_singles(state, above + 1), backward)
+    return forward + backward
 
 
 @hot
-def _unsigned(state: Array, at: int, of: int, stride: int, plane: int) -> Any:
-    """`_laplacian` with the sizes of all L's entries."""
-    own = load_singles(state, of + at)
-    total = zero = own - own
-    for kind in range(_EAST, _RISING + 1):
-        reach = 1 if kind == _EAST else stride + (kind == _FALLING) - (kind == _RISING)
-        for back in range(2):
-            link = load_singles(state, kind * plane + at - back * reach)
-            other = load_singles(state, of + at + (1 - 2 * back) * reach)
-            total = fma(link, own, fma(larger(link, zero - link), other, total))
+def _absolute_laplacian(
+    state: Array, offset: int, source: int, stride: int, plane_size: int
+) -> Any:
+    """Do as `_laplacian` does, with |L|: the matrix of the absolute values of L's entries."""
+    centre = load_singles(state, source + offset)
+    zero = centre - centre
+    total = zero
+    for direction in range(_EAST, _SOUTH_WEST + 1):
+        if direction == _EAST:
+            to_neighbour = 1
+        else:
+            to_neighbour = stride + (direction == _SOUTH_EAST) - (direction == _SOUTH_WEST)
+        for backward in range(2):
+            link = load_singles(state, direction * plane_size + offset - backward * to_neighbour)
+            neighbour = load_singles(state, source + offset + (1 - 2 * backward) * to_neighbour)
+            absolute_link = larger(link, zero - link)
+            total = fma(absolute_link, neighbour, total)
+            total = fma(link, centre, total)
     return total
 
 
 @kernel
-def _set_rates(state: Array, stride: int, near: Array, free: Array, tension: Array) -> None:
-    """One over each row's sum of sizes, which puts the scaled system's spectrum within one.
+def _set_rates(
+    state: Array, stride: int, near_offsets: Array, free_offsets: Array, scalars: Array
+) -> None:
+    """Write D⁻¹, where D = (|L| W |L| + t W |L|) f, and f is one at the free cells, else zero.
 
-    The plane of steps comes in as one at the free cells and zero elsewhere.
+    The plane of steps holds f on entry. ``scalars`` holds t and one.
     """
-    plane, t, one = len(state) // 9, spread(tension, 0), spread(tension, 1)
-    for at in near:
-        size = _unsigned(state, at, _STEP * plane, stride, plane)
-        store(state, _BEND * plane + at, load_singles(state, _WEIGHT * plane + at) * size)
-    for at in free:
-        size = _unsigned(state, at, _BEND * plane, stride, plane)
-        size = fma(t, load_singles(state, _BEND * plane + at), size)
-        own = load_singles(state, _STEP * plane + at)
-        store(state, _RATE * plane + at, own / fma(own, size, one - own))
+    plane_size = len(state) // _PLANES
+    tension = spread(scalars, 0)
+    one = spread(scalars, 1)
+    for offset in near_offsets:
+        row_sum = _absolute_laplacian(state, offset, _STEP * plane_size, stride, plane_size)
+        weight = load_singles(state, _WEIGHT * plane_size + offset)
+        store(state, _BEND * plane_size + offset, weight * row_sum)
+    for offset in free_offsets:
+        row_sum = _absolute_laplacian(state, offset, _BEND * plane_size, stride, plane_size)
+        row_sum = fma(tension, load_singles(state, _BEND * plane_size + offset), row_sum)
+        is_free = load_singles(state, _STEP * plane_size + offset)
+        # This is 1 / D at a free cell and 0 / 1 at a fixed one, without a branch.
+        rate = is_free / fma(is_free, row_sum, one - is_free)
+        store(state, _RATE * plane_size + offset, rate)
 
 
 @kernel
 def _relax(
-    state: Array, stride: int, near: Array, near_rows: Array, free: Array, free_rows: Array,
-    schedule: Array, tension: Array,
-) -> None:  # fmt: skip
-    """Several steps go down the rows together, each two rows behind the last, in place."""
-    mode = swap_underflow_mode(-1)
-    plane, rows, t = len(state) // 9, len(near_rows) - 1, spread(tension, 0)
-    for first in range(0, len(schedule), _STEPS_TO_A_SWEEP):
-        count = lesser(_STEPS_TO_A_SWEEP, len(schedule) - first)
-        for front in range(1, rows + 2 * count - 2):
-            for lag in range(greater((front - rows + 2) // 2, 0), lesser((front + 1) // 2, count)):
-                row, step = front - 2 * lag, 2 * (first + lag)
-                for index in range(near_rows[row], near_rows[row + 1]):
-                    at = near[np.uintp(index)]
-                    bend = _laplacian(state, at, _Z, stride, plane)
-                    store(
-                        state, _BEND * plane + at, load_singles(state, _WEIGHT * plane + at) * bend
-                    )
-                momentum, gain = spread(schedule, step), spread(schedule, step + 1)
-                for index in range(free_rows[row - 1], free_rows[row]):
-                    at = free[np.uintp(index)]
-                    force = _laplacian(state, at, _BEND * plane, stride, plane)
-                    force = fma(t, load_singles(state, _BEND * plane + at), force)
-                    move = momentum * load_singles(state, _STEP * plane + at)
-                    move = move - gain * load_singles(state, _RATE * plane + at) * force
-                    store(state, _STEP * plane + at, move)
-                    store(state, at, load_singles(state, at) + move)
-    swap_underflow_mode(mode)
+    state: Array,
+    stride: int,
+    near_offsets: Array,
+    near_row_starts: Array,
+    free_offsets: Array,
+    free_row_starts: Array,
+    coefficients: Array,
+    scalars: Array,
+) -> None:
+    """Take one Chebyshev step for each row of ``coefficients``, in place.
+
+    A step reads z two rows away. So several steps can go down the image together, each two rows
+    behind the one before, and give the same result as if they took turns.
+    """
+    previous_mode = swap_underflow_mode(_FLUSH_TO_ZERO)
+    plane_size = len(state) // _PLANES
+    rows = len(near_row_starts) - 1
+    tension = spread(scalars, 0)
+    for first_step in range(0, len(coefficients), _STEPS_PER_SWEEP):
+        steps = lesser(_STEPS_PER_SWEEP, len(coefficients) - first_step)
+        for leading_row in range(1, rows + 2 * steps - 2):
+            finished_steps = greater((leading_row - rows + 2) // 2, 0)
+            started_steps = lesser((leading_row + 1) // 2, steps)
+            for lag in range(finished_steps, started_steps):
+                row = leading_row - 2 * lag
+                for index in range(near_row_starts[row], near_row_starts[row + 1]):
+                    offset = near_offsets[np.uintp(index)]
+                    curvature = _laplacian(state, offset, _VALUES * plane_size, stride, plane_size)
+                    weight = load_singles(state, _WEIGHT * plane_size + offset)
+                    store(state, _BEND * plane_size + offset, weight * curvature)
+
+                # W L z is now known all round the row above, so that row can move.
+                momentum = spread(coefficients, 2 * (first_step + lag))
+                gain = spread(coefficients, 2 * (first_step + lag) + 1)
+                for index in range(free_row_starts[row - 1], free_row_starts[row]):
+                    offset = free_offsets[np.uintp(index)]
+                    residual = _laplacian(state, offset, _BEND * plane_size, stride, plane_size)
+                    bend = load_singles(state, _BEND * plane_size + offset)
+                    residual = fma(tension, bend, residual)
+                    last_step = load_singles(state, _STEP * plane_size + offset)
+                    rate = load_singles(state, _RATE * plane_size + offset)
+                    step = momentum * last_step - gain * rate * residual
+                    store(state, _STEP * plane_size + offset, step)
+                    value = load_singles(state, _VALUES * plane_size + offset)
+                    store(state, _VALUES * plane_size + offset, value + step)
+    swap_underflow_mode(previous_mode)

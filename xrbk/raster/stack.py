@@ -1,304 +1,277 @@
-"""Filling a window of a stack: from the other dates first, and then what is left from nearby.
+"""This module fills one window of a *stack*, which is a time series of images on one grid.
 
-The window is split into bands of detail, one for each floor. Dates are alike in a different way in
-each, so each band has its own covariance between them. Arrays are (date, row, column).
+The value at the pixel s on the date t is taken as
+
+    y(t, s) = m(t, s) + r(t, s).
+
+m is the *temporal prediction*: that date as the other dates predict it (see `other_dates`). The
+*residual* r is known at the date's observed pixels, and is interpolated into its gaps in space (see
+`pyramid`). That is kriging in time, followed by kriging of the residuals in space.
+
+There are several *candidates* for a date's fill: the above under different priors for r, and some
+simpler methods. A cross-validation on hidden pixels, the *rehearsal*, chooses a weighted blend.
+
+The standard error is the regression of `errors`. Its offset, the *contrast*, is here the log of the
+error that the temporal prediction's variances imply at the distance h from the date's own data:
+
+    exp(2 contrast) = v_mean + v_0 + Σ_(k ≥ 1) v_k (h / (h + 2^k))².
+
+v_mean is the variance of the date's mean, and v_k is the kriging variance of the *band* of detail
+that is 2^k pixels wide. So the residuals remove a band's error within about its width of data.
+
+Values have the shape (date, row, column), and one date has (row, column). *Floor* k is the grid of
+cells 2^k pixels wide. Distances are in cell heights.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cache, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xrbk._support import Array, cached
-from xrbk.field.scoring import Z_95
-from xrbk.raster.dates import Calendar, covariance_between_dates, given_others, half_squares
-from xrbk.raster.errors import UNREHEARSED, ErrorModel, Surroundings, log_slope, shares_seen
-from xrbk.raster.floors import blurred, doubled, halved, lowered
+from xrbk.raster.dates import Calendar
+from xrbk.raster.errors import MIN_DISTANCE, ErrorModel, Surroundings, log_slope, observed_shares
+from xrbk.raster.floors import blurred, doubled, halved, lowered, raised
+from xrbk.raster.never_observed import NeverObservedFill, plan_never_observed_fill
+from xrbk.raster.other_dates import (
+    TemporalPrediction,
+    interpolate_in_time,
+    krige_pixel_series,
+    predict_from_other_dates,
+)
 from xrbk.raster.pyramid import PriorShape, Pyramid
-from xrbk.raster.rehearsal import stand_in_gaps
 
-_LEAST_SEEN = 0.35  # of the pixels in a cell that any date saw
-_LONGEST_LINE = 8  # usual steps between dates; a line over more would cut across a season
-_CLEAR = 0.25  # of what the fullest date saw
-_ANY_MEAN = 100.0  # the variance of a pixel's mean, over that of its changes
-FARTHEST = 256.0  # pixels: the distance to data that a date without any counts as
-
-# As `errors.USUAL`, for the planes of `Stack.surroundings`.
+# The coefficients of the errors' regression that suit most stacks, for the features of
+# `Stack.surroundings`. A rehearsal shrinks towards them. They are laid out as in `errors.USUAL`.
 USUAL_IN_TIME = np.array([
-    0.08, 0.1, -0.02,
-    0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08,
-    -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05,
+    0.08, 0.1, -0.02,  # β
+    0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08,  # γ
+    -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05,  # δ
 ])  # fmt: skip
 
-
-_NEVER_SEEN = (
-    PriorShape(10, 0, 0, 4),
-    PriorShape(1.5, 0.5, 0.5, 1),
-    PriorShape(0.3, 1, 0.5),
-    PriorShape(0.03, 0, 0),
-)
+# These were set by judgement.
+_MAX_DISTANCE = 256.0  # a date without data counts as this far from them
+_ROUGHNESS_SCALES = (0, 2)  # the residuals' slopes are averaged on the floors so far above floor 1
+_TEXTURE_VARIANCE_RATIO = 100  # the squared texture counts as at least v_0 over this
+_RESIDUAL_PRIOR_DATES = 0.5  # the weight of "as predictable as elsewhere" in a place's mean square
+_MIN_VARIANCE = np.float32(1e-8)  # so that a constant stack has a log variance
 
 
 class ResidualFill(NamedTuple):
-    """One way to carry what the other dates leave of the seen pixels into the gaps."""
+    """A ResidualFill is the candidate that adds interpolated residuals to the prediction m."""
 
-    setting: PriorShape
-    fade: float = math.inf  # the distance over which it falls to its mean, in pixels
+    setting: PriorShape  # the residuals' prior
+    fade: float = math.inf  # they decay to their mean as exp(-distance to data / fade)
 
     def __str__(self) -> str:
-        return (
-            f"{self.setting}, fading over {self.fade:g} pixels"
-            if self.fade < math.inf
-            else str(self.setting)
-        )
+        """Describe the candidate, for the attributes of a result."""
+        if self.fade < math.inf:
+            return f"{self.setting}, fading over {self.fade:g} pixels"
+        return str(self.setting)
 
 
-SERIES, LINES = "each pixel's own series", "straight lines in time"
-Candidate: TypeAlias = ResidualFill | PriorShape | str  # a bare setting fills the date by itself
+# Two candidates work on each pixel alone: kriging in time, and linear interpolation in time.
+SERIES = "each pixel's own series"
+LINES = "straight lines in time"
+# A bare PriorShape is the candidate that fills a date in space, and ignores the other dates.
+Candidate: TypeAlias = ResidualFill | PriorShape | str
 
 
 class Stack:
-    """A window's dates, and what the other dates expect of each."""
+    """A Stack holds one window's dates, and gives the fill and the standard error of each.
+
+    The methods take a date's index and its residuals, which the caller gets once from `left`.
+    """
 
     def __init__(self, values: Array, calendar: Calendar, widths: Array) -> None:
-        """``values`` are as for `Pyramid`, with two rows and columns at least. Times ascend."""
-        self.values, self.calendar, self.widths = values, calendar, widths
-        self.seen = np.isfinite(values)
-        counted, whole = _counted(self.seen), _first_guess(values, self.seen)
-        # Only seen cells inform the first round. By the second, the filled ones are worth using.
-        bands, level = _split(whole)
-        self._variances: list[Array] = []
-        for band, seen in zip(bands, counted, strict=True):
-            known = np.where(seen, band, np.nan).reshape(len(band), -1)
-            mean, variance = given_others(covariance_between_dates(known, calendar), known)
-            band[:] = mean.reshape(band.shape)
-            variance = variance.reshape(band.shape)
-            self._variances.append(variance if self._variances else halved(variance))
-        whole = _joined(bands, self._levels(level)[0])
-        for own, given in zip(whole, values, strict=True):
-            own += _smoothly_filled(given - own)
-        bands, level = _split(whole)
-        for band, seen in zip(bands, counted, strict=True):
-            flat = band.reshape(len(band), -1)
-            precision = np.linalg.inv(
-                covariance_between_dates(np.where(seen.reshape(flat.shape), flat, np.nan), calendar)
-            )
-            flat -= (precision / precision.diagonal()[:, None]).astype(np.float32) @ flat
-        level, self._level_variance = self._levels(level)
-        self._texture = [halved(np.square(each)) for each in bands[0]]
-        self.expected = _joined(bands, level)
+        """``values`` are in single precision, in the order of time, and NaN in the gaps.
 
-    def _levels(self, own: Array) -> tuple[Array, Array]:
-        """Each date's level and its variance. One that saw nothing takes it from the others."""
-        held = self.seen.any(axis=(1, 2))
-        if held.all():
-            return own, np.zeros(len(own))
-        # What little a cloudy date saw lies near its clouds, and says little of its level.
-        count = self.seen.sum(axis=(1, 2))
-        clear = count > _CLEAR * count.max()
-        trusted = clear if 2 * clear.sum() > held.sum() else held
-        mean, variance = self.calendar.kriged(np.where(trusted, own, np.nan).astype(float))
-        return np.where(held, own, mean), np.where(held, 0, variance)
-
-    def left(self, date: int) -> Pyramid:
-        """What the other dates leave of a date's seen pixels."""
-        return Pyramid(self.values[date] - self.expected[date], self.widths)
-
-    def filled(self, date: int, left: Pyramid, candidates: Iterable[Candidate]) -> list[Array]:
-        """The date without gaps, by each candidate."""
-        solve, found = cache(left.solve), []
-        for each in candidates:
-            if isinstance(each, str):
-                found.append(self._series[date] if each == SERIES else self._lines(date))
-            elif left.gaps[0].all():
-                found.append(self.expected[date])
-            elif isinstance(each, PriorShape):
-                found.append(Pyramid(self.values[date], self.widths).solve(each))
-            else:
-                rest = solve(each.setting)
-                if each.fade < math.inf:
-                    mean = rest[~left.gaps[0]].mean()
-                    rest = mean + (rest - mean) * np.exp(-left.distance / np.float32(each.fade))
-                found.append(self.expected[date] + rest)
-        return found
-
-    def blended(self, date: int, left: Pyramid, weights: Mapping[Candidate, float]) -> Array:
-        """The weighted sum of some candidates. Pixels that no date saw are filled from that."""
-        parts = zip(weights.values(), self.filled(date, left, weights), strict=True)
-        mean = reduce(np.add, (np.float32(weight) * each for weight, each in parts))
-        if self._has_holes:
-            known = np.where(self.seen[date], self.values[date], mean)
-            return Pyramid(np.where(self._never, np.nan, known), self.widths).solve(
-                self._never_seen[0]
-            )
-        return mean
-
-    def _lines(self, date: int) -> Array:
-        """Between each pixel's values before and after, as far as those are near in time."""
-        ends, times = np.full((2, 2, *self._never.shape), np.nan, np.float32), self.calendar.times
-        sides = range(date), range(len(times) - 1, date, -1)
-        for (value, lag), others in zip(ends, sides, strict=True):
-            for other in others[-2 * _LONGEST_LINE :]:
-                np.copyto(value, self.values[other], where=self.seen[other])
-                np.copyto(lag, abs(times[other] - times[date]), where=self.seen[other])
-        (before, back), (after, ahead) = ends
-        line, span = (
-            (before * ahead + after * back) / (back + ahead),
-            (back + ahead) / self.calendar.step,
-        )
-        pull = np.exp(-((span / _LONGEST_LINE) ** 4)) * (line - self.expected[date])
-        return self.expected[date] + np.nan_to_num(pull).astype(np.float32)
+        They are scaled as for a `Pyramid`, and have at least two rows and two columns. ``widths``
+        gives each row's cell width over its height.
+        """
+        self.values = values
+        self.calendar = calendar
+        self.widths = widths
 
     @cached
-    def _never(self) -> Array:
+    def seen(self) -> Array:
+        """The mask of the observed values, as (date, row, column)."""
+        return np.isfinite(self.values)
+
+    @cached
+    def prediction(self) -> TemporalPrediction:
+        """The temporal prediction m of all dates, with its variances."""
+        return predict_from_other_dates(self.values, self.seen, self.calendar)
+
+    def left(self, date: int) -> Pyramid:
+        """Return a date's residuals r: its observed pixels minus their temporal prediction."""
+        return Pyramid(self.values[date] - self.prediction.mean[date], self.widths)
+
+    def filled(self, date: int, residuals: Pyramid, candidates: Iterable[Candidate]) -> list[Array]:
+        """Return each candidate's image of a date. Only the values in its gaps are for use."""
+        predicted = self.prediction.mean[date]
+        has_data = not residuals.gaps[0].all()
+        interpolate_residuals = cache(residuals.solve)  # candidates may differ only in their fade
+        images = []
+        for candidate in candidates:
+            if candidate == SERIES:
+                image = self._pixel_series[date]
+            elif isinstance(candidate, str):  # LINES
+                image = interpolate_in_time(self.values, self.seen, self.calendar, date, predicted)
+            elif not has_data:
+                image = predicted
+            elif isinstance(candidate, PriorShape):
+                image = Pyramid(self.values[date], self.widths).solve(candidate)
+            else:
+                interpolated = interpolate_residuals(candidate.setting)
+                image = predicted + _faded(interpolated, residuals, candidate.fade)
+            images.append(image)
+        return images
+
+    def blended(self, date: int, residuals: Pyramid, weights: Mapping[Candidate, float]) -> Array:
+        """Return the weighted sum of some candidates' images of a date.
+
+        Pixels that no date observed are then interpolated in space from that sum.
+        """
+        images = self.filled(date, residuals, weights)
+        pairs = zip(weights.values(), images, strict=True)
+        blend = reduce(np.add, (np.float32(weight) * image for weight, image in pairs))
+        if self._never_observed_fill is None:
+            return blend
+        best_estimate = np.where(self.seen[date], self.values[date], blend)
+        pyramid = Pyramid(np.where(self._never_observed, np.nan, best_estimate), self.widths)
+        return pyramid.solve(self._never_observed_fill.prior)
+
+    def standard_error(self, date: int, residuals: Pyramid, error_model: ErrorModel) -> Array:
+        """Return the standard error of a date's `blended` image."""
+        standard_error = error_model.standard_error(self.surroundings(date, residuals))
+        if self._never_observed_fill is None:
+            return standard_error
+        return np.hypot(standard_error, self._never_observed_fill.standard_error)
+
+    def surroundings(self, date: int, residuals: Pyramid) -> Surroundings:
+        """Return the predictors of a date's standard error, with seven features on floor 1.
+
+        With σ₀ = √v_0, the kriging error of the finest band, the features are:
+
+        1, 2. The log of the residuals' slope over σ₀, averaged over two widths.
+        3, 4. The shares of observed pixels nearby and more widely.
+        5. The log of σ₀, minus the contrast.
+        6. The log of how large this place's residuals are on all dates, against other places.
+        7. The log of the predicted image's texture over σ₀.
+        """
+        distance = np.clip(residuals.distance, MIN_DISTANCE, _MAX_DISTANCE)
+        contrast = _log_deviation(_implied_variance(self.prediction, date, distance))
+        fine_variance = self.prediction.band_variances[0][date]
+        log_fine_error = _log_deviation(fine_variance)
+
+        relative_slopes = []
+        for scale in _ROUGHNESS_SCALES:
+            coarse_slope = log_slope(residuals.pixel_slopes[scale], raised(log_fine_error, scale))
+            relative_slopes.append(lowered(coarse_slope, scale, contrast.shape) - log_fine_error)
+
+        texture = blurred(self.prediction.texture[date])
+        log_texture = _log_deviation(texture + fine_variance / _TEXTURE_VARIANCE_RATIO)
+        features = [
+            *relative_slopes,
+            *observed_shares(residuals),
+            log_fine_error - contrast,
+            self._log_relative_residual,
+            log_texture - log_fine_error,
+        ]
+        return Surroundings(np.log(distance), contrast, np.array(features))
+
+    @cached
+    def _never_observed(self) -> Array:
+        """The mask (row, column) of the pixels that no date observed."""
         return np.asarray(~self.seen.any(axis=0))
 
     @cached
-    def _never_seen(self) -> tuple[PriorShape, Array]:
-        """For pixels that no date saw: a setting, and the standard error of the dates' mean.
-
-        They come from gaps like theirs in that mean.
-        """
-        mean, never = self.expected.mean(axis=0), self._never
-        hidden = stand_in_gaps(never, ~never, np.random.default_rng(0), 0)
-        real, trial = (
-            Pyramid(np.where(g, np.nan, mean), self.widths) for g in (never, hidden | never)
-        )
-        missed = {each: (trial.solve(each) - mean)[hidden] for each in _NEVER_SEEN}
-        best, model = min(missed, key=lambda each: np.sum(missed[each] ** 2)), UNREHEARSED
-        se, tried = (model.standard_error(Surroundings.of(each)) for each in (real, trial))
-        factor = np.quantile(abs(missed[best]) / tried[hidden], 0.95) / Z_95 if hidden.any() else 1
-        return best, np.where(never, np.float32(factor) * se, 0)
-
-    def standard_error(self, date: int, left: Pyramid, errors: ErrorModel) -> Array:
-        se = errors.standard_error(self.surroundings(date, left))
-        return np.hypot(se, self._never_seen[1]) if self._has_holes else se
+    def _never_observed_fill(self) -> NeverObservedFill | None:
+        """How to fill those pixels. It is None if there are none, or no others to fill from."""
+        if not self._never_observed.any() or self._never_observed.all():
+            return None
+        mean_image = self.prediction.mean.mean(axis=0)
+        return plan_never_observed_fill(mean_image, self._never_observed, self.widths)
 
     @cached
-    def _has_holes(self) -> bool:
-        return bool(self._never.any() and not self._never.all())
+    def _pixel_series(self) -> Array:
+        """The candidate `SERIES` for all dates. A pixel without any data takes m."""
+        kriged = krige_pixel_series(self.values, self.calendar)
+        return np.where(self._never_observed, self.prediction.mean, kriged)
 
     @cached
-    def _series(self) -> Array:
-        """Each pixel kriged along time by itself, as a better kind of straight line."""
-        flat = self.values.reshape(len(self.values), -1)
-        covariance = self.calendar.fitted(*half_squares(flat[:, :: flat.shape[1] // 4000 + 1]))
-        mean = given_others(covariance / covariance[0, 0] + _ANY_MEAN, flat)[0]
-        return np.where(self._never, self.expected, mean.reshape(self.values.shape))
-
-    def surroundings(self, date: int, left: Pyramid) -> Surroundings:
-        """The contrast is the error that the bands' covariances imply at the distance from data."""
-        distance = np.clip(left.distance, 0.25, FARTHEST)
-        reaches = [halved(distance)]
-        for _ in self._variances[2:]:
-            reaches.append(halved(reaches[-1]) / 2)
-        total = np.full(reaches[-1].shape, self._level_variance[date], np.float32)
-        for reach, variance in zip(reaches[::-1], self._variances[:0:-1], strict=False):
-            total = total if total.shape == reach.shape else doubled(total, reach.shape)
-            total += variance[date] * (reach / (reach + 2)) ** 2
-        fine = _log_root(self._variances[0][date])
-        contrast = _log_root(total + self._variances[0][date])
-        rough = [
-            lowered(log_slope(left.slopes[up], _up(fine, up)), up, fine.shape) - fine
-            for up in (0, 2)
-        ]
-        texture = _log_root(blurred(self._texture[date]) + self._variances[0][date] / 100) - fine
-        planes = [*rough, *shares_seen(left), fine - contrast, self._restlessness, texture]
-        return Surroundings(np.log(distance), contrast, np.array(planes))
-
-    @cached
-    def _restlessness(self) -> Array:
-        """The log of how badly each place is predicted over all dates, against the typical one."""
-        total, count = np.full((2, *self._variances[0].shape[1:]), 0.5, np.float32)
-        for values, expected, seen in zip(self.values, self.expected, self.seen, strict=True):
-            if seen.any():
-                square = (
-                    np.where(seen, values - expected - np.mean((values - expected)[seen]), 0) ** 2
-                )
-                total += halved(square) / (square[seen].mean() + 1e-12)
-                count += halved(seen)
-        return _log_root(total / count)
+    def _log_relative_residual(self) -> Array:
+        """The log of the root of `_relative_square_residual`, which all dates share."""
+        mean_square = _relative_square_residual(self.values, self.seen, self.prediction)
+        return _log_deviation(mean_square)
 
 
-def coarse_fill(means: Array, calendar: Calendar, widths: Array, setting: PriorShape) -> Array:
-    """A stack of blocks' means without gaps."""
-    stack, dates = Stack(means, calendar, widths), range(len(means))
-    return np.array([stack.filled(at, stack.left(at), [ResidualFill(setting)])[0] for at in dates])
+def coarse_fill(block_means: Array, calendar: Calendar, widths: Array, prior: PriorShape) -> Array:
+    """Fill a stack of a whole scene's block means, with one prior for the residuals.
+
+    The windows of a large scene follow this fill deep inside their gaps, and so agree there.
+    """
+    stack = Stack(block_means, calendar, widths)
+    images = []
+    for date in range(len(block_means)):
+        (image,) = stack.filled(date, stack.left(date), [ResidualFill(prior)])
+        images.append(image)
+    return np.array(images)
 
 
-def _log_root(variance: Array) -> Array:
-    return np.log(variance + np.float32(1e-8)) / 2
+def _faded(interpolated: Array, residuals: Pyramid, fade: float) -> Array:
+    """Let interpolated residuals decay to the observed ones' mean, with the distance from data."""
+    if fade == math.inf:
+        return interpolated
+    mean = interpolated[~residuals.gaps[0]].mean()
+    return mean + (interpolated - mean) * np.exp(-residuals.distance / np.float32(fade))
 
 
-def _up(image: Array, floors: int) -> Array:
-    return _up(halved(image), floors - 1) if floors else image
+def _implied_variance(prediction: TemporalPrediction, date: int, distance: Array) -> Array:
+    """Return v_mean + v_0 + Σ v_k (h / (h + 2^k))² on floor 1, for the pixels' distances h."""
+    fine_variance, *coarse_variances = prediction.band_variances
+    # Item k - 1 is h on floor k, in half widths of that floor's cells: h / 2^(k - 1).
+    scaled_distances = [halved(distance)]
+    for _ in coarse_variances[1:]:
+        scaled_distances.append(halved(scaled_distances[-1]) / 2)
+
+    # The sum runs from the top floor down, and is interpolated on to each floor in turn.
+    total = np.full(scaled_distances[-1].shape, prediction.date_mean_variance[date], np.float32)
+    for index in reversed(range(len(coarse_variances))):
+        scaled_distance = scaled_distances[index]
+        if total.shape != scaled_distance.shape:
+            total = doubled(total, scaled_distance.shape)
+        remaining_share = (scaled_distance / (scaled_distance + 2)) ** 2
+        total += coarse_variances[index][date] * remaining_share
+    return total + fine_variance[date]
 
 
-def _counted(seen: Array) -> list[Array]:
-    """On each floor, the cells that count as seen. Pixels that no date saw do not count against."""
-    found, share, ever = [seen], seen, np.asarray(seen.any(axis=0))
-    while share.shape[1:] != (2, 2):
-        share, ever = np.array([halved(each) for each in share]), halved(ever)
-        found.append(share > _LEAST_SEEN * ever)
-    return found
+def _relative_square_residual(
+    values: Array, observed: Array, prediction: TemporalPrediction
+) -> Array:
+    """Return each place's mean square residual over all dates, on floor 1.
+
+    Each date's residuals are standardised first. So the result is one at a typical place, and more
+    at one that the other dates always predict badly, such as a field that is often mown.
+    """
+    shape = prediction.band_variances[0].shape[1:]
+    square_sum = np.full(shape, _RESIDUAL_PRIOR_DATES, np.float32)
+    date_count = np.full(shape, _RESIDUAL_PRIOR_DATES, np.float32)
+    for image, predicted, mask in zip(values, prediction.mean, observed, strict=True):
+        if not mask.any():
+            continue
+        residual = image - predicted
+        square = np.where(mask, residual - residual[mask].mean(), 0) ** 2
+        square_sum += halved(square) / (square[mask].mean() + 1e-12)
+        date_count += halved(mask)
+    return square_sum / date_count
 
 
-def _split(whole: Array) -> tuple[list[Array], Array]:
-    """The bands, from the finest up, and each date's level. The first takes over the array."""
-    bands = []
-    while whole.shape[1:] != (2, 2):
-        above = halved(whole)
-        for own, coarse in zip(whole, above, strict=True):
-            own -= doubled(coarse, own.shape)
-        bands.append(whole)
-        whole = above
-    level = whole.mean(axis=(1, 2))
-    return [*bands, whole - level[:, None, None]], level
-
-
-def _joined(bands: Sequence[Array], level: Array) -> Array:
-    """The reverse of `_split`, in the bands' own arrays."""
-    whole = bands[-1] + level[:, None, None].astype(np.float32)
-    for band in bands[-2::-1]:
-        for own, coarse in zip(band, whole, strict=True):
-            own += doubled(coarse, own.shape)
-        whole = band
-    return whole
-
-
-def _smoothly_filled(image: Array) -> Array:
-    """The cheapest fill: each gap takes the blurred means of the floor above."""
-    gaps = np.isnan(image)
-    if not gaps.any() or gaps.all():
-        return np.nan_to_num(image)
-    if image.shape == (2, 2):
-        return np.where(gaps, image[~gaps].mean(), image)
-    return np.where(gaps, _smooth_part(image, gaps), image)
-
-
-def _smooth_part(image: Array, gaps: Array) -> Array:
-    total, share = halved(np.where(gaps, np.float32(0), image)), halved(~gaps)
-    means = np.divide(total, share, out=np.full_like(total, np.nan), where=share > 0)
-    return doubled(blurred(_smoothly_filled(means)), image.shape)
-
-
-def _first_guess(values: Array, seen: Array) -> Array:
-    """A pattern that all dates share, plus each date's smoothly filled departure from it."""
-    count = seen.sum(axis=0, dtype=np.float32)
-    count[count == 0] = np.nan
-    pattern, held = np.zeros_like(count), np.flatnonzero(seen.any(axis=(1, 2)))
-    for smooth in (False, False, False, True, True):
-        total = np.zeros_like(count)
-        for date in held:
-            left, own = values[date] - pattern, seen[date]
-            left -= _smooth_part(left, ~own) if smooth else left[own].mean()
-            np.add(total, left, out=total, where=own)
-        pattern = _smoothly_filled(pattern + total / count)
-    whole = np.empty_like(values)
-    for own, given in zip(whole, values, strict=True):
-        own[:] = pattern + _smoothly_filled(given - pattern)
-    return whole
+def _log_deviation(variance: Array) -> Array:
+    """Return the log of the standard deviation that goes with a variance."""
+    return np.log(variance + _MIN_VARIANCE) / 2
