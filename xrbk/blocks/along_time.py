@@ -1,4 +1,14 @@
-"""Lazy passes over each place's series: its long gaps, and the values that stand out."""
+"""This module runs two lazy operations along each place's time series, with dask.
+
+`without_spikes` removes outliers before a fit or a fill, and `in_short_gaps` says which gaps are
+short enough to fill. Both cut the array into *windows*: a run of consecutive dates over a block of
+places, which one task decides. A window also reads a *halo* of further dates and places around it.
+The windows do not depend on the array's chunks, so neither does the result.
+
+``values`` has time along ``time_axis``, and its last ``place_ndim`` axes are the places: one for
+stations and two for a grid. Any other axes hold separate series. ``times`` gives each date's time
+as a number, in any order.
+"""
 
 from __future__ import annotations
 
@@ -17,69 +27,125 @@ from xrbk.blocks.keep import shelved
 from xrbk.blocks.windows import Indices, Window, gather, map_windows, spans
 from xrbk.raster.spikes import spikes
 
-_RUN, _SPIKE_REACH = 32, 8  # dates that one task decides, and that it reads to either side
-_CORE, _SPIKE_HALO = {1: 2**16, 2: 512}, 24  # by the number of spatial dims
+# A function of a window's ascending times (date,) and its values (date, *places). Its result has
+# the shape of the values.
+SeriesFunction = Callable[[Array, Array], Array]
+
+# These were set by judgement. A spike's threshold is estimated in its window, so they affect that.
+_WINDOW_DATES = 32
+_WINDOW_SIDES = {1: 2**16, 2: 512}  # places along each axis, by the number of such axes
+_OTHER_WINDOW_SIDE = 64  # for three such axes or more
+_SPIKE_DATE_HALO = 8  # in which a value's neighbours in time are sought
+_SPIKE_PLACE_HALO = 24  # over which a patch of spikes is followed
+
+_ROUNDING_ALLOWANCE = 1e-9  # relative, so that a gap of exactly the longest length is short
 
 
-def without_spikes(values: Lazy, axis: int, times: Array, places: int) -> da.Array:
-    """Time is along ``axis``, and the last so many axes are ``places``."""
-    reach = _SPIKE_REACH, _SPIKE_HALO
-    return _map_runs(_screened, values, axis, times, places, reach, values.dtype)
-
-
-def in_short_gaps(values: Lazy, axis: int, times: Array, longest: float, places: int) -> da.Array:
-    """Whether the values on either side in time are at most ``longest`` apart.
-
-    Where there is none on one side, the series' end counts in its place.
-    """
-    ordered, longest = np.sort(times), longest * (1 + 1e-9)
-    reach = int(
-        np.max(np.searchsorted(ordered, ordered + longest, "right") - np.arange(len(times)))
+def without_spikes(values: Lazy, time_axis: int, times: Array, place_ndim: int) -> da.Array:
+    """Return the values with NaN in place of their outliers in time (see `raster.spikes`)."""
+    return _map_along_time(
+        _blank_spikes,
+        values,
+        time_axis,
+        times,
+        place_ndim,
+        date_halo=_SPIKE_DATE_HALO,
+        place_halo=_SPIKE_PLACE_HALO,
+        dtype=values.dtype,
     )
-    return (
-        _map_runs(partial(_short, longest), values, axis, times, places, (reach, 0), np.uint8) > 0
-    )
 
 
-def _map_runs(
-    function: Callable[[Array, Array], Array], values: Lazy, axis: int, times: Array, places: int,
-    reach: tuple[int, int], dtype: DTypeLike,
-) -> da.Array:  # fmt: skip
-    """Apply ``function(times, values)`` to windows of (date, *places), in the order of time.
+def in_short_gaps(
+    values: Lazy, time_axis: int, times: Array, longest: float, place_ndim: int
+) -> da.Array:
+    """Return a mask that is true where the observations on either side are close in time.
 
-    They ``reach`` so far beyond what is kept, in time and in space.
+    They may be at most ``longest`` apart, in the units of ``times``. Where there is none on one
+    side, the series' end counts in its place. The mask is true at the observed values too.
     """
-    kept, order = shelved(values), np.argsort(times)
-    lattice = [spans(size) for size in values.shape[:-places]]
-    lattice += [spans(size, _CORE.get(places, 64), reach[1]) for size in values.shape[-places:]]
-    chunks = tuple(tuple(len(span.core) for span in own) for own in lattice)
-    lattice[axis] = spans(len(times), _RUN, reach[0])
-    graph = Graph(tokenize(function, values, axis, times))
+    longest = longest * (1 + _ROUNDING_ALLOWANCE)
+    # The halo reaches a date that is more than ``longest`` away. So a gap that runs out of a window
+    # is too long already, and the window's end can stand for the series' end.
+    sorted_times = np.sort(times)
+    first_too_late = np.searchsorted(sorted_times, sorted_times + longest, "right")
+    date_halo = int(np.max(first_too_late - np.arange(len(times))))
+    is_short = _map_along_time(
+        partial(_is_in_short_gap, longest),
+        values,
+        time_axis,
+        times,
+        place_ndim,
+        date_halo=date_halo,
+        place_halo=0,
+        dtype=np.uint8,
+    )
+    return is_short > 0
 
-    def window(own: Window) -> TaskRef:
-        box: list[Indices] = [each.read for each in own]
-        box[axis] = dates = tuple(order[own[axis].read].tolist())
-        run = partial(_on_window, function, times[list(dates)], places, [s.inner for s in own])
-        return graph.add("xrbk-along-time", run, gather(graph, kept, tuple(box)))
 
-    found = map_windows(graph, lattice, window, 1, chunks, dtype)[0]
-    return found[(*[slice(None)] * axis, np.argsort(order))]
+def _map_along_time(
+    function: SeriesFunction,
+    values: Lazy,
+    time_axis: int,
+    times: Array,
+    place_ndim: int,
+    *,
+    date_halo: int,
+    place_halo: int,
+    dtype: DTypeLike,
+) -> da.Array:
+    """Lazily apply a function to each window, and join the results in the dates' given order."""
+    # The windows cut across the array's chunks, which would otherwise be computed many times.
+    stored_values = shelved(values)
+    time_order = np.argsort(times)
+
+    side = _WINDOW_SIDES.get(place_ndim, _OTHER_WINDOW_SIDE)
+    spans_by_axis = [spans(size) for size in values.shape[:-place_ndim]]
+    spans_by_axis += [spans(size, side, place_halo) for size in values.shape[-place_ndim:]]
+    # The result has one date to a chunk, though a window makes many.
+    chunks = tuple(tuple(len(span.core) for span in axis_spans) for axis_spans in spans_by_axis)
+    spans_by_axis[time_axis] = spans(len(times), _WINDOW_DATES, date_halo)
+    graph = Graph(tokenize(function, values, time_axis, times))
+
+    def add_task(window: Window) -> TaskRef:
+        """Add the task for a window, whose span in time counts dates in the order of time."""
+        dates = time_order[window[time_axis].read]
+        box: list[Indices] = [span.read for span in window]
+        box[time_axis] = tuple(dates.tolist())
+        without_halo = [span.inner for span in window]
+        task = partial(_apply_to_window, function, times[dates], place_ndim, without_halo)
+        return graph.add("xrbk-along-time", task, gather(graph, stored_values, tuple(box)))
+
+    in_time_order = map_windows(graph, spans_by_axis, add_task, 1, chunks, dtype)[0]
+    leading_axes = [slice(None)] * time_axis
+    return in_time_order[(*leading_axes, np.argsort(time_order))]
 
 
-def _on_window(
-    function: Callable[[Array, Array], Array], times: Array, places: int, inner: Sequence[slice],
+def _apply_to_window(
+    function: SeriesFunction,
+    times: Array,
+    place_ndim: int,
+    without_halo: Sequence[slice],
     values: Array,
-) -> Array:  # fmt: skip
-    found = function(times, values.reshape(len(times), *values.shape[-places:]))
-    return found.reshape(values.shape)[None, *inner]
+) -> Array:
+    """Apply a function to one window's values, and cut off the halo.
+
+    All axes but time and the places have length one. The result gains one more in front, which is
+    the axis of planes that `map_windows` expects.
+    """
+    series = values.reshape(len(times), *values.shape[-place_ndim:])
+    result = function(times, series).reshape(values.shape)
+    return result[None, *without_halo]
 
 
-def _screened(times: Array, values: Array) -> Array:
+def _blank_spikes(times: Array, values: Array) -> Array:
+    """Return the values with NaN for their spikes. Only the dates' order matters, not the times."""
     return np.where(spikes(values), np.nan, values)
 
 
-def _short(longest: float, times: Array, values: Array) -> Array:
-    seen = np.isfinite(values).T
-    before = np.maximum.accumulate(np.where(seen, times, times[0]), axis=-1)
-    after = np.minimum.accumulate(np.where(seen, times, times[-1])[..., ::-1], axis=-1)[..., ::-1]
-    return (after - before <= longest).T
+def _is_in_short_gap(longest: float, times: Array, values: Array) -> Array:
+    """Return the mask of `in_short_gaps` for one window."""
+    observed = np.isfinite(values).T  # time comes last, to broadcast against the times
+    previous_time = np.maximum.accumulate(np.where(observed, times, times[0]), axis=-1)
+    backwards = np.where(observed, times, times[-1])[..., ::-1]
+    next_time = np.minimum.accumulate(backwards, axis=-1)[..., ::-1]
+    return (next_time - previous_time <= longest).T
