@@ -1,4 +1,8 @@
-"""Reuse of large work arrays: the system takes a tenth of a factorisation to zero fresh ones."""
+"""This module lets repeated factorisations reuse their large arrays.
+
+An optimiser factorises matrices of one size many times. The operating system fills fresh memory
+with zeros, which takes a tenth of the time of a factorisation.
+"""
 
 from __future__ import annotations
 
@@ -13,27 +17,30 @@ from numpy.typing import DTypeLike
 
 from xrbk._support import Array
 
-_scope = threading.local()
+# Inside `recycling`, its attribute ``unused`` maps a size to the free arrays of that size.
+_this_thread = threading.local()
 
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Within this, a dropped `empty` array serves this thread's next request of its size."""
-    outer = getattr(_scope, "spare", None)
-    _scope.spare = defaultdict(list)
+    """Inside the block, keep the arrays from `empty` when they are dropped, and use them again."""
+    enclosing = getattr(_this_thread, "unused", None)
+    _this_thread.unused = defaultdict(list)
     try:
         yield
     finally:
-        for arrays in _scope.spare.values():
+        for arrays in _this_thread.unused.values():
             arrays.clear()
-        _scope.spare = outer
+        _this_thread.unused = enclosing
 
 
 def empty(size: int, dtype: DTypeLike) -> Array:
-    spare = getattr(_scope, "spare", None)
-    if spare is None or dtype != np.float64:
+    """Return an uninitialised vector. Inside `recycling`, one of doubles may be a used one."""
+    unused = getattr(_this_thread, "unused", None)
+    if unused is None or dtype != np.float64:
         return np.empty(size, dtype)
-    memory = spare[size].pop() if spare[size] else np.empty(size)
+    memory = unused[size].pop() if unused[size] else np.empty(size)
+    # The caller gets a view. When that is dropped, the memory behind it goes back on the list.
     view = memory[:]
-    weakref.finalize(view, spare[size].append, memory)
+    weakref.finalize(view, unused[size].append, memory)
     return view

@@ -1,4 +1,16 @@
-"""Geometric nested dissection, and the symbolic factorisation that follows from it."""
+"""This module orders the unknowns of a sparse matrix so that its Cholesky factor stays sparse.
+
+The method is geometric nested dissection. Each unknown is a knot with a place in space, and two are
+*linked* if the matrix has an entry for them. The knots are cut into a left and a right half, and a
+band of knots, the *separator*, is set aside so that no link joins the halves. Each half is cut in
+the same way, until it is small enough to be a *leaf*. Eliminating both halves before their
+separator creates no entries between the halves.
+
+Each leaf and each separator becomes a *front*, a dense block of the factor. Its *pivots* are the
+unknowns that it eliminates, and its *border* is the later unknowns that their elimination changes.
+Its *panel* is its columns of the factor, of shape (pivots + border, pivots). An unknown's
+*position* is its number in the order of elimination.
+"""
 
 from __future__ import annotations
 
@@ -9,255 +21,209 @@ import numpy as np
 from xrbk._compiling import greater, hot, kernel, lesser
 from xrbk._support import Array
 from xrbk.linalg.pattern import Pattern
+from xrbk.linalg.symbolic import lay_out_factor
 
-_LEFT, _RIGHT, _SEPARATOR, _ELSEWHERE = 0, 1, 2, 3
+# An unknown's part in the current cut. Only a left and a right one add up to _LEFT + _RIGHT.
+_LEFT = 0
+_RIGHT = 1
+_SEPARATOR = 2
+_ELSEWHERE = 3  # it is not among those being cut
+# So many bisections find a median to a thousandth of the range, which balances the halves enough.
+_BISECTIONS = 10
 
 
 class Tree(NamedTuple):
-    """Dense fronts in postorder. A front eliminates its pivots and updates its border."""
+    """A Tree holds the order of elimination and the layout of the factor, but none of its values.
 
-    order: Array  # the unknown at each position of the elimination
-    pivots: Array  # front f owns positions pivots[f]:pivots[f + 1]
-    children: Array  # (fronts, 2), -1 for none
-    border_start: Array
-    border: Array  # later positions that a front touches, ascending
-    in_parent: Array  # the row of the parent's front for each of those
-    panel_start: Array  # where a front's columns of the factor lie
-    entry_start: Array
-    entry_source: Array  # the pattern's entries, grouped by front
-    entry_target: Array  # their places in that front's panel
+    The fronts are numbered so that each comes after its children. Each ``x_start`` has the shape
+    (fronts + 1,), and says that front f has the items ``x_start[f]:x_start[f + 1]``.
+    """
+
+    order: Array  # (m,), the unknown at each position
+    pivot_start: Array  # into the positions
+    children: Array  # (fronts, 2), with -1 for none
+    border_start: Array  # into the next two arrays
+    border: Array  # the positions of each front's border, ascending
+    row_in_parent: Array  # for each of those, its row in the panel of the front's parent
+    panel_start: Array  # into the values of the factor
+    entry_start: Array  # into the next two arrays
+    entry_source: Array  # the numbers of the pattern's entries, grouped by front
+    entry_target: Array  # for each of those, its offset in that front's panel
 
     @property
     def flops(self) -> float:
-        """Operations of one factorisation; the selected inverse takes twice as many."""
-        pivots, border = np.diff(self.pivots).astype(float), np.diff(self.border_start)
+        """The operations of one factorisation. The selected inverse takes twice as many."""
+        pivots = np.diff(self.pivot_start).astype(float)
+        border = np.diff(self.border_start)
         return float(np.sum(pivots**3 / 3 + pivots**2 * border + pivots * border**2))
 
 
 def analyse(pattern: Pattern, points: Array, half_width: Array, leaf: int, step: float = 0) -> Tree:
-    """Order the unknowns at ``points`` and lay out the factor.
+    """Order the unknowns, which lie at the (m, 3) ``points``, and lay out the factor.
 
-    ``half_width`` is half the distance over which an unknown is linked to others of its kind.
-    It only centres the separators: they come from the pattern, so any value is correct.
-    Where they can, cuts fall on multiples of ``step``.
+    ``half_width``, (m,), is half the distance over which each unknown is linked to others of its
+    level, that is, of its resolution. It only centres the separators. They come from the pattern,
+    so any value gives a correct factor. A leaf has at most ``leaf`` unknowns. Where they can, the
+    cuts fall on multiples of ``step``.
     """
-    order, pivots, children = _dissect(pattern, points, half_width, leaf, float(step))
-    return Tree(order, pivots, children, *_lay_out(pattern, order, pivots, children))
-
-
-@hot
-def _median(points: Array, members: Array, axis: int) -> float:
-    """Near enough, by bisection. numba takes seconds to compile numpy's own median and sort."""
-    low, high = np.inf, -np.inf
-    for member in members:
-        low, high = lesser(low, points[member, axis]), greater(high, points[member, axis])
-    for _ in range(10):
-        middle, below = (low + high) / 2, 0
-        for member in members:
-            below += points[member, axis] < middle
-        low, high = (middle, high) if 2 * below < len(members) else (low, middle)
-    return (low + high) / 2
-
-
-@hot
-def _sort(values: Array, count: int) -> None:
-    """Shell sort of the first ``count``."""
-    gap = count
-    while gap > 1:
-        gap = gap // 3 + 1 if gap > 2 else 1
-        for last in range(gap, count):
-            value, place = values[last], last
-            while place >= gap and values[place - gap] > value:
-                values[place] = values[place - gap]
-                place -= gap
-            values[place] = value
-
-
-@hot
-def _cut(
-    pattern: Pattern, points: Array, half_width: Array, step: float, members: Array, side: Array
-) -> None:
-    """Halve ``members`` across their longest axis, and move an end of each cut link aside."""
-    widest, axis = -1.0, 0
-    for candidate in range(3):
-        total = squares = 0.0
-        for member in members:
-            offset = points[member, candidate] - points[members[0], candidate]
-            total += offset
-            squares += offset * offset
-        if squares - total * total / len(members) > widest:
-            widest, axis = squares - total * total / len(members), candidate
-    middle = _median(points, members, np.int64(axis))
-    if 0 < step**2 < 3 * widest / len(members):
-        middle = np.floor(middle / step + 0.5) * step
-    for member in members:
-        side[member] = _LEFT if points[member, axis] - half_width[member] < middle else _RIGHT
-    # Links within a level go first: the band that they remove also cuts many links between levels.
-    for within_level in (True, False):
-        for row in members:
-            for other in pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]:
-                if side[row] + side[other] != _LEFT + _RIGHT:
-                    continue
-                if half_width[row] == half_width[other]:
-                    side[row if side[row] == _LEFT else other] = _SEPARATOR
-                elif not within_level:
-                    side[row if half_width[row] > half_width[other] else other] = _SEPARATOR
+    order, pivot_start, children = _dissect(pattern, points, half_width, leaf, float(step))
+    layout = lay_out_factor(pattern, order, pivot_start, children)
+    return Tree(order, pivot_start, children, **layout._asdict())
 
 
 def _dissect(
     pattern: Pattern, points: Array, half_width: Array, leaf: int, step: float
 ) -> tuple[Array, Array, Array]:
+    """Return the ``order``, ``pivot_start`` and ``children`` of a `Tree`."""
     size = len(points)
-    order, side = np.arange(size, dtype=np.int32), np.full(size, _ELSEWHERE, np.int8)
-    first_pivot, children = np.empty(2 * size + 1, np.int64), np.full((2 * size + 1, 2), -1)
-    spare = side, np.empty_like(order), np.empty((size + 1, 3), np.int64)
-    count = _split(pattern, points, half_width, leaf, step, spare, (order, first_pivot, children))
-    children = children[count - 1 :: -1]
-    pivots = np.append(first_pivot[count - 1 :: -1], size)
-    return order, pivots, np.where(children >= 0, count - 1 - children, -1)
+    most_fronts = 2 * size + 1
+    order = np.arange(size, dtype=np.int32)
+    first_pivot = np.empty(most_fronts, np.int64)
+    children = np.full((most_fronts, 2), -1)
+    scratch = _Scratch(
+        part=np.full(size, _ELSEWHERE, np.int8),
+        old_order=np.empty_like(order),
+        stack=np.empty((size + 1, 3), np.int64),
+    )
+    front_count = _cut_repeatedly(
+        pattern, points, half_width, leaf, step, scratch, order, first_pivot, children
+    )
+    # The fronts were numbered from the root down, and a Tree numbers them the other way.
+    last = front_count - 1
+    children = children[last::-1]
+    pivot_start = np.append(first_pivot[last::-1], size)
+    return order, pivot_start, np.where(children >= 0, last - children, -1)
+
+
+class _Scratch(NamedTuple):
+    """These are the work arrays of `_cut_repeatedly`."""
+
+    part: Array  # (m,), each unknown's part in the current cut
+    old_order: Array  # (m,), a copy of the order while it is being rearranged
+    # A row is a range of the order that is still to be cut: its start, its stop, and
+    # 2 × its parent front + its side, which is -1 for the root.
+    stack: Array
 
 
 @kernel
-def _split(
+def _cut_repeatedly(
     pattern: Pattern,
     points: Array,
     half_width: Array,
     leaf: int,
     step: float,
-    spare: tuple[Array, Array, Array],
-    out: tuple[Array, Array, Array],
+    scratch: _Scratch,
+    order: Array,
+    first_pivot: Array,
+    children: Array,
 ) -> int:
-    """Number the fronts root, right, left, which is the reverse of postorder, and count them.
+    """Rearrange ``order``, fill each front's ``first_pivot`` and ``children``, and count fronts.
 
-    ``out`` is the order of elimination, and each front's first pivot and children. ``spare`` is
-    each unknown's side of the cut, a copy of the order, and the stack of ranges still to cut.
+    A separator is numbered first, then the fronts of its right half, then those of its left half.
     """
-    (side, members, waiting), (order, first_pivot, children) = spare, out
-    # A waiting row is a range of the order, and twice its parent's number plus its side.
-    waiting[0, 0], waiting[0, 1], waiting[0, 2] = 0, len(order), -1
-    count, depth = 0, 1
+    part, old_order, stack = scratch
+    stack[0, 0] = 0
+    stack[0, 1] = len(order)
+    stack[0, 2] = -1
+    depth = 1
+    front = 0
     while depth:
         depth -= 1
-        start, stop, link = waiting[depth, 0], waiting[depth, 1], waiting[depth, 2]
-        if link >= 0:
-            children[link >> 1, link & 1] = count
-        first_pivot[count] = start
+        start = stack[depth, 0]
+        stop = stack[depth, 1]
+        parent_and_side = stack[depth, 2]
+        if parent_and_side >= 0:
+            children[parent_and_side >> 1, parent_and_side & 1] = front
+        first_pivot[front] = start
         if stop - start > leaf:
-            _cut(pattern, points, half_width, step, order[start:stop], side)
-            for place in range(start, stop):
-                members[place] = order[place]
-            end, before = start, depth
-            for part in range(3):
-                begin = end
-                for place in range(start, stop):
-                    if side[members[place]] == part:
-                        order[end], side[members[place]] = members[place], _ELSEWHERE
-                        end += 1
-                if part == _SEPARATOR:
-                    first_pivot[count] = begin if depth > before else start
-                elif 0 < end - begin < stop - start:
-                    waiting[depth, 0], waiting[depth, 1] = begin, end
-                    waiting[depth, 2] = 2 * count + part
+            _cut(pattern, points, half_width, step, order[start:stop], part)
+            for position in range(start, stop):
+                old_order[position] = order[position]
+            # Sort the range into left, right and separator, and put the halves on the stack.
+            depth_before = depth
+            part_stop = start
+            for current_part in range(_SEPARATOR + 1):
+                part_start = part_stop
+                for position in range(start, stop):
+                    unknown = old_order[position]
+                    if part[unknown] == current_part:
+                        order[part_stop] = unknown
+                        part[unknown] = _ELSEWHERE
+                        part_stop += 1
+                if current_part == _SEPARATOR:
+                    # If the cut divided nothing, the range stays together as a large leaf.
+                    first_pivot[front] = part_start if depth > depth_before else start
+                elif 0 < part_stop - part_start < stop - start:
+                    stack[depth, 0] = part_start
+                    stack[depth, 1] = part_stop
+                    stack[depth, 2] = 2 * front + current_part
                     depth += 1
-        count += 1
-    return count
-
-
-def _group_entries(pattern: Pattern, order: Array, pivots: Array) -> tuple[Array, ...]:
-    """Give each entry to the front that eliminates the earlier of its two unknowns."""
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order))
-    owner = np.repeat(np.arange(len(pivots) - 1, dtype=np.int32), np.diff(pivots))
-    start = np.zeros(len(pivots), np.int64)
-    out = tuple(np.empty(len(pattern.indices), np.uint32) for _ in range(3))
-    _deal_entries(pattern, position, owner, start[1:], tuple(part[:0] for part in out))
-    start = np.cumsum(start)
-    _deal_entries(pattern, position, owner, start.copy(), out)
-    return start, *out
-
-
-@kernel
-def _deal_entries(
-    pattern: Pattern, position: Array, owner: Array, ends: Array, out: tuple[Array, ...]
-) -> None:
-    """Advance each front's entry of ``ends`` once for each of its entries of the pattern.
-
-    ``position`` is each unknown's place in the elimination, and ``owner`` each place's front.
-    Unless it is empty, ``out`` gets the entry, its earlier position and its later one.
-    """
-    source, earlier, later = out
-    for row in range(len(position)):
-        for entry in range(pattern.indptr[row], pattern.indptr[row + 1]):
-            one, two = position[row], position[pattern.indices[entry]]
-            one, two = (one, two) if one < two else (two, one)
-            place = ends[owner[one]]
-            if len(source):
-                source[place], earlier[place], later[place] = entry, one, two
-            ends[owner[one]] += 1
-
-
-def _lay_out(pattern: Pattern, order: Array, pivots: Array, children: Array) -> tuple[Array, ...]:
-    entry_start, source, target, later = _group_entries(pattern, order, pivots)
-    border_start, front = np.zeros(len(pivots), np.int64), 0
-    borders, spare = np.zeros((2, 8 * len(order)), np.uint32), np.full((3, len(order)), -1)
-    given = pivots, children, entry_start, later
-    while (front := _borders(given, front, spare, border_start, borders, target)) < len(children):
-        borders = np.hstack([borders, np.zeros_like(borders)])
-    panels = np.diff(pivots) * (np.diff(pivots) + np.diff(border_start))
-    border, in_parent = borders[:, : border_start[-1]].copy()
-    panel_start = np.append(0, np.cumsum(panels))
-    return border_start, border, in_parent, panel_start, entry_start, source, target
-
-
-@kernel
-def _borders(
-    given: tuple[Array, ...],
-    start: int,
-    spare: Array,
-    border_start: Array,
-    borders: Array,
-    target: Array,
-) -> int:
-    """Lay out fronts from ``start`` while ``borders`` has room, and give the first one left.
-
-    ``given`` is the tree's pivots, children and entry starts, and each entry's later position.
-    ``borders`` gets the tree's border and in_parent. ``target`` comes with each entry's earlier
-    position, and leaves with its place in the panel. ``spare`` is three rows over the unknowns.
-    """
-    pivots, children, entry_start, later = given
-    seen_by, found, row_of, border, in_parent = spare[0], spare[1], spare[2], borders[0], borders[1]
-    for front in range(start, len(children)):
-        if border_start[front] + len(found) > len(border):
-            return front
-        first, last, count = pivots[front], pivots[front + 1], np.int64(0)
-        entries = later[entry_start[front] : entry_start[front + 1]]
-        count = _add_new(entries, last, front, seen_by, found, count)
-        for child in children[front]:
-            if child >= 0:
-                inherited = border[border_start[child] : border_start[child + 1]]
-                count = _add_new(inherited, last, front, seen_by, found, count)
-        _sort(found, count)
-        border_start[front + 1] = border_start[front] + count
-        for row in range(count):
-            border[border_start[front] + row] = found[row]
-            row_of[found[row]] = last - first + row
-        for pivot in range(first, last):
-            row_of[pivot] = pivot - first
-        for child in children[front]:
-            if child >= 0:
-                for index in range(border_start[child], border_start[child + 1]):
-                    in_parent[index] = row_of[border[index]]
-        for entry in range(entry_start[front], entry_start[front + 1]):
-            target[entry] = (target[entry] - first) * (last - first + count) + row_of[later[entry]]
-    return len(children)
+        front += 1
+    return front
 
 
 @hot
-def _add_new(
-    places: Array, least: int, front: int, seen_by: Array, found: Array, count: int
-) -> int:
-    for place in places:
-        if place >= least and seen_by[place] != front:
-            seen_by[place], found[count] = front, place
-            count += 1
-    return count
+def _cut(
+    pattern: Pattern, points: Array, half_width: Array, step: float, unknowns: Array, part: Array
+) -> None:
+    """Set the ``part`` of each of the ``unknowns``, by halving them across their longest axis."""
+    axis, sum_of_squares = _longest_axis(points, unknowns)
+    middle = _approximate_median(points, unknowns, axis)
+    # For evenly spread points, three times the variance is the square of half their extent.
+    if 0 < step**2 < 3 * sum_of_squares / len(unknowns):
+        middle = np.floor(middle / step + 0.5) * step
+    # The separator will come from the left half, which is widened so that it lies in the middle.
+    for unknown in unknowns:
+        part[unknown] = _LEFT if points[unknown, axis] - half_width[unknown] < middle else _RIGHT
+    # One end of each link across the cut moves to the separator. Links within a level go first,
+    # because the band that they remove also cuts many of the links between levels.
+    for within_levels_only in (True, False):
+        for row in unknowns:
+            for column in pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]:
+                if part[row] + part[column] != _LEFT + _RIGHT:
+                    continue
+                if half_width[row] == half_width[column]:
+                    left_end = row if part[row] == _LEFT else column
+                    part[left_end] = _SEPARATOR
+                elif not within_levels_only:
+                    coarser_end = row if half_width[row] > half_width[column] else column
+                    part[coarser_end] = _SEPARATOR
+
+
+@hot
+def _longest_axis(points: Array, unknowns: Array) -> tuple[int, float]:
+    """Return the axis along which the unknowns vary most, and their centred sum of squares."""
+    longest_axis = np.int64(0)
+    largest_sum = -1.0
+    for axis in range(3):
+        total = 0.0
+        squares = 0.0
+        for unknown in unknowns:
+            offset = points[unknown, axis] - points[unknowns[0], axis]
+            total += offset
+            squares += offset * offset
+        sum_of_squares = squares - total * total / len(unknowns)
+        if sum_of_squares > largest_sum:
+            longest_axis = axis
+            largest_sum = sum_of_squares
+    return longest_axis, largest_sum
+
+
+@hot
+def _approximate_median(points: Array, unknowns: Array, axis: int) -> float:
+    """Find a median coordinate by bisection. numba takes seconds to compile numpy's own median."""
+    low = np.inf
+    high = -np.inf
+    for unknown in unknowns:
+        low = lesser(low, points[unknown, axis])
+        high = greater(high, points[unknown, axis])
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        count_below = 0
+        for unknown in unknowns:
+            count_below += points[unknown, axis] < middle
+        if 2 * count_below < len(unknowns):
+            low = middle
+        else:
+            high = middle
+    return (low + high) / 2

@@ -1,22 +1,36 @@
-"""Numerical work on a run of fronts. Every dense block is column-major, with its lower half set.
+"""This module does the arithmetic of the multifrontal Cholesky factor, and of its selected inverse.
 
-A front's panel is [L11; L21]. Its square block, on the border, lies in a workspace at
-``slots[front]``: the Schur update on the way up, the inverse on the way down.
+A *front* is a dense matrix on k unknowns that it eliminates, its *pivots*, and on the b later ones
+that they affect, its *border* (see `dissection`). Subscript 1 means the pivots, and 2 the border.
+
+Factorising goes up the tree. A front F gathers its entries of M and its children's updates, then
+
+    L₁₁L₁₁' = F₁₁        L₂₁ = F₂₁L₁₁⁻ᵀ        update = F₂₂ - L₂₁L₂₁'.
+
+Inverting goes down the tree, by Takahashi's recurrences for Z = M⁻¹. The parent supplies Z₂₂, then
+
+    Y = L₂₁L₁₁⁻¹         Z₂₁ = -Z₂₂Y           Z₁₁ = (L₁₁L₁₁')⁻¹ - Y'Z₂₁.
+
+A front's *panel* is [L₁₁; L₂₁], of shape (k + b, k). Its *square* is the (b, b) block that it
+shares with its parent: the update on the way up, and Z₂₂ on the way down. Every block is
+column-major, and a symmetric one has only its lower triangle set.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._compiling import hot, kernel, lesser, reordering_kernel
+from xrbk._compiling import hot, kernel, lesser
 from xrbk._support import Array
 from xrbk.linalg.dissection import Tree
 from xrbk.linalg.lapack import (
     LEFT,
     LOWER,
+    NON_UNIT,
     PLAIN,
     RIGHT,
     TRANSPOSED,
@@ -31,243 +45,215 @@ from xrbk.linalg.lapack import (
     trtri,
 )
 
-# Not Python's True and False, for each of which numba would compile a helper again.
-_PANEL, _SQUARE, _COPY, _ADD = np.False_, np.True_, np.False_, np.True_
+# These are the options of `_exchange_with_children`. They are not Python's True and False, because
+# numba would compile that function again for each of those.
+_PANEL = np.False_
+_SQUARE = np.True_
+_COPY_TO_CHILDREN = np.False_
+_ADD_FROM_CHILDREN = np.True_
+# Z₁₁ is computed in strips of so many columns, which affects only speed. Set by judgement.
+_STRIP_WIDTH = 96
 
 
-@contextmanager
-def _flushing() -> Iterator[None]:
-    mode = _swap_mode(-1)
-    try:
-        yield
-    finally:
-        _swap_mode(mode)
+class Workspace(NamedTuple):
+    """A Workspace holds the fronts' squares. Those that are not needed at once share memory."""
+
+    squares: Array
+    square_start: Array  # (fronts,), the offset of each front's square
 
 
-@kernel
-def _swap_mode(mode: int) -> int:
-    return swap_underflow_mode(np.int32(mode))
+def plan_workspace(tree: Tree, has_concurrent_children: Array) -> tuple[Array, int]:
+    """Return the offset of each front's square in a workspace, and the size of that workspace.
+
+    A front's square is followed by the space of its children's branches. The second branch reuses
+    all of the first one's space except its root's square, unless the two run at the same time.
+    """
+    square_size = (np.diff(tree.border_start) ** 2).tolist()
+    children = tree.children.tolist()
+    branch_size = square_size.copy()  # the space for a front and all the fronts below it
+    square_start = [0] * len(square_size)
+    # Going up, each offset is counted from the parent's.
+    for front, is_concurrent in enumerate(has_concurrent_children.tolist()):
+        offset = square_size[front]
+        for child in children[front]:
+            if child >= 0:
+                square_start[child] = offset
+                branch_size[front] = max(branch_size[front], offset + branch_size[child])
+                offset += branch_size[child] if is_concurrent else square_size[child]
+    # Going down, it is made absolute.
+    for front in reversed(range(len(square_size))):
+        for child in children[front]:
+            if child >= 0:
+                square_start[child] += square_start[front]
+    return np.array(square_start), branch_size[-1]
 
 
 @hot
-def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
-    pivots = tree.pivots[front + 1] - tree.pivots[front]
-    border = tree.border_start[front + 1] - tree.border_start[front]
-    return pivots, border, pivots + border
-
-
-@hot
-def _exchange(
-    tree: Tree,
-    front: int,
-    block: Array,
-    on_border: bool,
-    work: Array,
-    slots: Array,
-    adding: bool,
-) -> None:
-    """Add the children's squares to a front's panel or square, or else copy them out of it."""
-    pivots, border, height = _shape(tree, front)
-    skipped, stride = (pivots, border) if on_border else (0, height)
-    shift = np.uint64(skipped)
-    for child in tree.children[front]:
-        if child < 0:
-            continue
-        rows = tree.in_parent[tree.border_start[child] : tree.border_start[child + 1]]
-        size = np.uint64(len(rows))
-        for column in range(len(rows)):
-            if (rows[column] >= pivots) != on_border:
-                continue
-            # Unsigned indices spare the inner loops numba's test for negative ones.
-            own = np.uint64(slots[child] + column * len(rows))
-            parent = np.uint64((rows[column] - skipped) * stride) - shift
-            if adding:
-                for row in range(np.uint64(column), size):
-                    block[parent + rows[row]] += work[own + row]
-            else:
-                for row in range(np.uint64(column), size):
-                    work[own + row] = block[parent + rows[row]]
+def front_shape(tree: Tree, front: int) -> tuple[int, int, int]:
+    """Return a front's number of pivots k, the size b of its border, and its height k + b."""
+    pivot_count = tree.pivot_start[front + 1] - tree.pivot_start[front]
+    border_size = tree.border_start[front + 1] - tree.border_start[front]
+    return pivot_count, border_size, pivot_count + border_size
 
 
 def factor(
-    first: int, stop: int, tree: Tree, values: Array, panels: Array, work: Array, slots: Array
+    tree: Tree, values: Array, panels: Array, workspace: Workspace, first: int, stop: int
 ) -> float:
-    """Eliminate the fronts' pivots. Gives their share of the log determinant, NaN on failure."""
-    with _flushing():
-        return _factor(first, stop, tree, (values, panels, work, slots), np.zeros(1, np.int32))
+    """Fill the panels of the fronts first:stop, given the ``values`` of M on its pattern.
+
+    Return those fronts' share of log|M|, or NaN if M is not positive definite.
+    """
+    lapack_status = np.zeros(1, np.int32)
+    with _flushing_underflow():
+        return _factor(tree, values, panels, workspace, first, stop, lapack_status)
 
 
 @kernel
-def _factor(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status: Array) -> float:
-    """``arrays`` are the matrix on its pattern, the panels to fill, the workspace and its slots."""
-    values, panels, work, slots = arrays
+def _factor(
+    tree: Tree,
+    values: Array,
+    panels: Array,
+    workspace: Workspace,
+    first: int,
+    stop: int,
+    lapack_status: Array,
+) -> float:
+    """Compute L₁₁ = chol(F₁₁), L₂₁ = F₂₁L₁₁⁻ᵀ and the update F₂₂ - L₂₁L₂₁', for `factor`."""
+    squares, square_start = workspace
     log_determinant = 0.0
     for front in range(first, stop):
-        k, b, height = _shape(tree, front)
+        k, b, height = front_shape(tree, front)
         panel = panels[tree.panel_start[front] : tree.panel_start[front + 1]]
-        square = work[slots[front] : slots[front] + b * b]
+        square = squares[square_start[front] : square_start[front] + b * b]
         panel[:] = 0.0
         for entry in range(tree.entry_start[front], tree.entry_start[front + 1]):
             panel[tree.entry_target[entry]] = values[tree.entry_source[entry]]
-        _exchange(tree, front, panel, _PANEL, work, slots, _ADD)
+        _exchange_with_children(tree, front, panel, _PANEL, workspace, _ADD_FROM_CHILDREN)
         if k:
-            potrf(LOWER, k, panel, height, status)
-            if status[0]:
+            potrf(LOWER, k, panel, height, lapack_status)
+            if lapack_status[0]:
                 return np.nan
             for pivot in range(k):
                 log_determinant += 2.0 * np.log(panel[pivot * (height + 1)])
         if k and b:
-            below = panel[k:]
-            trsm(RIGHT, LOWER, TRANSPOSED, PLAIN, b, k, 1.0, panel, height, below, height)
-            syrk(LOWER, PLAIN, b, k, -1.0, below, height, 0.0, square, b)
+            l21 = panel[k:]
+            trsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, b, k, 1.0, panel, height, l21, height)
+            syrk(LOWER, PLAIN, b, k, -1.0, l21, height, 0.0, square, b)
         else:
             square[:] = 0.0
-        _exchange(tree, front, square, _SQUARE, work, slots, _ADD)
+        # F₂₂ is added last, which spares zeroing the square first.
+        _exchange_with_children(tree, front, square, _SQUARE, workspace, _ADD_FROM_CHILDREN)
     return log_determinant
 
 
 def invert(
-    first: int, stop: int, tree: Tree, panels: Array, out: Array, work: Array, slots: Array
+    tree: Tree, panels: Array, inverse: Array, workspace: Workspace, first: int, stop: int
 ) -> float:
-    """Takahashi's recurrences: Y = L21 L11⁻¹, Z21 = -Z22 Y, Z11 = (L11 L11')⁻¹ - Y'Z21."""
-    spare = np.empty((2, np.diff(tree.panel_start[first : stop + 1]).max()), panels.dtype)
-    with _flushing():
-        _invert(first, stop, tree, (panels, out, work, slots, *spare), np.zeros(1, np.int32))
+    """Fill ``inverse``, which is M⁻¹ on the pattern, at the entries of the fronts first:stop.
+
+    Return zero, so that this can be scheduled like `factor`.
+    """
+    largest_panel = np.diff(tree.panel_start[first : stop + 1]).max()
+    z_panel, y = np.empty((2, largest_panel), panels.dtype)
+    lapack_status = np.zeros(1, np.int32)
+    with _flushing_underflow():
+        _invert(tree, panels, inverse, workspace, first, stop, z_panel, y, lapack_status)
     return 0.0
 
 
 @kernel
-def _invert(first: int, stop: int, tree: Tree, arrays: tuple[Array, ...], status: Array) -> None:
-    """Work down from the last front.
+def _invert(
+    tree: Tree,
+    panels: Array,
+    inverse: Array,
+    workspace: Workspace,
+    first: int,
+    stop: int,
+    z_panel: Array,
+    y: Array,
+    lapack_status: Array,
+) -> None:
+    """Compute Y = L₂₁L₁₁⁻¹, Z₂₁ = -Z₂₂Y and Z₁₁ = (L₁₁L₁₁')⁻¹ - Y'Z₂₁, for `invert`.
 
-    ``arrays`` are the factor's panels, the inverse to fill on the pattern, the workspace and its
-    slots, and two spare panels.
+    ``z_panel`` is work space for [Z₁₁; Z₂₁], and ``y`` for Y.
     """
-    panels, out, work, slots, inverse, ratio = arrays
+    squares, square_start = workspace
     for front in range(stop - 1, first - 1, -1):
-        k, b, height = _shape(tree, front)
+        k, b, height = front_shape(tree, front)
         panel = panels[tree.panel_start[front] : tree.panel_start[front + 1]]
-        square = work[slots[front] : slots[front] + b * b]
+        z22 = squares[square_start[front] : square_start[front] + b * b]
+        # LAPACK works in place, so Z₁₁ starts as a copy of L₁₁, and Y as a copy of L₂₁.
         for column in range(k):
-            top = np.uint64(column * height)
+            column_start = np.uint64(column * height)
             for row in range(np.uint64(k)):
-                inverse[top + row] = panel[top + row]
+                z_panel[column_start + row] = panel[column_start + row]
             for row in range(np.uint64(b)):
-                ratio[np.uint64(column * b) + row] = panel[top + np.uint64(k) + row]
+                y[np.uint64(column * b) + row] = panel[column_start + np.uint64(k) + row]
         if k:
-            trtri(LOWER, PLAIN, k, inverse, height, status)
+            trtri(LOWER, NON_UNIT, k, z_panel, height, lapack_status)  # L₁₁⁻¹
             if b:
-                trmm(RIGHT, LOWER, PLAIN, PLAIN, b, k, 1.0, inverse, height, ratio, b)
-            lauum(LOWER, k, inverse, height, status)
+                trmm(RIGHT, LOWER, PLAIN, NON_UNIT, b, k, 1.0, z_panel, height, y, b)  # Y
+            lauum(LOWER, k, z_panel, height, lapack_status)  # (L₁₁L₁₁')⁻¹
         if k and b:
-            symm(LEFT, LOWER, b, k, -1.0, square, b, ratio, b, 0.0, inverse[k:], height)
-            # Strips skip most of the upper half of Z11, which nothing reads.
-            for left in range(0, k, 96):
+            symm(LEFT, LOWER, b, k, -1.0, z22, b, y, b, 0.0, z_panel[k:], height)  # Z₂₁
+            # Subtracting Y'Z₂₁ in strips skips most of the upper triangle, which nothing reads.
+            for column in range(0, k, _STRIP_WIDTH):
                 gemm(
-                    TRANSPOSED, PLAIN, k - left, lesser(96, k - left), b,
-                    -1.0, ratio[left * b :], b, inverse[left * height + k :], height,
-                    1.0, inverse[left * height + left :], height,
+                    TRANSPOSED, PLAIN, k - column, lesser(_STRIP_WIDTH, k - column), b,
+                    -1.0, y[column * b :], b, z_panel[column * height + k :], height,
+                    1.0, z_panel[column * height + column :], height,
                 )  # fmt: skip
         for entry in range(tree.entry_start[front], tree.entry_start[front + 1]):
-            out[tree.entry_source[entry]] = inverse[tree.entry_target[entry]]
-        _exchange(tree, front, inverse, _PANEL, work, slots, _COPY)
-        _exchange(tree, front, square, _SQUARE, work, slots, _COPY)
+            inverse[tree.entry_source[entry]] = z_panel[tree.entry_target[entry]]
+        _exchange_with_children(tree, front, z_panel, _PANEL, workspace, _COPY_TO_CHILDREN)
+        _exchange_with_children(tree, front, z22, _SQUARE, workspace, _COPY_TO_CHILDREN)
 
 
-def substitute(tree: Tree, panels: Array, rows: Array, forward: bool) -> None:
-    """Overwrite ``rows``, in elimination order, with L⁻¹ rows or else L⁻ᵀ rows."""
-    if panels.dtype != rows.dtype:
-        height = np.diff(tree.border_start) + np.diff(tree.pivots)
-        _substitute_mixed(tree, panels, rows, forward, *np.empty((2, height.max())))
-        return
-    buffer = np.empty((np.diff(tree.border_start).max(), rows.shape[1]))
-    _substitute(tree, panels, rows, forward, buffer)
+@hot
+def _exchange_with_children(
+    tree: Tree, front: int, block: Array, is_square: bool, workspace: Workspace, adding: bool
+) -> None:
+    """Add the children's squares to ``block``, or else copy their entries out of it.
+
+    ``block`` is the front's panel or its square. A column of a child's square belongs to the panel
+    if it is one of the front's pivots, and otherwise to the square.
+    """
+    squares, square_start = workspace
+    pivot_count, border_size, height = front_shape(tree, front)
+    first_row = pivot_count if is_square else 0  # where the block begins, in rows of the front
+    block_height = border_size if is_square else height
+    for child in tree.children[front]:
+        if child < 0:
+            continue
+        row_in_front = tree.row_in_parent[tree.border_start[child] : tree.border_start[child + 1]]
+        child_size = len(row_in_front)
+        for column in range(child_size):
+            column_is_in_square = row_in_front[column] >= pivot_count
+            if column_is_in_square != is_square:
+                continue
+            # Unsigned indices spare the inner loops numba's test for negative ones.
+            child_column = np.uint64(square_start[child] + column * child_size)
+            block_column = np.uint64((row_in_front[column] - first_row) * block_height)
+            block_offset = block_column - np.uint64(first_row)
+            if adding:
+                for row in range(np.uint64(column), np.uint64(child_size)):
+                    block[block_offset + row_in_front[row]] += squares[child_column + row]
+            else:
+                for row in range(np.uint64(column), np.uint64(child_size)):
+                    squares[child_column + row] = block[block_offset + row_in_front[row]]
+
+
+@contextmanager
+def _flushing_underflow() -> Iterator[None]:
+    """Inside the block, treat numbers that underflow as zero, because they are slow to compute."""
+    old_mode = _swap_mode(-1)
+    try:
+        yield
+    finally:
+        _swap_mode(old_mode)
 
 
 @kernel
-def _substitute(tree: Tree, panels: Array, rows: Array, forward: bool, buffer: Array) -> None:
-    """``rows`` is (unknowns, sides), and ``buffer`` holds those on one front's border."""
-    width, fronts = rows.shape[1], len(tree.children)
-    for step in range(fronts):
-        front = step if forward else fronts - 1 - step
-        k, b, height = _shape(tree, front)
-        if not k:
-            continue
-        panel, own = panels[tree.panel_start[front] :], rows[tree.pivots[front] :]
-        border = tree.border[tree.border_start[front] : tree.border_start[front + 1]]
-        # To Fortran these row-major blocks are transposes, so the factor acts from the right.
-        if forward:
-            trsm(RIGHT, LOWER, TRANSPOSED, PLAIN, width, k, 1.0, panel, height, own, width)
-            gemm(
-                PLAIN, TRANSPOSED, width, b, k,
-                1.0, own, width, panel[k:], height, 0.0, buffer, width,
-            )  # fmt: skip
-            for row in range(b):
-                for column in range(width):
-                    rows[border[row], column] -= buffer[row, column]
-        else:
-            for row in range(b):
-                for column in range(width):
-                    buffer[row, column] = rows[border[row], column]
-            gemm(PLAIN, PLAIN, width, k, b, -1.0, buffer, width, panel[k:], height, 1.0, own, width)
-            trsm(RIGHT, LOWER, PLAIN, PLAIN, width, k, 1.0, panel, height, own, width)
-
-
-@reordering_kernel
-def _substitute_mixed(
-    tree: Tree, panels: Array, rows: Array, forward: bool, one: Array, two: Array
-) -> None:
-    """In double precision with a single-precision factor, so the result is linear in ``rows``.
-
-    ``one`` and ``two`` each hold a side on one front.
-    """
-    fronts = len(tree.children)
-    for step in range(fronts):
-        front = step if forward else fronts - 1 - step
-        k, b, height = _shape(tree, front)
-        first, border = tree.pivots[front], tree.border[tree.border_start[front] :]
-        end = np.uint64(height)
-        # Two sides at a time share the loads of the factor.
-        for side in range(0, rows.shape[1], 2):
-            other = lesser(side + 1, rows.shape[1] - 1)
-            for row in range(height):
-                source = first + row if row < k else np.int64(border[row - k])
-                one[row], two[row] = rows[source, side], rows[source, other]
-            for turn in range(k):
-                pivot = np.uint64(turn if forward else k - 1 - turn)
-                column = np.uint64(tree.panel_start[front]) + pivot * end
-                inverse, next_row = 1.0 / np.float64(panels[column + pivot]), pivot + np.uint64(1)
-                if forward:
-                    u, v = one[pivot] * inverse, two[pivot] * inverse
-                    for below in range(next_row, end):
-                        entry = panels[column + below]
-                        one[below] -= u * entry
-                        two[below] -= v * entry
-                else:
-                    u = v = 0.0
-                    for below in range(next_row, end):
-                        u += one[below] * panels[column + below]
-                        v += two[below] * panels[column + below]
-                    u, v = (one[pivot] - u) * inverse, (two[pivot] - v) * inverse
-                one[pivot], two[pivot] = u, v
-            for row in range(height if forward else k):
-                source = first + row if row < k else np.int64(border[row - k])
-                rows[source, side], rows[source, other] = one[row], two[row]
-
-
-def plan_workspace(tree: Tree, concurrent: Array) -> tuple[Array, int]:
-    """Stack the squares; the two subtrees below a ``concurrent`` front share no space."""
-    size, children = (np.diff(tree.border_start) ** 2).tolist(), tree.children.tolist()
-    peak, slots = size.copy(), [0] * len(size)  # peak is of a front's whole subtree
-    for front, apart in enumerate(concurrent.tolist()):
-        start = size[front]
-        for child in children[front]:
-            if child >= 0:
-                slots[child] = start
-                peak[front] = max(peak[front], start + peak[child])
-                start += peak[child] if apart else size[child]
-    for front in reversed(range(len(size))):
-        for child in children[front]:
-            if child >= 0:
-                slots[child] += slots[front]
-    return np.array(slots), peak[-1]
+def _swap_mode(mode: int) -> int:
+    """Call `swap_underflow_mode`, which Python cannot do directly."""
+    return swap_underflow_mode(np.int32(mode))
