@@ -89,13 +89,20 @@ def test_every_released_format_opens(folder, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("number", "name"), [(2, "tiles"), (2, "time"), (3, "tiles"), (3, "time"), (3, "cells")]
+    "archive",
+    sorted(path for name in ("tiles", "time", "cells") for path in SAVED.glob(f"*/{name}.zip")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
-def test_saved_components_open(number, name, tmp_path):
+def test_saved_components_open_and_save_again(archive, tmp_path):
     """Their last stage is solved anew, perhaps in single precision."""
-    expected = json.loads((SAVED / f"format-{number}" / "expected.json").read_text())[name]
-    shutil.unpack_archive(SAVED / f"format-{number}" / f"{name}.zip", tmp_path)
-    assert_same_maps(xrbk.load(tmp_path).predict(cells(2, 3)), expected, 1e-4)
+    expected = json.loads((archive.parent / "expected.json").read_text())[archive.stem]
+    shutil.unpack_archive(archive, tmp_path / "old")
+    model = xrbk.load(tmp_path / "old")
+    model.save(tmp_path / "new")
+    again = xrbk.load(tmp_path / "new")
+    assert_same_maps(model.predict(cells(2, 3)), expected, 1e-4)
+    assert_same_maps(again.predict(cells(2, 3)), expected, 1e-4)
+    assert again.params == model.params
 
 
 def test_the_order_of_the_pattern_is_not_part_of_the_format(tmp_path, monkeypatch):
