@@ -1,4 +1,9 @@
-"""Other libraries' ways to say the same thing, brought to CF's as data come in."""
+"""This module brings the habits of other libraries and formats to those of CF, as data come in.
+
+After `as_dataset`, the rest of xrbk can assume a Dataset with units in attributes, coordinates as
+numbers, and any CRS in a grid mapping variable. `without_repeats` undoes the stacking of fixed
+coordinates along time, as in WRF's output or in concatenated files.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +18,20 @@ from xrbk._support import Attrs
 from xrbk.io.reading import crs
 from xrbk.io.reading.coordinates import Frame, frames_of
 
+# The attributes in which various libraries state a CRS, in order of precedence.
 _CRS_ATTRIBUTES = ("crs", "_CRS", "crs_wkt", "spatial_ref", "proj4", "pyproj_srs")
+# A column of objects is taken for geometries if one is among its first so many. Set by judgement.
+_OBJECTS_INSPECTED = 100
 
 
 def as_dataset(data: object, what: str) -> xr.Dataset:
+    """Return a Dataset, DataArray or GeoDataFrame as a Dataset that follows CF.
+
+    ``what`` names the argument in the error for any other type.
+    """
     if isinstance(data, xr.DataArray):
-        name = "value" if data.name is None or data.name in data.coords else data.name
-        data = data.to_dataset(name=name)
+        has_usable_name = data.name is not None and data.name not in data.coords
+        data = data.to_dataset(name=data.name if has_usable_name else "value")
     elif hasattr(data, "geometry") and hasattr(data, "to_xarray"):
         data = data.to_xarray()  # a GeoDataFrame
     if not isinstance(data, xr.Dataset):
@@ -27,153 +39,194 @@ def as_dataset(data: object, what: str) -> xr.Dataset:
             f"The {what} must be an xarray Dataset or DataArray, not {type(data).__name__}. "
             "Make a grid with xrbk.grid(), or convert a table with df.to_xarray()."
         )
-    return _with_crs_variable(_with_point_coordinates(_without_quantities(data)))
+    dataset = _without_quantities(data)
+    dataset = _with_point_coordinates(dataset)
+    return _with_crs_variable(dataset)
 
 
 def _without_quantities(data: xr.Dataset) -> xr.Dataset:
-    """pint's units become attributes."""
+    """Replace pint's quantities by plain arrays with a ``units`` attribute."""
     if "pint" not in sys.modules:
         return data
-    # Asking a variable for its data would load it from its file, so look at what it holds.
-    plain = {
-        name: xr.Variable(
-            each.dims, each.data.magnitude, each.attrs | {"units": str(each.data.units)}
-        )
-        for name, each in data.variables.items()
-        if any(hasattr(part, "magnitude") for part in objects_held_by(each))
-    }
-    if plain and hasattr(data, "pint"):  # pint-xarray also has indexes of its own
+    plain_variables = {}
+    for name, variable in data.variables.items():
+        # Asking a variable for its data would load it from its file, so look at what it holds.
+        if any(hasattr(held, "magnitude") for held in objects_held_by(variable)):
+            quantity = variable.data
+            attrs = variable.attrs | {"units": str(quantity.units)}
+            plain_variables[name] = xr.Variable(variable.dims, quantity.magnitude, attrs)
+    if not plain_variables:
+        return data
+    if hasattr(data, "pint"):  # pint-xarray also has indexes of its own, which only it can undo
         return data.pint.dequantify()
-    return data.assign(plain) if plain else data
+    return data.assign(plain_variables)
 
 
 def geometries(data: xr.Dataset) -> list[Hashable]:
-    """The variables that hold shapely objects."""
-    return [
-        name
-        for name, each in data.variables.items()
-        if each.size
-        and each.chunks is None
-        and (
-            str(each.dtype) == "geometry"
-            or (
-                each.dtype == object
-                and any(hasattr(v, "geom_type") for v in each.values.flat[:100])
-            )
-        )
-    ]
+    """Return the names of the variables that hold shapely objects."""
+    return [name for name, variable in data.variables.items() if _holds_geometries(variable)]
+
+
+def _holds_geometries(variable: xr.Variable) -> bool:
+    """Return whether a variable holds shapely objects. A dask array is not computed to find out."""
+    if not variable.size or variable.chunks is not None:
+        return False
+    if str(variable.dtype) == "geometry":
+        return True
+    if variable.dtype != object:
+        return False
+    return any(hasattr(item, "geom_type") for item in variable.values.flat[:_OBJECTS_INSPECTED])
+
+
+def _has_coordinates(data: xr.Dataset) -> bool:
+    """Return whether the dataset has at least one pair of variables that could be x and y."""
+    try:
+        return bool(frames_of(data, None))
+    except ValueError:  # there are several, for x= and y= to choose from
+        return True
 
 
 def _with_point_coordinates(data: xr.Dataset) -> xr.Dataset:
-    """Add coordinates from point geometries, unless there are some already."""
-    if not (names := geometries(data)):
+    """Add coordinates from a column of point geometries, unless there are some already."""
+    names = geometries(data)
+    if not names or _has_coordinates(data):
         return data
     import shapely
 
-    try:
-        if frames_of(data, None):
-            return data
-    except ValueError:  # there are several, for x= and y= to choose from
-        return data
-    name, variable = names[0], data.variables[names[0]]
-    shapes = np.asarray(variable.values, object)
-    shapes = np.where(shapely.is_geometry(shapes), shapes, np.array(None))
-    if len(names) > 1 or (shapely.get_type_id(shapes) > 0).any():
+    name = names[0]
+    variable = data.variables[name]
+    missing = np.array(None)  # shapely gives NaN as its coordinates
+    points = np.asarray(variable.values, object)
+    points = np.where(shapely.is_geometry(points), points, missing)
+    has_other_shapes = (shapely.get_type_id(points) > shapely.GeometryType.POINT).any()
+    if len(names) > 1 or has_other_shapes:
         raise ValueError(
             f"Only one column of points can serve as coordinates, and {names} holds other shapes "
             "or is several. Take the centroids, or drop the others."
         )
-    holders = data.xindexes.get(name), variable.data, getattr(variable.data, "array", None)
-    system = next(
-        filter(None, (getattr(each, "crs", None) for each in holders)), variable.attrs.get("crs")
-    )
-    mapping = crs.from_user(system) if system else crs.grid_mapping(data, None)
-    shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
-    labels = ("lon", "lat") if mapping and crs.is_geographic(mapping) else ("x", "y")
-    places = shapely.get_x(shapes), shapely.get_y(shapes)
+    points = np.where(shapely.is_empty(points), missing, points)
+
+    column_crs = _crs_of_geometries(data, name)
+    mapping = crs.from_user(column_crs) if column_crs else crs.grid_mapping(data, None)
+    is_geographic = bool(mapping and crs.is_geographic(mapping))
     coords: dict[str, object] = {
-        label: (variable.dims, own) for label, own in zip(labels, places, strict=True)
+        "lon" if is_geographic else "x": (variable.dims, shapely.get_x(points)),
+        "lat" if is_geographic else "y": (variable.dims, shapely.get_y(points)),
     }
-    if system:
-        coords["spatial_ref"] = (), np.int32(0), mapping
+    if column_crs:
+        coords["spatial_ref"] = ((), np.int32(0), mapping)
     return data.set_coords(name).assign_coords(coords)
 
 
+def _crs_of_geometries(data: xr.Dataset, name: Hashable) -> object:
+    """Return the CRS of a column of geometries, or None if it has none.
+
+    xvec keeps it on the index. geopandas keeps it on the array, which xarray may have wrapped.
+    """
+    variable = data.variables[name]
+    for owner in (data.xindexes.get(name), variable.data, getattr(variable.data, "array", None)):
+        system = getattr(owner, "crs", None)
+        if system:
+            return system
+    return variable.attrs.get("crs")
+
+
 def _with_crs_variable(data: xr.Dataset) -> xr.Dataset:
-    """Turn a CRS in an attribute into a grid mapping, unless a variable holds one."""
+    """Turn each CRS stated in an attribute into a grid mapping, unless there is one already."""
     if crs.holders(data):
         return data
-    stated = {name: _stated_crs(each.attrs, data.attrs) for name, each in data.data_vars.items()}
-    texts = list(dict.fromkeys(filter(None, [*stated.values(), _stated_crs(data.attrs)])))
-    if not texts:
+    crs_by_variable = {
+        name: _stated_crs(array.attrs, data.attrs) for name, array in data.data_vars.items()
+    }
+    # The first distinct CRS goes into "spatial_ref", and any others into "spatial_ref1" and so on.
+    holder_by_crs: dict[str, str] = {}
+    for text in (*crs_by_variable.values(), _stated_crs(data.attrs)):
+        if text and text not in holder_by_crs:
+            number = len(holder_by_crs)
+            holder_by_crs[text] = f"spatial_ref{number}" if number else "spatial_ref"
+    if not holder_by_crs:
         return data
-    holder = {text: f"spatial_ref{at or ''}" for at, text in enumerate(texts)}
     data = data.copy().assign_coords(
-        {holder[text]: ((), np.int32(0), crs.from_text(text)) for text in texts}
+        {holder: ((), np.int32(0), crs.from_text(text)) for text, holder in holder_by_crs.items()}
     )
-    for name, text in stated.items():
+    for name, text in crs_by_variable.items():
         if text:
-            data.variables[name].attrs["grid_mapping"] = holder[text]
+            data.variables[name].attrs["grid_mapping"] = holder_by_crs[text]
     return data
 
 
-def _stated_crs(*holders: Attrs) -> str | None:
-    for value in (attrs[key] for attrs in holders for key in _CRS_ATTRIBUTES if key in attrs):
-        if isinstance(value, dict):  # GDAL's
-            value = value.get("wkt") or value.get("url")
-        if value is not None and str(value).strip():
-            return f"EPSG:{value}" if str(value).isdigit() else str(value)
+def _stated_crs(*attribute_sets: Attrs) -> str | None:
+    """Return, as text, the first CRS that any of these sets of attributes states."""
+    for attrs in attribute_sets:
+        for key in _CRS_ATTRIBUTES:
+            value = attrs.get(key)
+            if isinstance(value, dict):  # as GDAL writes it in Zarr
+                value = value.get("wkt") or value.get("url")
+            if value is not None and str(value).strip():
+                return f"EPSG:{value}" if str(value).isdigit() else str(value)
     return None
 
 
 def without_repeats(
     data: xr.Dataset, frame: Frame, dims: Iterable[Hashable] | None = None
 ) -> xr.Dataset:
-    """The coordinates without any dim, among ``dims``, along which they merely repeat."""
-    pair = {name: data.variables[name] for name in (frame.x, frame.y)}
-    spanned = list(dict.fromkeys(dim for each in pair.values() for dim in each.dims))
+    """Drop from x and y each dim along which they merely repeat, such as time for fixed stations.
+
+    Only ``dims`` are considered, if they are given. The other variables keep all their dims.
+    """
+    coordinates = {name: data.variables[name] for name in (frame.x, frame.y)}
+    spanned_dims = dict.fromkeys([*coordinates[frame.x].dims, *coordinates[frame.y].dims])
     changed = False
-    for dim in [dim for dim in spanned if dims is None or dim in dims]:
-        if dim in pair or any(
-            each.dims == (dim,) or each.dtype.kind not in "fiu" for each in pair.values()
-        ):
+    for dim in spanned_dims:
+        if dims is not None and dim not in dims:
             continue
-        dated = dim in data.coords and is_time(dim, data.variables[dim])
-        if data.sizes[dim] == 1 and not (dims or dated or str(dim).lower() == "time"):
+        is_only_dim = any(variable.dims == (dim,) for variable in coordinates.values())
+        are_numbers = all(variable.dtype.kind in "fiu" for variable in coordinates.values())
+        if dim in coordinates or is_only_dim or not are_numbers:
             continue
-        # The first two positions settle nearly every case, without reading the rest.
-        if all(
-            _constant(each.isel({dim: cut}, missing_dims="ignore"), dim)
-            for cut in (slice(2), slice(None))
-            for each in pair.values()
-        ):
-            pair = {
-                name: each.max([dim], keep_attrs=True) if dim in each.dims else each
-                for name, each in pair.items()
-            }
+        # Anything repeats along a dim of length one, which may yet be a grid's only row.
+        if data.sizes[dim] == 1 and not dims and not _is_time_dim(data, dim):
+            continue
+        if _repeat_along(list(coordinates.values()), dim):
+            for name, variable in coordinates.items():
+                if dim in variable.dims:
+                    # The maximum is the repeated value, and skips positions where that is missing.
+                    coordinates[name] = variable.max([dim], keep_attrs=True)
             changed = True
-    for name, each in pair.items() if changed else ():
-        each.encoding = data.variables[name].encoding
-    return data.assign_coords(pair) if changed else data
+    if not changed:
+        return data
+    for name, variable in coordinates.items():
+        variable.encoding = data.variables[name].encoding
+    return data.assign_coords(coordinates)
 
 
-def _constant(variable: xr.Variable, dim: Hashable) -> bool:
-    if dim not in variable.dims:
-        return True
-    # A station that one file lacks has no place there, which is no other place.
-    return not bool((variable.fillna(-np.inf).max(dim) > variable.fillna(np.inf).min(dim)).any())
+def _repeat_along(variables: list[xr.Variable], dim: Hashable) -> bool:
+    """Return whether all the variables are constant along a dim, missing values aside."""
+    # The first two positions settle nearly every case, without reading the rest.
+    for positions in (slice(2), slice(None)):
+        for variable in variables:
+            if dim not in variable.dims:
+                continue
+            part = variable.isel({dim: positions})
+            # A station that one file lacks has NaN there, which does not mean that it has moved.
+            greatest = part.fillna(-np.inf).max(dim)
+            least = part.fillna(np.inf).min(dim)
+            if (greatest > least).any():
+                return False
+    return True
+
+
+def _is_time_dim(data: xr.Dataset, dim: Hashable) -> bool:
+    """Return whether a dim is time, by its name or by its labels."""
+    return str(dim).lower() == "time" or (dim in data.coords and is_time(dim, data.variables[dim]))
 
 
 def is_time(name: Hashable, variable: xr.Variable) -> bool:
-    attrs = variable.attrs
-    return (
-        variable.dtype.kind in "Mm"
-        or str(name).lower() == "time"
-        or attrs.get("axis") == "T"
-        or " since " in str(attrs.get("units"))
-        or (
-            variable.dtype == object
-            and variable.size > 0
-            and hasattr(variable.values.flat[0], "calendar")
-        )
-    )
+    """Return whether a variable holds times, by its type, its name or its CF attributes."""
+    if variable.dtype.kind in "Mm" or str(name).lower() == "time":
+        return True
+    if variable.attrs.get("axis") == "T" or " since " in str(variable.attrs.get("units")):
+        return True
+    # Dates in other calendars are cftime objects.
+    holds_objects = variable.dtype == object and variable.size > 0
+    return holds_objects and hasattr(variable.values.flat[0], "calendar")

@@ -1,4 +1,10 @@
-"""Coordinate reference systems, kept as CF grid mappings. Only converting needs pyproj."""
+"""This module finds coordinate reference systems (CRS) in a dataset, and converts between them.
+
+A CRS is kept as a CF *grid mapping*, here `mapping`: a dict of attributes such as
+``grid_mapping_name`` and ``crs_wkt``. In a dataset those sit on a scalar variable, the *holder*,
+which data variables name in their ``grid_mapping`` attribute. Finding and copying a mapping needs
+no pyproj, which is optional. Parsing one and transforming coordinates do.
+"""
 
 from __future__ import annotations
 
@@ -26,75 +32,105 @@ WGS84 = {
     'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],'
     'AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]',
 }
+_DEFINING_ATTRS = {"crs_wkt", "grid_mapping_name", "spatial_ref"}
 _FALSE_ORIGIN = ("false_easting", "false_northing")
-_ACROSS_THE_EARTH = 7e7  # metres, with room for a zone's number in the false easting
+# In metres. It leaves room for a false easting that starts with a zone's number. Set by judgement.
+_LARGEST_FALSE_ORIGIN = 7e7
+# CF's extended form of the grid_mapping attribute, as in "osgb: x y wgs84: lon lat".
+_HOLDER_AND_COORDINATES = re.compile(r"(\S+):((?:\s+[^\s:]+(?=\s|$))*)")
 
 
 def plain(attrs: Attrs) -> Attrs:
-    """Attributes as JSON would hold them."""
+    """Return attributes with numpy's numbers and arrays turned into what JSON can hold."""
     return {str(key): np.asarray(value).tolist() for key, value in attrs.items()}
 
 
 def holders(data: xr.Dataset) -> list[Hashable]:
-    """The variables that define a CRS."""
+    """Return the names of the variables that define a CRS, other than fields of data."""
     return [
         name
         for name, variable in data.variables.items()
-        if {"crs_wkt", "grid_mapping_name", "spatial_ref"} & variable.attrs.keys()
-        and (not variable.ndim or name not in data.data_vars or variable.size == 1)
+        if _DEFINING_ATTRS & variable.attrs.keys()
+        and (variable.size == 1 or name not in data.data_vars)
     ]
 
 
-def named(data: xr.Dataset, var: Hashable | None) -> dict[str, list[str]]:
-    """The grid mappings that ``var``, or any variable, names, with any coordinates listed."""
-    found: dict[str, list[str]] = {}
-    for name in data.data_vars if var is None else [var]:
-        for source in (data.variables[name].attrs, data.variables[name].encoding):
-            text = str(source.get("grid_mapping") or "").strip()
-            pairs = re.findall(r"(\S+):((?:\s+[^\s:]+(?=\s|$))*)", text) or [(text, "")] * bool(
-                text
-            )
-            found |= {mapping: listed.split() for mapping, listed in pairs}
-    return found
+def cited_holders(data: xr.Dataset, var: Hashable | None) -> dict[str, list[str]]:
+    """Return the holders that ``var`` names as its grid mapping, whether or not they exist.
+
+    Each comes with the coordinates that it is said to apply to, which are usually none. If ``var``
+    is None, all data variables are asked.
+    """
+    cited: dict[str, list[str]] = {}
+    names = list(data.data_vars) if var is None else [var]
+    for name in names:
+        variable = data.variables[name]
+        for attrs in (variable.attrs, variable.encoding):
+            text = str(attrs.get("grid_mapping") or "").strip()
+            entries = _HOLDER_AND_COORDINATES.findall(text)
+            if entries:
+                cited |= {holder: coordinates.split() for holder, coordinates in entries}
+            elif text:
+                cited[text] = []
+    return cited
 
 
 def mapping_name(
     data: xr.Dataset, var: Hashable | None, coordinates: Collection[Hashable] = ()
 ) -> Hashable | None:
-    """The variable that holds the CRS of ``var``, or of the whole dataset, for some coordinates."""
-    present, listed = holders(data), named(data, var)
+    """Return the holder of the CRS of ``var``, or of the whole dataset if ``var`` is None.
+
+    A holder that is cited for one of the ``coordinates`` comes first, then any other that is cited,
+    and then any that is present. Holders of equal standing must agree.
+    """
+    present = holders(data)
+    cited = cited_holders(data, var)
     for coordinate in coordinates:
         for name in present:
-            if coordinate in listed.get(str(name), ()):
+            if coordinate in cited.get(str(name), ()):
                 return name
-    present = [name for name in present if not (coordinates and listed.get(str(name)))]
-    found = [name for name in present if name in listed] or present
-    if len({str(_definition(data.variables[name].attrs)) for name in found}) > 1:
+    if coordinates:
+        # Any holder that still lists coordinates applies to others than these.
+        present = [name for name in present if not cited.get(str(name))]
+    candidates = [name for name in present if name in cited]
+    if not candidates:
+        candidates = present
+    definitions = {str(_definition(data.variables[name].attrs)) for name in candidates}
+    if len(definitions) > 1:
         raise ValueError(
-            f"{', '.join(map(repr, found))} each hold a different CRS. Drop all but one."
+            f"{', '.join(map(repr, candidates))} each hold a different CRS. Drop all but one."
         )
-    return found[0] if found else None
+    return candidates[0] if candidates else None
 
 
 def _definition(attrs: Attrs) -> Attrs:
+    """Return a holder's attributes without GDAL's GeoTransform, which describes just one grid."""
     return {key: value for key, value in plain(attrs).items() if key != "GeoTransform"}
 
 
 def grid_mapping(
     data: xr.Dataset, var: Hashable | None, coordinates: Collection[Hashable] = ()
 ) -> Attrs | None:
+    """Return the mapping in the holder that `mapping_name` finds, or None if there is none."""
     name = mapping_name(data, var, coordinates)
     return None if name is None else _definition(data.variables[name].attrs)
 
 
 def is_geographic(mapping: Attrs) -> bool:
+    """Return whether a CRS is in true longitudes and latitudes, and not in rotated ones."""
     if "grid_mapping_name" in mapping:
         return bool(mapping["grid_mapping_name"] == "latitude_longitude")
-    text = str(mapping.get("crs_wkt", mapping.get("spatial_ref")))
-    return text.startswith("GEOG") and "DERIVINGCONVERSION" not in text
+    wkt = str(mapping.get("crs_wkt", mapping.get("spatial_ref")))
+    return wkt.startswith("GEOG") and "DERIVINGCONVERSION" not in wkt
+
+
+def is_rotated(mapping: Attrs | None) -> bool:
+    """Return whether a CRS is in longitudes and latitudes about a rotated pole."""
+    return mapping is not None and mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
 
 
 def from_user(crs: object) -> Attrs:
+    """Return the mapping for anything that pyproj accepts as a CRS."""
     pyproj = extra("pyproj", "crs")
     try:
         parsed = pyproj.CRS.from_user_input(crs)
@@ -104,69 +140,104 @@ def from_user(crs: object) -> Attrs:
 
 
 def from_text(text: str) -> Attrs:
-    """A CRS that cannot be read is kept as it is, and refused only if it is needed."""
+    """Return the mapping for a CRS found in an attribute.
+
+    A text that cannot be parsed is kept as it is, and refused only if a conversion needs it.
+    """
     try:
         return from_user(text)
     except (ValueError, ImportError):
         return WGS84 if text.upper() == "EPSG:4326" else {"crs_wkt": text}
 
 
-def is_rotated(mapping: Attrs | None) -> bool:
-    return mapping is not None and mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
+def _have_equal_attrs(first: Attrs | None, second: Attrs | None) -> bool:
+    """Return whether two mappings are spelled identically, which can be told without pyproj."""
+    return json.dumps(first, sort_keys=True) == json.dumps(second, sort_keys=True)
 
 
-def same(one: Attrs | None, two: Attrs | None) -> bool:
-    if (
-        one is None
-        or two is None
-        or json.dumps(one, sort_keys=True) == json.dumps(two, sort_keys=True)
-    ):
-        return (one is None) == (two is None)
-    return bool(_system(one, None)[0].equals(_system(two, None)[0], ignore_axis_order=True))
+def same(first: Attrs | None, second: Attrs | None) -> bool:
+    """Return whether two mappings define one CRS, or are both absent."""
+    if first is None or second is None:
+        return first is None and second is None
+    if _have_equal_attrs(first, second):
+        return True
+    first_system, _ = _pyproj_system(first, None)
+    second_system, _ = _pyproj_system(second, None)
+    return bool(first_system.equals(second_system, ignore_axis_order=True))
 
 
 def in_other_units(mapping: Attrs, factor: float) -> Attrs:
-    """CF gives the false origin in the coordinates' own units."""
+    """Return the mapping for coordinates that have been multiplied by a factor.
+
+    CF gives the false origin in the coordinates' own units, so it is multiplied too.
+    """
     return dict(mapping) | {key: mapping[key] * factor for key in _FALSE_ORIGIN if key in mapping}
 
 
-def _system(mapping: Attrs, stated: str | None) -> tuple[CRS, float]:
-    """The pyproj CRS, and the factor from coordinates in the ``stated`` units to its own."""
+def _pyproj_system(mapping: Attrs, coordinate_units: str | None) -> tuple[CRS, float]:
+    """Return the pyproj CRS, and the factor that takes the coordinates to that CRS's units."""
     pyproj = extra("pyproj", "crs")
-    metres, degrees = units.metres_per(stated), units.degrees_per(stated)
-    if degrees and mapping.get("grid_mapping_name") == "geostationary":
-        metres = math.radians(degrees) * mapping["perspective_point_height"]  # of a scan angle
-    # An origin that would lie beyond the Earth was given in metres after all.
-    if metres and all(
-        abs(mapping.get(key, 0)) * metres < _ACROSS_THE_EARTH for key in _FALSE_ORIGIN
+    metres_per_unit = units.metres_per(coordinate_units)
+    degrees_per_unit = units.degrees_per(coordinate_units)
+    if degrees_per_unit and mapping.get("grid_mapping_name") == "geostationary":
+        # The coordinates are scan angles, which PROJ wants multiplied by the satellite's height.
+        metres_per_unit = math.radians(degrees_per_unit) * mapping["perspective_point_height"]
+    # pyproj reads the false origin as metres. One that would lie beyond the Earth if it were in
+    # the coordinates' units is in metres already.
+    if metres_per_unit and all(
+        abs(mapping.get(key, 0)) * metres_per_unit < _LARGEST_FALSE_ORIGIN for key in _FALSE_ORIGIN
     ):
-        mapping = in_other_units(mapping, metres)
+        mapping = in_other_units(mapping, metres_per_unit)
     try:
         system = pyproj.CRS.from_cf(dict(mapping))
     except (pyproj.exceptions.CRSError, KeyError) as error:
         raise ValueError(
             f"The CRS {str(mapping)[:100]} is not understood. Set it with rio.write_crs()."
         ) from error
-    if stated is None:
+    if coordinate_units is None:
         return system, 1.0
-    size = degrees and math.radians(degrees) if system.is_geographic else metres
-    if not size:
+    # pyproj gives the size of an axis's unit in radians or in metres.
+    unit_size = metres_per_unit
+    if system.is_geographic:
+        unit_size = math.radians(degrees_per_unit) if degrees_per_unit else None
+    axis = system.axis_info[0]
+    if not unit_size:
         raise ValueError(
-            f"Coordinates in {stated!r} cannot be placed in the CRS {system.name!r}. Convert them "
-            f"to {system.axis_info[0].unit_name}, or correct their units attribute."
+            f"Coordinates in {coordinate_units!r} cannot be placed in the CRS {system.name!r}. "
+            f"Convert them to {axis.unit_name}, or correct their units attribute."
         )
-    return system, float(f"{size / system.axis_info[0].unit_conversion_factor:.14g}")
+    # Fourteen digits drop rounding errors, so that equal units give exactly one.
+    return system, float(f"{unit_size / axis.unit_conversion_factor:.14g}")
+
+
+def _differ_at_most_in_scale(
+    source: Attrs, source_units: str | None, destination: Attrs, destination_units: str | None
+) -> bool:
+    """Return whether it is plain, without pyproj, that a factor takes one system to the other."""
+    if not _have_equal_attrs(source, destination):
+        return False
+    if source_units == destination_units:
+        return True
+    if source_units and destination_units and units.change(source_units, destination_units):
+        # With a false origin, the same attributes mean another CRS in other units.
+        has_false_origin = any(source.get(key) for key in _FALSE_ORIGIN)
+        if not has_false_origin:
+            return True
+    return is_geographic(source)
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """Scale to the source CRS's units, transform, and scale to the model's units."""
+    """A Conversion takes a target's coordinates to a model's: it scales, transforms and scales.
 
-    before: float = 1.0
-    source: str | None = None
+    It holds only numbers and text, so that it can travel to dask's workers.
+    """
+
+    scale_before: float = 1.0  # to the source CRS's units, or to the model's if there is no CRS
+    source: str | None = None  # as WKT; None if there is no transformation
     destination: str | None = None
-    after: float = 1.0
-    middle: float | None = None  # x is an angle, to be kept within 180° of this
+    scale_after: float = 1.0  # from the destination CRS's units to the model's
+    middle: float | None = None  # if given, x is a longitude, and is kept within 180° of this
 
     @classmethod
     def of(
@@ -177,43 +248,49 @@ class Conversion:
         destination_units: str | None,
         middle: float | None = None,
     ) -> Conversion | None:
-        """The conversion between two systems, or None if the coordinates need no change."""
-        # Equal mappings need no pyproj, unless the units bear on them.
-        alike = json.dumps(source, sort_keys=True) == json.dumps(destination, sort_keys=True) and (
-            source_units == destination_units
-            or (
-                source_units
-                and destination_units
-                and units.change(source_units, destination_units)
-                and not any((source or {}).get(key) for key in _FALSE_ORIGIN)
-            )
-            or (source is not None and is_geographic(source))
-        )
-        if source is None or destination is None or alike:
-            ratio = float(
-                units.converted(np.ones(()), source_units, destination_units, "The target's x")
+        """Return the conversion between two systems, or None if coordinates need no change."""
+        if (
+            source is None
+            or destination is None
+            or _differ_at_most_in_scale(source, source_units, destination, destination_units)
+        ):
+            one_unit = np.ones(())
+            scale = float(
+                units.converted(one_unit, source_units, destination_units, "The target's x")
             )
         else:
-            (one, before), (two, after) = (
-                _system(source, source_units),
-                _system(destination, destination_units),
-            )
-            if not one.equals(two, ignore_axis_order=True):
-                return cls(before, one.to_wkt(), two.to_wkt(), 1 / after, middle)
-            ratio = before / after
-        return None if ratio == 1 and middle is None else cls(ratio, middle=middle)
+            source_system, source_scale = _pyproj_system(source, source_units)
+            destination_system, destination_scale = _pyproj_system(destination, destination_units)
+            if not source_system.equals(destination_system, ignore_axis_order=True):
+                return cls(
+                    scale_before=source_scale,
+                    source=source_system.to_wkt(),
+                    destination=destination_system.to_wkt(),
+                    scale_after=1 / destination_scale,
+                    middle=middle,
+                )
+            scale = source_scale / destination_scale
+        if scale == 1 and middle is None:
+            return None
+        return cls(scale, middle=middle)
 
     def __call__(self, x: Array, y: Array) -> tuple[Array, Array]:
-        x, y = np.broadcast_arrays(x.astype(float) * self.before, y.astype(float) * self.before)
+        """Return the converted coordinates, broadcast to one shape."""
+        x = x.astype(float) * self.scale_before
+        y = y.astype(float) * self.scale_before
+        x, y = np.broadcast_arrays(x, y)
         if self.source:
             pyproj = extra("pyproj", "crs")
-            change = pyproj.Transformer.from_crs(self.source, self.destination, always_xy=True)
-            x, y = (np.reshape(part, x.shape) for part in change.transform(x, y))
-        return near(x * self.after, self.middle), y * self.after
+            transformer = pyproj.Transformer.from_crs(self.source, self.destination, always_xy=True)
+            shape = x.shape
+            x, y = transformer.transform(x, y)
+            x = np.reshape(x, shape)
+            y = np.reshape(y, shape)
+        return wrap_longitudes(x * self.scale_after, self.middle), y * self.scale_after
 
 
-def near(longitudes: Any, middle: float | None) -> Any:
-    """The same angles, within 180° of the middle."""
+def wrap_longitudes(longitudes: Any, middle: float | None) -> Any:
+    """Shift longitudes by whole turns to within 180° of a middle, if one is given."""
     if middle is None:
         return longitudes
     with np.errstate(invalid="ignore"):

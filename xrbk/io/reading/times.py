@@ -1,4 +1,9 @@
-"""Times as numbers, and tables arranged with a row of observations for each time."""
+"""This module interprets ``time=`` and ``step=``, and turns times into plain numbers.
+
+Dates become days since 1970 in their own calendar, durations become days, and numbers stay as they
+are. `Timing` does that. `Binned` sorts a table of observations into *slices*, one for each step of
+time, so that the table can be treated like a cube.
+"""
 
 from __future__ import annotations
 
@@ -17,56 +22,87 @@ import xarray as xr
 
 from xrbk._support import Array, positive, warn
 
-ROW = "xrbk_row"
-_NUMBERS, _DURATIONS = "plain numbers", "durations"
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_MOST_PADDING = 20
-_LEAST_CYCLES = 1.25  # of a season, that the data must span
-_SOLAR_YEAR = 365.2425
-_YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
+# The kinds of time that are not dates. These words appear in messages and in saved models.
+_NUMBERS = "plain numbers"
+_DURATIONS = "durations"
+_DAYS_PER_GREGORIAN_YEAR = 365.2425
+_DAYS_PER_YEAR = {
+    "360_day": 360.0,
+    "noleap": 365.0,
+    "365_day": 365.0,
+    "all_leap": 366.0,
+    "366_day": 366.0,
+}
+# A season is learnt only if the data span so many of its periods. Set by judgement.
+_MIN_SEASONAL_CYCLES = 1.25
+# In steps. It keeps rounding from putting 0.3 into the step before, when the step is 0.1.
+_STEP_TOLERANCE = 1e-9
+
+_ROW_DIM = "xrbk_row"
+# Padding may make a table so many times as large, plus so many cells. Both were set by judgement.
+_MAX_PADDING_FACTOR = 20
+_FREE_PADDING_CELLS = 10**7
 
 
 @dataclass(frozen=True)
 class Timing:
-    """What ``time=`` and ``step=`` meant."""
+    """A Timing records what ``time=`` and ``step=`` meant for the data of a fit."""
 
-    name: str
-    dim: str  # of the slices
+    name: str  # of the variable that holds the times
+    dim: str  # along which the slices follow each other
     step: str | float | None
-    kind: str  # a calendar, or what stands in place of dates
-    units: str  # of plain numbers
+    kind: str  # "plain numbers", "durations", or a calendar, as in "the noleap calendar"
+    units: str  # the times' units attribute, which matters for plain numbers
 
     @classmethod
     def of(cls, data: xr.Dataset, name: object, step: str | float | None) -> Timing:
+        """Check the options ``time=name`` and ``step=step`` against the data."""
         if not isinstance(name, str) or (name not in data.variables and name not in data.dims):
             raise ValueError(
                 f"time={name!r} names no dim or variable. Choose from "
                 f"{', '.join(map(repr, dict.fromkeys([*data.dims, *data.variables])))}."
             )
         variable = data[name].variable
-        kind = _as_numbers(name, variable)[1]
-        if step is not None and not (
-            isinstance(step, numbers.Real) and 0 < float(step) < math.inf
-            if kind == _NUMBERS
-            else isinstance(step, str)
-        ):
-            example = "a number above zero" if kind == _NUMBERS else "a period such as '1D' or '6h'"
-            raise ValueError(f"step= must be {example} for these times; got {step!r}.")
+        _, kind = _numbers_and_kind(name, variable)
+        if step is not None:
+            _check_step(step, kind)
         if not variable.ndim or (step is None and variable.ndim > 1):
             raise ValueError(
                 f"time={name!r} has dims {variable.dims}. It needs one dim along which the fields "
                 "follow each other, or a step= to sort the observations into slices."
             )
-        step = float(step) if isinstance(step, numbers.Real) else step
+        if isinstance(step, numbers.Real):
+            step = float(step)
+        # With a step the slices run along a new dim, which is named after the variable.
         dim = name if step is not None else str(variable.dims[0])
         return cls(name, dim, step, kind, str(variable.attrs.get("units", "")))
 
+    @property
+    def dated(self) -> bool:
+        """Whether the times are dates or durations, so that `numbers` gives days."""
+        return self.kind != _NUMBERS
+
+    @property
+    def unit(self) -> str:
+        """The unit of `numbers`, which is empty if the times state none."""
+        return "days" if self.dated else self.units.split(" since ")[0]
+
+    @property
+    def days_per_year(self) -> float:
+        """The length of a year in the times' calendar."""
+        for calendar, days in _DAYS_PER_YEAR.items():
+            if calendar in self.kind:
+                return days
+        return _DAYS_PER_GREGORIAN_YEAR
+
     def floored(self, variable: xr.Variable) -> xr.Variable:
-        """The start of each time's step."""
+        """Return the start of the step that each time falls in."""
         if self.step is None:
             return variable
         if not isinstance(self.step, str):
-            return variable.copy(data=np.floor(variable.values / self.step + 1e-9) * self.step)
+            whole_steps = np.floor(variable.values / self.step + _STEP_TOLERANCE)
+            return variable.copy(data=whole_steps * self.step)
         try:
             floored = xr.DataArray(variable.values).dt.floor(self.step)
         except (ValueError, TypeError) as error:
@@ -76,96 +112,116 @@ class Timing:
         return variable.to_base_variable().copy(data=floored.values)
 
     def numbers(self, variable: xr.Variable) -> Array:
-        """Times as numbers: days for dates, at the start of their steps, and NaN where missing."""
-        variable = self._like_the_own(variable)
-        kind, stated = _as_numbers(self.name, variable)[1], str(variable.attrs.get("units", ""))
-        if kind != self.kind or (kind == _NUMBERS and stated and self.units not in ("", stated)):
+        """Return times as floats in `unit`, at the start of their steps, and NaN where missing.
+
+        They may be a target's, and must then be of the same kind as the model's.
+        """
+        variable = self._in_models_form(variable)
+        _, kind = _numbers_and_kind(self.name, variable)
+        stated_units = str(variable.attrs.get("units", ""))
+        units_conflict = bool(stated_units and self.units) and stated_units != self.units
+        if kind != self.kind or (kind == _NUMBERS and units_conflict):
             raise ValueError(
                 f"The model's {self.name!r} is in {self.units or self.kind}, and the target's in "
-                f"{stated or kind}. Convert the target's, for dates with convert_calendar()."
+                f"{stated_units or kind}. Convert the target's, for dates with convert_calendar()."
             )
-        return _as_numbers(self.name, self.floored(variable))[0]
+        times, _ = _numbers_and_kind(self.name, self.floored(variable))
+        return times
 
-    def _like_the_own(self, variable: xr.Variable) -> xr.Variable:
-        """Dates in place of undecoded times, or the reverse, where the units say how."""
-        stated, coder = str(variable.attrs.get("units")), xr.coders.CFDatetimeCoder()
+    def _in_models_form(self, variable: xr.Variable) -> xr.Variable:
+        """Decode or encode CF times ("days since ..."), so that they are as the model's were.
+
+        Times for which that fails are returned unchanged, for the caller to refuse.
+        """
+        stated_units = str(variable.attrs.get("units"))
+        coder = xr.coders.CFDatetimeCoder()
         with suppress(ValueError, OverflowError, TypeError, KeyError):
-            other = variable.to_base_variable()
-            if " since " in stated and stated != self.units:
-                other = coder.decode(other).load()
-            if not self.dated and " since " in self.units and other.dtype.kind in "MO":
-                own = {"units": self.units, "dtype": np.dtype(float)}
-                return xr.Variable(
-                    other.dims,
-                    coder.encode(xr.Variable(other.dims, other.values, encoding=own)).values,
-                )
-            return other if self.dated else variable
+            times = variable.to_base_variable()
+            if " since " in stated_units and stated_units != self.units:
+                times = coder.decode(times).load()
+            if self.dated:
+                return times
+            if " since " in self.units and times.dtype.kind in "MO":
+                encoding = {"units": self.units, "dtype": np.dtype(float)}
+                encoded = coder.encode(xr.Variable(times.dims, times.values, encoding=encoding))
+                return xr.Variable(times.dims, encoded.values)
         return variable
 
-    @property
-    def dated(self) -> bool:
-        """Whether the times are dates or durations, so that `numbers` gives days."""
-        return self.kind != _NUMBERS
-
     def length(self, option: str, period: object) -> float:
-        """A period that the user gave, in the units of `numbers`."""
+        """Return a length of time that the user gave for an option, as a number in `unit`."""
         if not self.dated:
             positive(option, period)
             return float(cast("float", period))
-        days = math.nan
-        if isinstance(period, str) and (
-            years := re.fullmatch(r"([\d.]*) ?(Y[SE]?|years?)", period)
-        ):
-            days = float(years[1] or 1) * self.year
-        elif isinstance(period, str | timedelta | np.timedelta64):
-            with suppress(ValueError):
-                days = pd.Timedelta(period) / pd.Timedelta(days=1)
+        days = self._days_in(period)
         if not days > 0:
             raise ValueError(
                 f"{option}= must be a period such as '30D' or '1Y' for these times; got {period!r}."
             )
         return days
 
+    def _days_in(self, period: object) -> float:
+        """Return the length of a period such as "30D" or "1Y" in days, or NaN if it is none."""
+        if isinstance(period, str):
+            # pandas takes no years, since their length depends on the calendar.
+            years = re.fullmatch(r"([\d.]*) ?(Y[SE]?|years?)", period)
+            if years:
+                return float(years[1] or 1) * self.days_per_year
+        if isinstance(period, str | timedelta | np.timedelta64):
+            with suppress(ValueError):
+                return float(pd.Timedelta(period) / pd.Timedelta(days=1))
+        return math.nan
+
     def period(self, season: object, times: Array) -> float | None:
-        """What ``season=`` means for data at these times, or None if there is to be none."""
+        """Return the period of the seasonal cycle in `unit`, or None if there is to be none.
+
+        ``season`` is the user's option, which defaults to a year for dates. The data's ``times``
+        must span enough of it.
+        """
         if season is False or (season is None and not self.dated):
             return None
         period = self.length("season", "1Y" if season is None else season)
-        if np.ptp(times) >= _LEAST_CYCLES * period:
+        if np.ptp(times) >= _MIN_SEASONAL_CYCLES * period:
             return period
         if season is not None:
             warn(
-                f"The times span less than {_LEAST_CYCLES} times season={season!r}, so no season "
-                "can be learnt. Add earlier or later data, or leave season= out."
+                f"The times span less than {_MIN_SEASONAL_CYCLES} times season={season!r}, so no "
+                "season can be learnt. Add earlier or later data, or leave season= out."
             )
         return None
 
-    @property
-    def year(self) -> float:
-        """In days, in the times' own calendar."""
-        return next((days for name, days in _YEARS.items() if name in self.kind), _SOLAR_YEAR)
-
     def describe(self, lag: float) -> str:
-        if self.kind == _NUMBERS:
-            return f"{lag:.3g} {self.units.split(' since ')[0]}".strip()
+        """Return a length of time as text with its unit, such as "3 days"."""
+        if not self.dated:
+            return f"{lag:.3g} {self.unit}".strip()
         return f"{lag:.3g} days" if lag >= 1 else f"{24 * lag:.3g} hours"
 
-    @property
-    def unit(self) -> str:
-        return self.units.split(" since ")[0] if self.kind == _NUMBERS else "days"
+
+def _check_step(step: object, kind: str) -> None:
+    """Refuse a ``step=`` that does not suit this kind of times."""
+    if kind == _NUMBERS:
+        is_valid = isinstance(step, numbers.Real) and 0 < float(step) < math.inf
+        expected = "a number above zero"
+    else:
+        is_valid = isinstance(step, str)
+        expected = "a period such as '1D' or '6h'"
+    if not is_valid:
+        raise ValueError(f"step= must be {expected} for these times; got {step!r}.")
 
 
-def _as_numbers(name: str, variable: xr.Variable) -> tuple[Array, str]:
-    values, day = variable.values, np.timedelta64(1, "D")
+def _numbers_and_kind(name: str, variable: xr.Variable) -> tuple[Array, str]:
+    """Return times as floats, and their kind as `Timing` records it."""
+    values = variable.values
+    day = np.timedelta64(1, "D")
     if values.dtype.kind in "fiu":
         return values.astype(float), _NUMBERS
     if values.dtype.kind == "m":
         return values / day, _DURATIONS
     if values.dtype.kind == "M":
         return (values - np.datetime64("1970-01-01")) / day, "the standard calendar"
-    if values.size and hasattr(first := values.flat[0], "calendar"):
-        start = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        days = [(each - start).total_seconds() / 86_400 for each in values.flat]
+    if values.size and hasattr(values.flat[0], "calendar"):  # cftime's dates
+        first = values.flat[0]
+        epoch = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        days = [(date - epoch).total_seconds() / 86_400 for date in values.flat]
         calendar = "standard" if first.calendar in STANDARD_CALENDARS else first.calendar
         return np.reshape(days, values.shape), f"the {calendar} calendar"
     raise ValueError(
@@ -176,54 +232,88 @@ def _as_numbers(name: str, variable: xr.Variable) -> tuple[Array, str]:
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """A table as (time, row), padded with rows that have no place."""
+    """Binned holds a table of observations, rearranged to have the dims (time, row).
+
+    Each step of time has as many rows as the fullest. The spare rows are padding, whose coordinates
+    are NaN, so that the fit ignores them.
+    """
 
     data: xr.Dataset
-    time: str
-    sizes: dict[Hashable, int]  # of the table
-    cells: Array  # where each of its rows went, flat; -1 for one without a time
+    time_dim: str
+    table_sizes: dict[Hashable, int]  # the table's own dims
+    # For each row of the flattened table, its flat index in (time, row), or -1 if it has no time.
+    cell_of_row: Array
 
     @classmethod
     def of(
         cls, table: xr.Dataset, timing: Timing, place: Iterable[str], names: Iterable[Hashable]
     ) -> Binned:
-        """Sort a table by time, keeping the coordinates ``place`` and any other ``names``."""
-        place, time = list(place), table[timing.name].variable
-        spanned = [*time.dims, *(dim for name in place for dim in table[name].dims)]
-        sizes = {dim: table.sizes[dim] for dim in spanned}
-        when = xr.Variable(time.dims, timing.numbers(time)).set_dims(sizes).values.ravel()
-        order = np.argsort(when, kind="stable")[: np.isfinite(when).sum()]
-        _, first, counts = np.unique(when[order], return_index=True, return_counts=True)
-        width = int(counts.max(initial=0))
-        if not width or width * len(counts) > _MOST_PADDING * len(when) + 10**7:
-            raise ValueError(
-                f"{timing.name!r} has {len(counts):,} slices, of which the fullest holds {width:,} "
-                f"of the {len(when):,} rows. Use a step= that shares them out more evenly."
-            )
-        used, rows = np.arange(width) < counts[:, None], np.zeros((len(counts), width), np.int64)
-        rows[used], cells = order, np.full(len(when), -1)
-        cells[order] = np.flatnonzero(used)
-        labels = timing.floored(time).set_dims(sizes).values.ravel()[order[first]]
-        kept = [n for n, v in table.variables.items() if set(v.dims) & set(sizes)]
-        data = table.drop_vars([*kept, timing.name], errors="ignore").assign_coords(
-            {timing.name: xr.Variable([timing.name], labels, time.attrs, time.encoding)}
+        """Sort a table into steps of time.
+
+        ``place`` names its two coordinates. Of its other columns, only the ``names`` are kept.
+        """
+        coordinate_names = list(place)
+        time = table[timing.name].variable
+        spatial_dims = [dim for name in coordinate_names for dim in table[name].dims]
+        sizes = {dim: table.sizes[dim] for dim in (*time.dims, *spatial_dims)}
+        row_times = xr.Variable(time.dims, timing.numbers(time)).set_dims(sizes).values.ravel()
+        row_of_cell, is_occupied = _rows_by_time(row_times, timing.name)
+        cell_of_row = np.full(len(row_times), -1)
+        cell_of_row[row_of_cell[is_occupied]] = np.flatnonzero(is_occupied)
+
+        row_labels = timing.floored(time).set_dims(sizes).values.ravel()
+        labels = xr.Variable(
+            [timing.name], row_labels[row_of_cell[:, 0]], time.attrs, time.encoding
         )
-        for name in dict.fromkeys([*place, *names]):
-            if name in kept and name != timing.name:
-                source = table.variables[name].to_base_variable()
-                others = {dim: size for dim, size in source.sizes.items() if dim not in sizes}
-                flat = source.set_dims(others | sizes).data.reshape(*others.values(), -1)
-                values = flat[..., rows.ravel()].reshape(*others.values(), *rows.shape)
-                values = np.where(used, values, np.nan) if name in place else values
-                dims = (*others, timing.name, ROW)
-                data[name] = xr.Variable(dims, values, source.attrs, source.encoding)
-        return cls(data, timing.name, sizes, cells)
+        columns = [
+            name for name, variable in table.variables.items() if set(variable.dims) & set(sizes)
+        ]
+        data = table.drop_vars([*columns, timing.name], errors="ignore")
+        data = data.assign_coords({timing.name: labels})
+        for name in dict.fromkeys([*coordinate_names, *names]):
+            if name not in columns or name == timing.name:
+                continue
+            column = table.variables[name].to_base_variable()
+            batch_sizes = {dim: size for dim, size in column.sizes.items() if dim not in sizes}
+            batch_shape = tuple(batch_sizes.values())
+            flat = column.set_dims(batch_sizes | sizes).data.reshape(*batch_shape, -1)
+            values = flat[..., row_of_cell.ravel()].reshape(*batch_shape, *row_of_cell.shape)
+            if name in coordinate_names:
+                values = np.where(is_occupied, values, np.nan)
+            dims = (*batch_sizes, timing.name, _ROW_DIM)
+            data[name] = xr.Variable(dims, values, column.attrs, column.encoding)
+        return cls(data, timing.name, sizes, cell_of_row)
 
     def restore(self, variable: xr.Variable) -> xr.Variable:
-        """Put a variable over (time, row) back into the table's own arrangement."""
-        variable = variable.transpose(..., self.time, ROW)
-        lead = variable.shape[:-2]
-        values = variable.data.reshape(*lead, -1)[..., np.maximum(self.cells, 0)]
-        values = np.where(self.cells < 0, np.nan, values).astype(variable.dtype)
-        dims = (*variable.dims[:-2], *self.sizes)
-        return xr.Variable(dims, values.reshape(*lead, *self.sizes.values()), variable.attrs)
+        """Put a variable over (time, row) back into the table's own arrangement.
+
+        Rows without a time get NaN.
+        """
+        variable = variable.transpose(..., self.time_dim, _ROW_DIM)
+        batch_dims = variable.dims[:-2]
+        batch_shape = variable.shape[:-2]
+        values = variable.data.reshape(*batch_shape, -1)[..., np.maximum(self.cell_of_row, 0)]
+        values = np.where(self.cell_of_row < 0, np.nan, values).astype(variable.dtype)
+        values = values.reshape(*batch_shape, *self.table_sizes.values())
+        return xr.Variable((*batch_dims, *self.table_sizes), values, variable.attrs)
+
+
+def _rows_by_time(row_times: Array, time_name: str) -> tuple[Array, Array]:
+    """Arrange a table's row numbers as (time, row), with one line for each distinct time.
+
+    Also return a mask of the cells that are occupied. The others point at row zero.
+    """
+    # NaN sorts last, so the rows without a time can be cut off the end.
+    rows_in_order = np.argsort(row_times, kind="stable")[: np.isfinite(row_times).sum()]
+    _, counts = np.unique(row_times[rows_in_order], return_counts=True)
+    width = int(counts.max(initial=0))
+    cell_limit = _MAX_PADDING_FACTOR * len(row_times) + _FREE_PADDING_CELLS
+    if not width or width * len(counts) > cell_limit:
+        raise ValueError(
+            f"{time_name!r} has {len(counts):,} slices, of which the fullest holds {width:,} "
+            f"of the {len(row_times):,} rows. Use a step= that shares them out more evenly."
+        )
+    is_occupied = np.arange(width) < counts[:, None]
+    row_of_cell = np.zeros(is_occupied.shape, np.int64)
+    row_of_cell[is_occupied] = rows_in_order
+    return row_of_cell, is_occupied

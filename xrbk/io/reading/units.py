@@ -1,4 +1,8 @@
-"""Units. The common ones are known here, and a registry is loaded only for the rest."""
+"""This module interprets the ``units`` attributes of variables, and converts between them.
+
+Metres, kilometres and degrees are recognised here directly. Only other units need pint, whose
+registry is slow to load. Every conversion is linear: new value = factor × old value + offset.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +11,18 @@ import re
 import warnings
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-_METRES = {
-    prefix + spelling + plural: size
-    for prefix, size in (("", 1.0), ("kilo", 1000.0))
-    for spelling in ("metre", "meter")
-    for plural in ("", "s")
-} | {"m": 1.0, "km": 1000.0}
+_METRES_BY_NAME = {
+    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
+}
+_DEGREE = re.compile(r"(arc_?)?deg(rees?)?(_?(east|north|true|e|n|t))?|°")
 _SURVEY_FOOT = re.compile(r"us[ _-]?(survey[ _]?)?f(oo|ee)?t|foot_us|ftus")
-_FACTOR = re.compile(r"(\d[\d.]*(?:[eE][-+]?\d+)?)(?:[\s*]+|$)")
-# What files hold that the registry lacks, or takes for something else, such as millibarns.
-_SPELLINGS = {
+_METRES_PER_SURVEY_FOOT = 1200 / 3937  # the definition of the US survey foot
+_LEADING_NUMBER = re.compile(r"(\d[\d.]*(?:[eE][-+]?\d+)?)(?:[\s*]+|$)")
+# Spellings found in files that pint lacks or misreads: it takes "mb" for millibarns, for example.
+_PINT_SPELLINGS = {
     r"mbs?": "millibar",
     r"(?i:(?:deg(?:rees?)?[ _]?|°)(?:c|celsius))": "degC",
     r"(?i:(?:deg(?:rees?)?[ _]?|°)(?:f|fahrenheit))": "degF",
@@ -26,103 +30,152 @@ _SPELLINGS = {
     r"ppmv": "ppm",
     r"ppbv?": "nanometre/metre",
 }
-_SALINITIES = {"psu", "pss", "pss-78"}  # files give the same numbers as "1" and as "1e-3"
+# Files label the same practical salinities with any of these units, so none converts by a factor.
+_SALINITY_UNITS = {"psu", "pss", "pss-78"}
+_OTHER_SALINITY_LABELS = {"1", "1e-3", "0.001", "ppt", "g/kg"}
+
+
+class _ScaledUnit(NamedTuple):
+    """A multiple of a pint unit, such as "100 km" or "1e-3"."""
+
+    multiple: float
+    unit: Any
 
 
 @cache
 def _registry() -> Any:
-    """cf-xarray's, which follows UDUNITS."""
+    """Return cf-xarray's registry of units, which follows UDUNITS as CF does."""
     import pint
 
-    before = pint.get_application_registry().get()
+    users_registry = pint.get_application_registry().get()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that matplotlib is missing
+        warnings.simplefilter("ignore")  # the import warns if matplotlib is missing
         from cf_xarray.units import units
-    if type(before) is not pint.LazyRegistry:  # the import replaces one that the user is using
-        pint.set_application_registry(before)
+    # The import makes its registry the global one. Undo that if the user already had one in use.
+    if type(users_registry) is not pint.LazyRegistry:
+        pint.set_application_registry(users_registry)
     return units
 
 
 @cache
-def _parsed(text: str) -> tuple[float, Any] | None:
-    """A factor and a pint unit, as in "100 km" or "1e-3", or None."""
-    factor = _FACTOR.match(text := text.strip())
-    rest = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text[factor.end() if factor else 0 :])
-    for pattern, meant in _SPELLINGS.items():
-        rest = re.sub(rf"(?<![A-Za-z_])({pattern})(?![A-Za-z_])", meant, rest)
-    # UDUNITS takes names in any case, but not symbols.
-    for spelled in (rest, re.sub(r"[A-Za-z_]{4,}", lambda name: name[0].lower(), rest)):
-        with suppress(Exception):  # pint's parser raises many kinds
-            return float(factor[1]) if factor else 1.0, _registry().parse_units(spelled)
+def _parse(text: str) -> _ScaledUnit | None:
+    """Return the unit that a text names, or None if it is not understood."""
+    text = text.strip()
+    number = _LEADING_NUMBER.match(text)
+    if number:
+        text = text[number.end() :]
+    # In UDUNITS a dot multiplies, as in "kg.m-2".
+    text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text)
+    for pattern, pint_spelling in _PINT_SPELLINGS.items():
+        text = re.sub(rf"(?<![A-Za-z_])({pattern})(?![A-Za-z_])", pint_spelling, text)
+    # UDUNITS takes names in any case, but not symbols, which are short.
+    with_lowercase_names = re.sub(r"[A-Za-z_]{4,}", lambda name: name[0].lower(), text)
+    for spelling in (text, with_lowercase_names):
+        with suppress(Exception):  # pint's parser raises errors of many kinds
+            multiple = float(number[1]) if number else 1.0
+            return _ScaledUnit(multiple, _registry().parse_units(spelling))
     return None
 
 
-def _between(first: tuple[float, Any], second: tuple[float, Any]) -> tuple[float, float] | None:
-    if not first[1].is_compatible_with(second[1]):
+def _factor_and_offset(source: _ScaledUnit, destination: _ScaledUnit) -> tuple[float, float] | None:
+    """Return the linear map between two units, or None if they measure different things."""
+    if not source.unit.is_compatible_with(destination.unit):
         return None
-    offset, far = (
-        float(_registry().convert(value * first[0], first[1], second[1])) / second[0]
-        for value in (0.0, 1e6)
-    )
-    return float(f"{(far - offset) / 1e6:.12g}"), float(f"{offset:.12g}")
+
+    def convert(value: float) -> float:
+        plain = _registry().convert(value * source.multiple, source.unit, destination.unit)
+        return float(plain) / destination.multiple
+
+    # Two points fix the line. They lie far apart, so that the offset costs the slope no digits.
+    offset = convert(0.0)
+    factor = (convert(1e6) - offset) / 1e6
+    # Twelve digits drop pint's rounding errors, so that equivalent units give exactly (1, 0).
+    return float(f"{factor:.12g}"), float(f"{offset:.12g}")
+
+
+def _lowercase(units: object) -> str:
+    """Return a units attribute as text, in lower case and without outer spaces."""
+    return str(units).strip().lower()
 
 
 def is_degrees(units: object) -> bool:
-    return bool(
-        re.fullmatch(
-            r"(arc_?)?deg(rees?)?(_?(east|north|true|e|n|t))?|°", str(units).strip().lower()
-        )
-    )
+    """Return whether the units are degrees of angle, in any of their usual spellings."""
+    return bool(_DEGREE.fullmatch(_lowercase(units)))
 
 
 def metres_per(units: object) -> float | None:
-    """The length of a unit in metres, or None if it is no length."""
-    text = str(units).strip().lower()
-    if units is None or is_degrees(units) or text in _METRES:
-        return _METRES.get(text)
+    """Return the length of a unit in metres, or None if it is not a length."""
+    if units is None or is_degrees(units):
+        return None
+    text = _lowercase(units)
+    if text in _METRES_BY_NAME:
+        return _METRES_BY_NAME[text]
     if _SURVEY_FOOT.fullmatch(text):
-        return 1200 / 3937
-    one = _parsed(str(units)) or _parsed(text)
-    found = one and _between(one, (1.0, _registry().metre))
-    return found[0] if found else None
+        return _METRES_PER_SURVEY_FOOT
+    parsed = _parse(str(units)) or _parse(text)
+    if parsed is None:
+        return None
+    to_metres = _factor_and_offset(parsed, _ScaledUnit(1.0, _registry().metre))
+    return None if to_metres is None else to_metres[0]
 
 
 def degrees_per(units: object) -> float | None:
-    """The size of a unit in degrees, or None if it is no angle."""
+    """Return the size of a unit in degrees, or None if it is not an angle."""
     if is_degrees(units):
         return 1.0
-    if units is None or str(units).strip().lower() in _METRES:
+    if units is None or _lowercase(units) in _METRES_BY_NAME:
         return None
-    one = _parsed(str(units).lower())
-    if one is None:
+    parsed = _parse(str(units).lower())
+    if parsed is None:
         return None
-    size, root = _registry().get_root_units(one[1])
-    return math.degrees(one[0] * size) if str(root) == "radian" else None
+    size, base_unit = _registry().get_root_units(parsed.unit)
+    if str(base_unit) != "radian":
+        return None
+    return math.degrees(parsed.multiple * size)
 
 
 def change(source: object, destination: object) -> tuple[float, float] | None:
-    """The factor and the offset from one unit to another; None if they do not convert."""
+    """Return the factor and the offset from one unit to another, or None if there are none."""
     if str(source).strip() == str(destination).strip():
         return 1.0, 0.0
-    if (names := {str(source).strip().lower(), str(destination).strip().lower()}) & _SALINITIES:
-        return (1.0, 0.0) if names <= _SALINITIES | {"1", "1e-3", "0.001", "ppt", "g/kg"} else None
+    names = {_lowercase(source), _lowercase(destination)}
+    if names & _SALINITY_UNITS:
+        both_salinities = names <= _SALINITY_UNITS | _OTHER_SALINITY_LABELS
+        return (1.0, 0.0) if both_salinities else None
+    # Common lengths and angles convert without loading the registry.
     for size_of in (metres_per, degrees_per):
-        if (one := size_of(source)) and (two := size_of(destination)):
-            return one / two, 0.0
-    first, second = _parsed(str(source)), _parsed(str(destination))
-    return _between(first, second) if first and second else None
+        source_size = size_of(source)
+        if not source_size:
+            continue
+        destination_size = size_of(destination)
+        if destination_size:
+            return source_size / destination_size, 0.0
+    source_unit = _parse(str(source))
+    destination_unit = _parse(str(destination))
+    if source_unit is None or destination_unit is None:
+        return None
+    return _factor_and_offset(source_unit, destination_unit)
 
 
 def converted(
     values: Any, source: object, destination: object, what: str, difference: bool = False
 ) -> Any:
-    """Unchanged if either unit is not stated. ``what`` names the values, for the error."""
+    """Return values in the destination's units, or unchanged if either unit is not stated.
+
+    ``what`` names the values in the error for units that do not convert. A ``difference``, such as
+    a standard error in °C, is scaled but not offset.
+    """
     if not source or not destination:
         return values
-    if (found := change(source, destination)) is None:
+    linear_map = change(source, destination)
+    if linear_map is None:
         raise ValueError(
             f"{what} is in {source!r}, which does not convert to {destination!r}. Convert it, or "
             "correct its units attribute."
         )
-    factor, offset = found[0], 0.0 if difference else found[1]
-    return values if (factor, offset) == (1, 0) else values.astype(float) * factor + offset
+    factor, offset = linear_map
+    if difference:
+        offset = 0.0
+    if factor == 1 and offset == 0:
+        return values
+    return values.astype(float) * factor + offset
