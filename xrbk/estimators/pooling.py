@@ -61,9 +61,9 @@ def estimate_pooled(
     assert residuals
     least, start = 0.0, found.shape
     if residuals.freedom_within:
-        pooling, scale = split(pooling, found.scale, weight, residuals.within)
+        pooling, scale = split(pooling, found.scale, weight, residuals.variance_within)
         if len(sums) == 1 and residuals.freedom_within > len(weight):
-            least = residuals.within / pooling.own
+            least = residuals.variance_within / pooling.own
         if start is not None:
             start = start.copy()
             start[:, VARIANCE] += np.log(found.scale / scale)

@@ -1,7 +1,13 @@
-"""The data's means over cells half a knot spacing wide.
+"""The data's weighted means over *cells*: squares about half the finest knot spacing wide.
 
-The sums treat all that the basis cannot follow as independent noise. Where it is correlated, as
-between neighbouring pixels or visits to one station, a cell's observations are worth only a few.
+The plain model treats whatever the basis cannot follow as independent noise. Between neighbouring
+pixels, or repeated visits to one station, that noise is correlated, and a cell's many observations
+are worth only a few. *Pooling* allows for this. It fits the model to the cells' means, with
+
+    var(mean of a cell) = σ²(shared + own / W)
+
+where W is the total weight of the cell's observations. The cells' means also serve for the
+diagnostics in `residuals`, which then need no second pass over the data.
 """
 
 from __future__ import annotations
@@ -17,56 +23,83 @@ from xrbk.basis.index import Index
 from xrbk.basis.kernels import passes
 from xrbk.basis.kernels.cells import locate_quarter
 
+# The rows of `CellMeans.totals`.
+_WEIGHT = 0
+_POSITION = slice(1, 4)
+_VARIABLES = slice(4, None)
+
 
 class Pooling(NamedTuple):
-    """The mean of a cell with total weight W has the variance σ²(shared + own / W)."""
+    """How the noise variance divides between a cell and its observations, in units of σ²."""
 
-    shared: float
-    own: float
+    shared: float  # common to all observations of a cell, so it does not average out
+    own: float  # independent between observations, for an observation of unit weight
 
     def variance(self, weight: Array) -> Array:
+        """Return the variance of the means of cells with these total weights, over σ²."""
         return self.shared + self.own / weight
 
 
-INDEPENDENT = Pooling(0.0, 1.0)
+INDEPENDENT = Pooling(shared=0.0, own=1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class CellMeans:
-    """Weighted sums, with a column for each cell that holds data. They add."""
+    """Weighted totals for each cell that holds data. Those of two batches merge with ``+``.
 
-    names: Array
-    totals: Array  # Σw × (1, the place in space, [X, y] - shift)
-    shift: Array
+    With p columns in the trend's matrix X, not counting the constant, ``totals`` has the shape
+    (4 + p + 1, cells). Its rows are Σw, then Σw times each of the three Cartesian coordinates,
+    and then Σw([X, y] - shift).
+    """
+
+    names: Array  # (cells,): the integer that identifies each cell
+    totals: Array
+    shift: Array  # (p + 1,): subtracted from [X, y] before summing, to limit rounding
 
     @classmethod
     def of(cls, index: Index, totals: Array, shift: Array) -> CellMeans:
-        """Columns of ``totals`` may be empty."""
-        totals = np.compress(totals[0] > 0, totals, axis=1)
-        return cls(locate_quarter(index.cells, *(totals[1:4] / totals[0])), totals, shift)
+        """Drop the cells of ``totals`` that are empty, and identify the others by centroid."""
+        totals = np.compress(totals[_WEIGHT] > 0, totals, axis=1)
+        centroids = totals[_POSITION] / totals[_WEIGHT]
+        # The index groups points in squares a whole spacing wide. A cell is a quarter of one.
+        names = locate_quarter(index.cells, *centroids)
+        return cls(names, totals, shift)
 
     def __add__(self, other: CellMeans) -> CellMeans:
+        """Merge two sets of totals, about the first one's shift."""
         totals = np.hstack([self.totals, other.totals])
-        totals[4:, len(self.names) :] += np.outer(other.shift - self.shift, other.weight)
+        shift_correction = np.outer(other.shift - self.shift, other.weight)
+        totals[_VARIABLES, len(self.names) :] += shift_correction
+
         names = np.concatenate([self.names, other.names])
-        present = np.zeros(names.max(initial=0) + 1, bool)
-        present[names] = True
-        cell = (np.cumsum(present) - 1)[names]
-        merged = np.array([np.bincount(cell, row) for row in totals])
-        return CellMeans(np.flatnonzero(present), merged, self.shift)
+        occupied = np.zeros(names.max(initial=0) + 1, bool)
+        occupied[names] = True
+        merged_column = (np.cumsum(occupied) - 1)[names]
+        merged_totals = np.array([np.bincount(merged_column, row) for row in totals])
+        return CellMeans(np.flatnonzero(occupied), merged_totals, self.shift)
 
     @property
     def weight(self) -> Array:
-        return self.totals[0]
+        """Each cell's total weight W."""
+        return self.totals[_WEIGHT]
+
+    @property
+    def centroids(self) -> Array:
+        """The weighted mean Cartesian position of each cell's observations, as (3, cells)."""
+        return self.totals[_POSITION] / self.weight
 
     @property
     def columns(self) -> Array:
-        """The means of [X, y]."""
-        return np.ascontiguousarray(self.totals[4:] / self.weight + self.shift[:, None])
+        """The weighted means of [X, y], as (p + 1, cells)."""
+        return np.ascontiguousarray(self.totals[_VARIABLES] / self.weight + self.shift[:, None])
 
     def points(self, index: Index) -> passes.Points:
-        place = np.ascontiguousarray(self.totals[1:4] / self.weight)
+        """Return the centroids as points at which the basis can be evaluated."""
+        centroids = np.ascontiguousarray(self.centroids)
         if index.geometry.spherical:
-            place *= EARTH_RADIUS / np.linalg.norm(place, axis=0)
-        height = place[2] if index.geometry.spherical else np.empty(0)
-        return passes.group(index.cells, (place[0], place[1], height), self.weight > 0)
+            # A mean of points on the sphere lies just inside it.
+            centroids *= EARTH_RADIUS / np.linalg.norm(centroids, axis=0)
+            z = centroids[2]
+        else:
+            z = np.empty(0)
+        return passes.group(index.cells, (centroids[0], centroids[1], z), self.weight > 0)

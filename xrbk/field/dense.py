@@ -1,4 +1,13 @@
-"""Solving with a dense K, for small ranks."""
+"""The kriging equations with a dense covariance K of the coefficients, for small ranks.
+
+With G = S'V⁻¹S, the equations need the inverse and the determinant of M = G + σ²K⁻¹. An estimated
+K is often singular, so it is never inverted. For any F with FF' = K / σ², and LL' = I + F'GF,
+
+    M⁻¹ = RR'  with  R = FL⁻ᵀ          log|M| - log|σ²K⁻¹| = log|LL'|
+
+All these matrices are (m, m), where the *rank* m is the number of basis functions. The module also
+checks a K that a user gives, and builds the K that approximates a Matérn field.
+"""
 
 from __future__ import annotations
 
@@ -15,22 +24,29 @@ from xrbk.field.likelihood import Scale, Solution
 from xrbk.field.system import System
 from xrbk.linalg.pattern import Pattern
 
+# The largest rank for each estimator that uses dense matrices, and the most rows of any dense
+# square matrix. They were set by judgement, as time grows with their cube.
 MOST_RANK = {"reduced": 5000, "em": 2000, "moments": 2000}
-_MOST_DENSE = 5000
+_MAX_DENSE_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
 class DenseRoot:
-    pattern: Pattern
-    matrix: Array  # R, with RR' = M⁻¹
+    """A dense R with RR' = M⁻¹. It has the methods of a sparse Cholesky factor."""
+
+    pattern: Pattern  # the pairs of knots whose basis functions overlap
+    matrix: Array  # R
 
     def whiten(self, columns: Array) -> Array:
+        """Return R' × columns."""
         return self.matrix.T @ columns
 
     def colour(self, columns: Array) -> Array:
+        """Return R × columns."""
         return self.matrix @ columns
 
     def selected_inverse(self) -> Array:
+        """Return the entries of M⁻¹ that lie on the pattern."""
         return self.pattern.gather(self.matrix @ self.matrix.T)
 
 
@@ -42,61 +58,79 @@ def solve(
     bounds: Scale,
     gram: Array | None = None,
 ) -> Solution:
-    """For ``ratio`` = K/σ² = FF', M⁻¹ = F(I + F'GF)⁻¹F', which needs no inverse of K.
+    """Solve the kriging equations for ``ratio`` = K / σ², given as a matrix or as its diagonal.
 
-    A vector stands for a diagonal ratio.
+    ``restricted`` chooses REML over ML, and ``bounds`` limit σ². A caller that solves many times
+    can pass G as a dense ``gram``, to save building it anew.
     """
-    gram = index.pattern.matrix(system.gram).toarray() if gram is None else gram
+    if gram is None:
+        gram = index.pattern.matrix(system.gram).toarray()
     if ratio.ndim == 1:
-        factor, middle = np.diag(np.sqrt(ratio)), gram * np.sqrt(np.outer(ratio, ratio))
+        prior_root = np.diag(np.sqrt(ratio))
+        scaled_gram = gram * np.sqrt(np.outer(ratio, ratio))
     else:
-        factor = _square_root(ratio)
-        middle = factor.T @ gram @ factor
-    lower = np.linalg.cholesky(middle + np.eye(len(middle)))
-    root = DenseRoot(
-        index.pattern, solve_triangular(lower, factor.T, lower=True, check_finite=False).T
-    )
-    return Solution.of(index, system, root, 2 * np.log(np.diag(lower)).sum(), restricted, bounds)
+        prior_root = _square_root(ratio)
+        scaled_gram = prior_root.T @ gram @ prior_root
+    lower = np.linalg.cholesky(scaled_gram + np.eye(len(scaled_gram)))
+    inverse_root = solve_triangular(lower, prior_root.T, lower=True, check_finite=False).T
+    log_determinant_ratio = 2 * np.log(np.diag(lower)).sum()
+    root = DenseRoot(index.pattern, inverse_root)
+    return Solution.of(index, system, root, log_determinant_ratio, restricted, bounds)
 
 
 def _square_root(matrix: Array) -> Array:
+    """Return F with FF' equal to a positive semidefinite matrix, which may be singular."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.sqrt(np.maximum(values, 0))
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+        return eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
 def range_of(gram: Array, size: float | None = None) -> tuple[Array, Array]:
-    """The eigenpairs of a Gram matrix that stand clear of rounding at the given ``size``."""
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > 1e-12 * (values[-1] if size is None else size)
-    return values[kept], vectors[:, kept]
+    """Return the eigenvalues and eigenvectors that span a Gram matrix's column space.
+
+    An eigenvalue is taken for rounding error if it is below 10⁻¹² of ``size``, which by default is
+    the largest eigenvalue.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(gram)
+    magnitude = eigenvalues[-1] if size is None else size
+    nonzero = eigenvalues > 1e-12 * magnitude
+    return eigenvalues[nonzero], eigenvectors[:, nonzero]
 
 
 def checked_covariance(matrix: Array) -> Array:
+    """Return a user's K as an exactly symmetric copy, or raise a ValueError if it is not valid."""
     matrix = np.array(matrix, float)
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or len(matrix) > _MOST_DENSE:
-        raise ValueError(f"covariance= must be square, with at most {_MOST_DENSE:,} rows.")
-    slack = 1e-8 * np.abs(matrix).max()
-    if not np.abs(matrix - matrix.T).max() <= slack or np.linalg.eigvalsh(matrix)[0] < -slack * len(
-        matrix
-    ):
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or len(matrix) > _MAX_DENSE_ROWS:
+        raise ValueError(f"covariance= must be square, with at most {_MAX_DENSE_ROWS:,} rows.")
+    tolerance = 1e-8 * np.abs(matrix).max()
+    symmetric = np.abs(matrix - matrix.T).max() <= tolerance  # false if any entry is NaN
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] < -tolerance * len(matrix):
         raise ValueError("covariance= must be finite, symmetric and positive semidefinite.")
     return (matrix + matrix.T) / 2
 
 
 def matern_covariance(index: Index, locations: Array, scale: float, smoothness: float) -> Array:
-    """K = S⁺P₁Λ₁P₁'S⁺' at unit variance; S⁺ is R₁⁻¹Q₁' wherever that exists."""
+    """Return the K for which SKS' approximates a Matérn correlation at the (n, 2) ``locations``.
+
+    With P₁Λ₁P₁' the m leading eigenpairs of the correlation matrix, K = S⁺P₁Λ₁P₁'S⁺'. The
+    pseudo-inverse S⁺ is the paper's R₁⁻¹Q₁' wherever that exists. Distances are divided by
+    ``scale``, and ``smoothness`` is ν.
+    """
     rank = index.pattern.size
-    if locations.shape[1:] != (2,) or not rank <= len(locations) <= _MOST_DENSE:
+    if locations.shape[1:] != (2,) or not rank <= len(locations) <= _MAX_DENSE_ROWS:
         raise ValueError(
             f"locations must be an (n, 2) array with n from the rank, {rank:,}, to "
-            f"{_MOST_DENSE:,}; got shape {locations.shape}. Use a coarser grid or basis."
+            f"{_MAX_DENSE_ROWS:,}; got shape {locations.shape}. Use a coarser grid or basis."
         )
+    count = len(locations)
     distance = np.maximum(pdist(index.geometry.points(*locations.T)) / scale, 1e-12)
-    correlation = 2 ** (1 - smoothness) / gamma(smoothness) * distance**smoothness
-    field = squareform(correlation * kv(smoothness, distance)) + np.eye(len(locations))
-    values, vectors = eigh(field, subset_by_index=(len(field) - rank, len(field) - 1))
-    loadings = np.linalg.lstsq(index.design(*locations.T)[0].toarray(), vectors, rcond=1e-10)[0]
-    return (loadings * np.maximum(values, 0)) @ loadings.T
+    normaliser = 2 ** (1 - smoothness) / gamma(smoothness)
+    between_pairs = normaliser * distance**smoothness * kv(smoothness, distance)
+    correlation = squareform(between_pairs) + np.eye(count)
+    eigenvalues, eigenvectors = eigh(correlation, subset_by_index=(count - rank, count - 1))
+
+    design, _ = index.design(*locations.T)
+    loadings = np.linalg.lstsq(design.toarray(), eigenvectors, rcond=1e-10)[0]
+    return (loadings * np.maximum(eigenvalues, 0)) @ loadings.T

@@ -1,4 +1,20 @@
-"""The likelihood from the sums alone, with its gradient and average information."""
+"""The kriging equations and the likelihood, from the sufficient statistics alone.
+
+The model is y = Xβ + Sη + e, with η ~ N(0, K) and e ~ N(0, σ²V) for a diagonal V. There are n
+observations, p columns in the trend's matrix X and m basis functions in S. With Z = [X y],
+
+    Q = σ²K⁻¹        M = S'V⁻¹S + Q                            (m, m)
+    C = Z'V⁻¹Z - Z'V⁻¹S M⁻¹ S'V⁻¹Z                             (p + 1, p + 1)
+    β = Cxx⁻¹Cxy     η = M⁻¹S'V⁻¹(y - Xβ)
+    -2ℓ = d log 2πσ² + (Cyy - Cyx β) / σ² + log|M| - log|Q| + Σ log v
+
+ML has d = n. REML, the *restricted* likelihood, has d = n - p and adds log|Cxx|. The value -2ℓ is
+called the *deviance*, and σ² the *scale*.
+
+Q depends on a *shape*: four parameters for each level of the basis, described in `priors`. The
+*pattern* is the sparsity pattern of M, and a matrix "on the pattern" is a flat array of its entries
+there.
+"""
 
 from __future__ import annotations
 
@@ -17,42 +33,46 @@ from xrbk.linalg.cholesky import Cholesky
 from xrbk.linalg.pattern import add_outer
 from xrbk.linalg.threads import side_by_side
 
+# A residual sum of squares below this share of y'V⁻¹y is rounding error in double precision.
+_ROUNDING = 1e-14
+
 
 class Scale(NamedTuple):
-    """Bounds on σ². Within them it takes its most likely value; equal bounds fix it."""
+    """Bounds on σ². Within them it takes its most likely value, and equal bounds fix it."""
 
     low: float = 0.0
     high: float = math.inf
 
 
 class Root(Protocol):
-    """A square root R of M⁻¹ = RR'."""
+    """A square root R of M⁻¹ = RR', such as the inverse of a Cholesky factor of M."""
 
-    def whiten(self, columns: Array) -> Array: ...
+    def whiten(self, columns: Array) -> Array:
+        """Return R' × columns."""
 
-    def colour(self, columns: Array) -> Array: ...
+    def colour(self, columns: Array) -> Array:
+        """Return R × columns, so that ``colour(whiten(b))`` is M⁻¹b."""
 
-    def selected_inverse(self) -> Array: ...
+    def selected_inverse(self) -> Array:
+        """Return M⁻¹ on the pattern."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """One solve with M = G + Q.
+    """The kriging equations, solved at one value of Q.
 
-    C = Z'V⁻¹Z - Z'V⁻¹S M⁻¹ S'V⁻¹Z,  β = Cxx⁻¹Cxy,  η = M⁻¹S'V⁻¹(y - Xβ), and
-    -2ℓ = d log 2πσ² + (Cyy - Cyx β) / σ² + log|M| - log|Q| + Σ log v,
-    where ML has d = n, and REML has d = n - p and adds log|Cxx|.
+    X and y are those of the `System`, whose trend has been made orthonormal.
     """
 
-    index: Structure
-    system: System
+    index: Structure  # the basis's levels and pattern
+    system: System  # the sufficient statistics
     root: Root
-    restricted: bool
-    whitened: Array  # R'S'V⁻¹Z
-    trend_root: Array  # F with FF' = Cxx⁻¹
-    trend: Array
-    residual: float
-    scale: float
+    restricted: bool  # REML, not ML
+    whitened: Array  # R'S'V⁻¹Z, as (m, p + 1)
+    trend_root: Array  # F with FF' = Cxx⁻¹, as (p, p)
+    trend: Array  # β
+    residual: float  # the generalised residual sum of squares, Cyy - Cyx β
+    scale: float  # σ²
     deviance: float  # -2ℓ
 
     @classmethod
@@ -65,53 +85,68 @@ class Solution:
         restricted: bool,
         bounds: Scale,
     ) -> Solution:
-        """``log_ratio`` is log|M| - log|Q|."""
+        """Find β, σ² and the deviance, given M's ``root`` and ``log_ratio`` = log|M| - log|Q|."""
         whitened = root.whiten(system.cross)
-        reduced = system.inner - whitened.T @ whitened
-        lower, trend, trend_root = reduced[:-1, :-1], np.zeros(0), np.zeros((0, 0))
+        c = system.inner - whitened.T @ whitened
+
+        cxx_cholesky = np.zeros((0, 0))
+        trend = np.zeros(0)
+        trend_root = np.zeros((0, 0))
         if system.terms:
-            lower = np.linalg.cholesky(lower)
-            trend = cho_solve((lower, True), reduced[:-1, -1])
-            trend_root = solve_triangular(lower, np.eye(len(lower)), lower=True).T
-        residual = reduced[-1, -1] - reduced[-1, :-1] @ trend
-        if not system.exact and residual <= 1e-14 * system.inner[-1, -1]:
+            cxx_cholesky = np.linalg.cholesky(c[:-1, :-1])
+            trend = cho_solve((cxx_cholesky, True), c[:-1, -1])
+            trend_root = solve_triangular(cxx_cholesky, np.eye(system.terms), lower=True).T
+
+        residual = c[-1, -1] - c[-1, :-1] @ trend
+        if not system.exact and residual <= _ROUNDING * system.inner[-1, -1]:
             raise np.linalg.LinAlgError("The residual is lost in rounding.")
-        freedom = system.count - restricted * system.terms
+        freedom = system.degrees_of_freedom(restricted)
         scale = float(np.clip(max(residual / freedom, system.least_variance), *bounds))
+
         deviance = freedom * math.log(2 * math.pi * scale) + residual / scale
         deviance += log_ratio + system.log_variance
         if restricted:
-            deviance += 2 * np.log(np.diag(lower)).sum() + system.log_trend
+            deviance += 2 * np.log(np.diag(cxx_cholesky)).sum() + system.log_trend
         return cls(
-            index, system, root, restricted, whitened, trend_root, trend, residual, scale,
-            float(deviance),
-        )  # fmt: skip
+            index=index,
+            system=system,
+            root=root,
+            restricted=restricted,
+            whitened=whitened,
+            trend_root=trend_root,
+            trend=trend,
+            residual=residual,
+            scale=scale,
+            deviance=float(deviance),
+        )
 
     @classmethod
     def sparse(
         cls, index: Structure, system: System, prior: Precision, restricted: bool, bounds: Scale
     ) -> Solution:
-        values = system.gram.copy()
-        prior.add_to(values)
-        factor = Cholesky.of(index.tree, values)
+        """Solve for a sparse Q, the ``prior``, by a sparse Cholesky factorisation of M."""
+        entries = system.gram.copy()
+        prior.add_to(entries)
+        factor = Cholesky.of(index.tree, entries)
         log_ratio = factor.log_determinant - prior.log_determinant
         return cls.of(index, system, factor, log_ratio, restricted, bounds)
 
     @cached
-    def _solved(self) -> Array:
-        columns = self.whitened[:, :-1]
-        sides = [columns @ self.trend_root, self.whitened[:, -1] - columns @ self.trend]
-        return self.root.colour(np.column_stack(sides))
+    def _leverage_and_coefficients(self) -> Array:
+        """M⁻¹S'V⁻¹[XF, y - Xβ], as (m, p + 1), from one back substitution."""
+        whitened_x = self.whitened[:, :-1]
+        whitened_residual = self.whitened[:, -1] - whitened_x @ self.trend
+        return self.root.colour(np.column_stack([whitened_x @ self.trend_root, whitened_residual]))
 
     @property
     def coefficients(self) -> Array:
-        """η."""
-        return self._solved[:, -1]
+        """The posterior mean of η."""
+        return self._leverage_and_coefficients[:, -1]
 
     @property
     def leverage(self) -> Array:
-        """M⁻¹S'V⁻¹X F: how the trend's uncertainty spreads to the coefficients."""
-        return self._solved[:, :-1]
+        """H = M⁻¹S'V⁻¹XF, as (m, p). The trend's uncertainty adds σ²HH' to the covariance of η."""
+        return self._leverage_and_coefficients[:, :-1]
 
     @cached
     def inverse(self) -> Array:
@@ -119,37 +154,46 @@ class Solution:
         return self.root.selected_inverse()
 
     def slope(self, prior: Precision, wanted: Array) -> tuple[Array, Array]:
-        """The gradient of -2ℓ by the ``wanted`` entries of the shape, and the average information.
+        """Return the deviance's gradient, and the average information in place of its Hessian.
 
-        With W = M⁻¹ (plus the leverage's square for REML) and u = ∂Q η, the gradient is
-        tr((W + ηη'/σ²) ∂Q) - tr(Q⁻¹∂Q), and the information is u'(Q⁻¹ - W)u / σ².
+        ``wanted`` is a (levels, 4) mask of the shape's entries to differentiate by. With W = M⁻¹
+        for ML and W = M⁻¹ + HH' for REML, the gradient is tr((W + ηη'/σ²) ∂Q) - tr(Q⁻¹∂Q).
         """
-        leverage = self.leverage if self.restricted else self.leverage[:, :0]
-        columns = np.column_stack([leverage, self.coefficients / math.sqrt(self.scale)])
-        second_moment = self.inverse.copy()
+        columns = (self.coefficients / math.sqrt(self.scale))[:, None]
+        if self.restricted:
+            columns = np.hstack([self.leverage, columns])
+        second_moment = self.inverse.copy()  # becomes W + ηη'/σ², on the pattern
         add_outer(self.index.pattern, second_moment, np.ascontiguousarray(columns))
         gradient, information = side_by_side(
             [
                 lambda: prior.gradient(second_moment)[wanted],
-                lambda: self._information(prior, wanted),
+                lambda: self._average_information(prior, wanted),
             ]
         )
         return gradient, information
 
-    def _information(self, prior: Precision, wanted: Array) -> Array:
+    def _average_information(self, prior: Precision, wanted: Array) -> Array:
+        """Return U'(Q⁻¹ - M⁻¹ - HH')U / σ², where U has a column ∂Q η for each wanted parameter."""
         count = int(wanted.sum())
-        moved, information = np.zeros((len(self.coefficients), count)), np.zeros((count, count))
-        first = 0
-        for level, span in enumerate(self.index.spans):
-            own = slice(first, first := first + int(wanted[level].sum()))
-            change, rooted = prior.directions(level, self.coefficients[span])
-            moved[span, own], rooted = change[:, wanted[level]], rooted[:, wanted[level]]
-            information[own, own] = rooted.T @ rooted
-        for explained in (self.root.whiten(moved), self.leverage.T @ moved):
-            information -= explained.T @ explained
-        freedom = self.system.count - self.restricted * self.system.terms
+        u = np.zeros((len(self.coefficients), count))
+        information = np.zeros((count, count))
+
+        # Q is block diagonal, so U'Q⁻¹U has one block for each level.
+        start = 0
+        for level, knots in enumerate(self.index.spans):
+            parameters = slice(start, start + int(wanted[level].sum()))
+            directions, whitened_directions = prior.directions(level, self.coefficients[knots])
+            u[knots, parameters] = directions[:, wanted[level]]
+            whitened_directions = whitened_directions[:, wanted[level]]
+            information[parameters, parameters] = whitened_directions.T @ whitened_directions
+            start = parameters.stop
+
+        for projection in (self.root.whiten(u), self.leverage.T @ u):
+            information -= projection.T @ projection
+
+        freedom = self.system.degrees_of_freedom(self.restricted)
         if math.isclose(self.scale * freedom, self.residual):
-            # σ² follows the other parameters.
-            along = self.coefficients @ moved
-            information -= np.outer(along, along) / self.residual
+            # σ² is not at a bound, so it is profiled out, and that takes away some information.
+            residual_gradient = self.coefficients @ u
+            information -= np.outer(residual_gradient, residual_gradient) / self.residual
         return information / self.scale

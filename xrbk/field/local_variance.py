@@ -1,7 +1,16 @@
-"""A factor on the standard error that follows the field's roughness.
+"""A factor on the standard error that follows the field's local roughness.
 
-It is the local mean of |z|, for leave-one-out z-scores. Each level of a basis is a window to
-average over, and each window is shrunk towards the next wider one, which takes over in gaps.
+The fitted covariance is stationary, but real fields are rough in some places and smooth in others.
+The leave-one-out z-scores show where: the mean of |z| is √(2/π) where the variance is right. So
+
+    standard error(s) = kriging standard error(s) × factor × local mean of |z| around s
+
+The local mean is taken in nested *windows*. Each level of the basis gives one, with its functions
+as the averaging kernel. From the widest window to the narrowest,
+
+    mean = (total of |z| + shrinkage × mean in the wider window) / (count + shrinkage)
+
+so a narrow window decides where it has many data, and the wider ones take over in gaps.
 """
 
 from __future__ import annotations
@@ -12,63 +21,97 @@ from typing import NamedTuple
 import numpy as np
 
 from xrbk._support import Array
+from xrbk.field.scoring import Z_95
 
-NORMAL = float(np.sqrt(2 / np.pi))  # the mean of |z| where the variance is right
-_SHRINKAGES = (4.0, 8.0, 16.0, 32.0, 64.0)
-_WORTHWHILE_GAIN = 0.03  # in log score for each observation
-_MARGIN_IN_GAPS = 0.08
-_LEAST = 0.02  # of the factor, where the data are exactly flat
+NORMAL_MEAN_ABS_Z = float(np.sqrt(2 / np.pi))  # E|z| for a standard normal
+
+# The following were set by judgement.
+_SHRINKAGES = (4.0, 8.0, 16.0, 32.0, 64.0)  # those that are tried
+_WORTHWHILE_GAIN = 0.015  # in the log score of each observation
+_SIGNIFICANT_GAIN = 2.5  # in standard errors of that gain
+_MARGIN_IN_GAPS = 0.08  # the share by which the standard error is raised far from data
+_MIN_MEAN_ABS_Z = 0.02  # keeps the standard error above zero where the data are exactly flat
 
 
 class Locality(NamedTuple):
-    shrinkage: float  # how many observations the wider window counts as
-    factor: float  # from the mean of |z| to the factor on the standard error
+    """The two parameters of the local variance."""
+
+    shrinkage: float  # how many observations the wider window's mean counts as
+    factor: float  # turns the local mean of |z| into the factor on the standard error
 
 
-USUAL_LOCALITY = Locality(8.0, 1.1 / NORMAL)
+# For a user who asks for local variance where none was calibrated. Set by judgement.
+USUAL_LOCALITY = Locality(shrinkage=8.0, factor=1.1 / NORMAL_MEAN_ABS_Z)
 
 
-def z_scores(residual: Array, smooth: Array, noise: Array) -> Array:
-    """Leave-one-out, from the residuals, the fit's variance there, and the noise's."""
-    return residual / np.sqrt(np.maximum(noise - smooth, 1e-9 * noise))
+def z_scores(residual: Array, fit_variance: Array, noise_variance: Array) -> Array:
+    """Return leave-one-out z-scores, from the residuals of a fit to all the observations.
 
-
-def shrink(wider: Array | float, total: Array, count: Array, shrinkage: float) -> Array:
-    return (total + shrinkage * wider) / (count + shrinkage)
-
-
-def doubt(count: Array) -> Array:
-    """A margin where data are fewer than usual, since the roughness there is a guess from afar."""
-    usual = count @ count / max(count.sum(), 1e-300)
-    return 1 + _MARGIN_IN_GAPS * np.exp(-2 * count / max(usual, 1e-300))
-
-
-def bounded(factor: Array) -> Array:
-    return np.maximum(factor, _LEAST)
-
-
-def halves(blocks: Sequence[Array]) -> Array:
-    """A chequerboard over places given in block widths. Neighbours' z-scores go together."""
-    return np.sum(np.floor(blocks), axis=0) % 2 == 0
-
-
-def calibrate(size: Array, widest: Array | float, windows: Array) -> tuple[Locality, bool]:
-    """The best rule, and whether it beats one variance everywhere.
-
-    ``size`` is |z|. ``windows`` is (levels, 2, observations), from wide to narrow: the total of
-    |z| and the count around each observation, without the half that it belongs to.
+    A residual's variance is the noise's less the fitted value's. Dividing by its root gives the
+    same z as leaving the observation out and predicting it.
     """
-    scores = {}
+    return residual / np.sqrt(np.maximum(noise_variance - fit_variance, 1e-9 * noise_variance))
+
+
+def shrink(wider_mean: Array | float, total: Array, count: Array, shrinkage: float) -> Array:
+    """Return a window's mean of |z|, shrunk towards that of the next wider window."""
+    return (total + shrinkage * wider_mean) / (count + shrinkage)
+
+
+def gap_margin(count: Array) -> Array:
+    """Return a factor slightly above one where a window's ``count`` of data is lower than usual.
+
+    The roughness there is a guess from afar, so the standard error is raised a little.
+    """
+    usual_count = count @ count / max(count.sum(), 1e-300)  # as a typical observation sees it
+    return 1 + _MARGIN_IN_GAPS * np.exp(-2 * count / max(usual_count, 1e-300))
+
+
+def floored(mean_abs_z: Array) -> Array:
+    """Keep a local mean of |z| away from zero."""
+    return np.maximum(mean_abs_z, _MIN_MEAN_ABS_Z)
+
+
+def chequerboard(coordinates: Sequence[Array]) -> Array:
+    """Return a mask of the points on the black squares, for coordinates in square widths.
+
+    Neighbours' z-scores are correlated, so calibration holds out whole squares, not single points.
+    """
+    return np.sum(np.floor(coordinates), axis=0) % 2 == 0
+
+
+def calibrate(abs_z: Array, widest_mean: Array | float, windows: Array) -> tuple[Locality, bool]:
+    """Return the best parameters, and whether they beat one variance everywhere.
+
+    ``windows`` is (levels, 2, observations), from wide to narrow. It holds the total of |z| and the
+    count around each observation, taken from the other colour of the `chequerboard` only.
+    ``widest_mean`` is the mean of |z| that the first of them is shrunk towards.
+    """
+    local_means = {}
+    losses = {}
     for shrinkage in _SHRINKAGES:
-        expected = widest + np.zeros(len(size))
+        local_mean = widest_mean + np.zeros(len(abs_z))
         for total, count in windows:
-            expected = shrink(expected, total, count, shrinkage)
-        expected = bounded(expected)
-        # Laplace's log score, which a few wild values do not decide.
-        scores[shrinkage] = np.log(expected) + size / expected, expected
-    best = min(scores, key=lambda shrinkage: scores[shrinkage][0].mean())
-    loss, expected = scores[best]
-    level = max(size.mean(), _LEAST)
-    gain = np.log(level) + size / level - loss
-    pays = gain.mean() > max(_WORTHWHILE_GAIN / 2, 2.5 * gain.std() / np.sqrt(len(gain)))
-    return Locality(best, float(np.quantile(size / expected, 0.95) / 1.96) or 1.0), bool(pays)
+            local_mean = shrink(local_mean, total, count, shrinkage)
+        local_means[shrinkage] = floored(local_mean)
+        losses[shrinkage] = _laplace_loss(abs_z, local_means[shrinkage])
+    best = min(_SHRINKAGES, key=lambda shrinkage: losses[shrinkage].mean())
+
+    overall_mean = max(abs_z.mean(), _MIN_MEAN_ABS_Z)
+    gain = _laplace_loss(abs_z, overall_mean) - losses[best]
+    significant_gain = _SIGNIFICANT_GAIN * gain.std() / np.sqrt(len(gain))
+    worthwhile = bool(gain.mean() > max(_WORTHWHILE_GAIN, significant_gain))
+
+    # The factor makes the 95% interval cover 95% of the held-out observations.
+    factor = float(np.quantile(abs_z / local_means[best], 0.95) / Z_95)
+    if factor == 0:
+        factor = 1.0
+    return Locality(best, factor), worthwhile
+
+
+def _laplace_loss(abs_z: Array, mean_abs_z: Array | float) -> Array:
+    """Return the negative log density of a Laplace distribution, but for a constant.
+
+    Unlike the normal's, it is not decided by a few wild values.
+    """
+    return np.log(mean_abs_z) + abs_z / mean_abs_z

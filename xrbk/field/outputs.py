@@ -1,4 +1,16 @@
-"""What is computed from a fitted field at a batch of targets."""
+"""What is computed from a fitted field at a batch of targets: predictions, maps and simulations.
+
+On the model's scale, that is after any transform, the value at a target is
+
+    y = x'β + a'η + δ
+
+where x holds the trend's columns, a the basis functions, and δ is independent fine-scale variation.
+The first two terms are the *smooth* field. The vector [η, β] is called the *weights*.
+
+The basis has several *levels*, lattices of knots from coarse to fine. A `Field` holds the *global*
+ones, which are solved in one piece. *Components*, such as tiles of finer detail or a history over
+time, build on it and give their predictions in the same form.
+"""
 
 from __future__ import annotations
 
@@ -23,159 +35,220 @@ from xrbk.field.transforms import Predictive
 
 
 class Normal(NamedTuple):
-    """The prediction on the model's scale. NaN where there is none."""
+    """The normal predictive distribution at each target, on the model's scale.
+
+    The arrays have one entry for each target, which is NaN where there is no prediction.
+    """
 
     mean: Array
-    smooth: Array  # the variance without δ
-    fine: Array | float  # that of δ
-    factor: Array | float  # the local factor on the finest levels' standard error
-    levels: Array  # each level's share of the mean, if asked for
-    leverage: Array  # the variance of the finest solve alone, over its σ²
-    borrowed: Array | float = 0.0  # the spatial part of the mean that is in no level
-    extras: tuple[Array, ...] = ()  # the parts that components add, if asked for
+    smooth: Array  # the variance of the smooth field's error
+    fine: Array | float  # the variance of δ
+    factor: Array | float  # the local factor on the standard error; both variances include it
+    levels: Array  # (levels, targets): each level's part of the mean. No rows unless asked for
+    leverage: Array  # the error variance of the finest solve alone, over that solve's σ²
+    borrowed: Array | float = 0.0  # the spatial part of the mean that comes from other times
+    extras: tuple[Array, ...] = ()  # further parts that components report, if asked for
 
     @property
     def se(self) -> Array:
+        """The standard error of the prediction, δ included."""
         return np.sqrt(self.smooth + self.fine)
 
 
 class Predictor(Protocol):
-    """What gives one slice's prediction inside a task."""
+    """Anything that predicts one field at a batch of targets, on the model's scale."""
 
-    def mean(self, batch: Batch) -> Array: ...
+    def mean(self, batch: Batch) -> Array:
+        """Return the mean alone, which is cheaper than the whole distribution."""
 
-    def normal(self, batch: Batch, parts: bool = False) -> Normal: ...
+    def normal(self, batch: Batch, parts: bool = False) -> Normal:
+        """Return the predictive distribution, with the mean split by level if ``parts``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One fitted field, as its global levels and its trend describe it."""
+    """One fitted field: its trend and its global levels. It is a `Predictor`."""
 
     basis: BasisFunctions
-    terms: Terms
+    terms: Terms  # builds the trend's columns
     posterior: Posterior
-    predictive: Predictive
-    covariance: Covariance  # as this slice uses it
-    spans: Sequence[slice]  # of the global levels that count in the map
+    predictive: Predictive  # leads back from the model's scale to the data's
+    covariance: Covariance  # the parameters, after any rescaling to this field
+    spans: Sequence[slice]  # the range of the weights for each level that counts in the map
 
     def __sizeof__(self) -> int:
+        """Return the bytes held, for dask's memory accounting."""
         return self.posterior.__sizeof__()
 
     @property
     def noise(self) -> tuple[Noise, Pooling | None, float]:
-        """How the finest solve weighed the observations, and its σ²."""
+        """The noise model, the pooling and the σ² with which the finest solve weighted the data."""
         return self.terms.noise, self.covariance.pooling, self.posterior.scale
 
     def evaluate(
         self, batch: Batch, weights: Array, variance: bool, chosen: Array | None = None
     ) -> Array:
-        """The global levels and the trend alone."""
+        """Return the smooth field for each row of ``weights``, as (rows, targets).
+
+        If ``variance`` is true, one more row holds its posterior variance. Targets outside the
+        mask ``chosen``, which by default is all the usable ones, get NaN.
+        """
         index = self.basis.index
         if index.geometry.spherical:
             require_degrees("the target's latitude", Y, batch.arrays[Y])
-        points = index.group_embedded(
-            batch.embedded(index.geometry), batch.usable if chosen is None else chosen
-        )
+        if chosen is None:
+            chosen = batch.usable
+        points = index.group_embedded(batch.embedded(index.geometry), chosen)
         columns = self.terms.columns(index.geometry, batch)
         return self.posterior.evaluate(index, points, columns, weights, variance)
 
     def mean(self, batch: Batch) -> Array:
-        return self.evaluate(batch, self.posterior.mean[None], False)[0] + self.terms.offset(batch)
+        """Return the kriging mean at the targets."""
+        (smooth_field,) = self.evaluate(batch, self.posterior.mean[None], variance=False)
+        return smooth_field + self.terms.offset(batch)
 
     def normal(self, batch: Batch, parts: bool = False) -> Normal:
-        posterior, spans = self.posterior, self.spans if parts else ()
-        weights = np.zeros((1 + len(spans) + 2 * bool(len(posterior.local)), len(posterior.mean)))
+        """Return the predictive distribution, with the mean split by level if ``parts``."""
+        posterior = self.posterior
+        spans = self.spans if parts else ()
+        has_local_factor = len(posterior.local) > 0
+
+        # One pass over the targets evaluates every row of weights: first the mean, then each
+        # level alone, and last two rows that interpolate the local factor from the finest knots.
+        factor_rows = 2 if has_local_factor else 0
+        weights = np.zeros((1 + len(spans) + factor_rows, len(posterior.mean)))
         weights[0] = posterior.mean
         for level, span in enumerate(spans):
             weights[1 + level, span] = posterior.mean[span]
-        if len(posterior.local):
+        if has_local_factor:
             finest = self.basis.index.spans[int(np.argmin(self.basis.spacings))]
-            weights[-2, finest], weights[-1, finest] = posterior.local, 1.0
-        out = self.evaluate(batch, weights, True)
-        mean, variance, levels = out[0] + self.terms.offset(batch), out[-1], out[1 : 1 + len(spans)]
-        factor: Array | float = 1.0
-        if len(posterior.local):
-            # Towards the rim of a basis that is not normalised, the factor fades to one.
-            factor = (out[-3] + 1e-9) / (out[-2] + 1e-9)
-        return Normal(
-            mean, variance * factor**2, posterior.fine_variance * factor**2, factor, levels,
-            variance / posterior.scale,
-        )  # fmt: skip
+            weights[-2, finest] = posterior.local
+            weights[-1, finest] = 1.0
+        evaluated = self.evaluate(batch, weights, variance=True)
+        fields = evaluated[:-1]
+        variance = evaluated[-1]
 
-    def drawn(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
-        """The prediction, and a draw of the smooth field's error for each row of ``weights``."""
+        factor: Array | float = 1.0
+        if has_local_factor:
+            weighted_factor, total_weight = fields[-2:]
+            # Towards the rim of a basis that is not normalised, the factor fades to one.
+            factor = (weighted_factor + 1e-9) / (total_weight + 1e-9)
+        return Normal(
+            mean=fields[0] + self.terms.offset(batch),
+            smooth=variance * factor**2,
+            fine=posterior.fine_variance * factor**2,
+            factor=factor,
+            levels=fields[1 : 1 + len(spans)],
+            leverage=variance / posterior.scale,
+        )
+
+    def simulate_errors(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
+        """Return the prediction, and the smooth field's simulated errors as (draws, targets).
+
+        Each row of ``weights`` is one draw of the error in the weights.
+        """
         normal = self.normal(batch)
-        return normal, normal.factor * self.evaluate(batch, weights, False)
+        return normal, normal.factor * self.evaluate(batch, weights, variance=False)
 
 
 @dataclass(frozen=True)
 class Request:
-    """The maps that a call to predict should make."""
+    """The maps that a call to predict asks for, besides the mean."""
 
     se: bool = True
-    parts: bool = False
+    parts: bool = False  # the trend, the spatial part and each level, apart
     quantiles: tuple[float, ...] = ()
-    thresholds: tuple[float, ...] = ()
+    thresholds: tuple[float, ...] = ()  # for probabilities of exceedance
 
     def layout(self, levels: int, local: bool) -> dict[str, int | None]:
-        """Each output's suffix, with its number of rows if it has a dim of its own."""
+        """Map each output variable's suffix to the length of its extra dim, or None if it has none.
+
+        ``local`` says whether the model has a local factor on its standard error.
+        """
         layout: dict[str, int | None] = {"": None}
         if self.se:
             layout["_se"] = None
         if self.parts:
             layout |= {"_trend": None, "_spatial": None, "_level": levels, "_smooth_se": None}
-            layout |= {"_variance_factor": None} if local else {}
-        sizes = {"_quantile": len(self.quantiles), "_exceedance": len(self.thresholds)}
-        return layout | {suffix: size for suffix, size in sizes.items() if size}
+            if local:
+                layout["_variance_factor"] = None
+        if self.quantiles:
+            layout["_quantile"] = len(self.quantiles)
+        if self.thresholds:
+            layout["_exceedance"] = len(self.thresholds)
+        return layout
 
     def uncertain(self, predictive: Predictive) -> bool:
-        """Whether the variance is needed."""
-        return self != Request(se=False) or not predictive.normal
+        """Say whether the variance is needed. Under a transform or bounds the mean needs it too."""
+        mean_only = self == Request(se=False)
+        return not (mean_only and predictive.normal)
 
     def rows(
         self, predictive: Predictive, local: bool, field: Predictor, batch: Batch
     ) -> list[Array]:
-        """The maps at a batch of targets, in the order of `layout`, and then any extra parts."""
+        """Compute the maps at a batch of targets, in the order of `layout`, then any extra parts.
+
+        The parts stay on the model's scale. All other maps are on the data's.
+        """
         if not self.uncertain(predictive):
             return [field.mean(batch)]
         normal = field.normal(batch, self.parts)
-        mean, se = normal.mean, normal.se
-        rows = list(predictive.moments(mean, se)[: 1 + self.se])
+        mean = normal.mean
+        se = normal.se
+
+        data_mean, data_se = predictive.moments(mean, se)
+        maps = [data_mean]
+        if self.se:
+            maps.append(data_se)
         if self.parts:
             spatial = normal.levels.sum(axis=0) + normal.borrowed
-            rows += [mean - spatial, spatial, *normal.levels, np.sqrt(normal.smooth)]
-            rows += [normal.factor**2 + 0 * mean] * local
-        rows += [predictive.quantile(mean, se, level) for level in self.quantiles]
-        rows += [predictive.exceedance(mean, se, value) for value in self.thresholds]
-        return [*rows, *normal.extras]
+            trend = mean - spatial
+            maps += [trend, spatial, *normal.levels, np.sqrt(normal.smooth)]
+            if local:
+                # Adding 0 × mean gives the factor the mean's shape and its NaNs.
+                maps.append(normal.factor**2 + 0 * mean)
+        maps += [predictive.quantile(mean, se, probability) for probability in self.quantiles]
+        maps += [predictive.exceedance(mean, se, threshold) for threshold in self.thresholds]
+        return [*maps, *normal.extras]
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Some conditional simulations of one field's error."""
+    """Some conditional simulations of one field, ready to be evaluated at any targets."""
 
-    weights: Array  # of the global levels and the trend
+    weights: Array  # (draws, weights): each draw's departure from the posterior mean
     seeds: list[int]  # of each draw's δ
 
     @classmethod
     def of(cls, field: Field, solution: Solution, seed: int, position: int, draws: range) -> Draws:
-        """Each draw has a stream of its own, so it does not depend on which others are made."""
-        loadings, rank = field.posterior.loadings, field.basis.rank
+        """Draw the error of the weights from their posterior.
+
+        ``position`` numbers the field among those that were fitted together. Each draw has a random
+        stream of its own, so it does not depend on which others are made.
+        """
+        loadings = field.posterior.loadings
+        rank = field.basis.rank
         streams = [np.random.default_rng([seed, position, draw]) for draw in draws]
         noise = np.array([stream.standard_normal(rank + loadings.shape[1]) for stream in streams])
+
+        # The trend's error moves all the weights. Given the trend, η has the covariance σ²M⁻¹.
         weights = noise[:, rank:] @ loadings.T
-        coloured = np.sqrt(solution.scale) * solution.root.colour(noise[:, :rank].T).T
-        kept = field.spans[-1].stop
-        weights[:, :kept] += coloured[:, :kept]
+        coefficient_errors = np.sqrt(solution.scale) * solution.root.colour(noise[:, :rank].T).T
+        knots_in_map = field.spans[-1].stop
+        weights[:, :knots_in_map] += coefficient_errors[:, :knots_in_map]
         return cls(weights, [int(stream.integers(2**63)) for stream in streams])
 
     def __sizeof__(self) -> int:
+        """Return the bytes held, for dask's memory accounting."""
         return self.weights.nbytes
 
     def rows(self, field: Field, batch: Batch) -> list[Array]:
-        normal, errors = field.drawn(batch, self.weights)
-        cells = [batch[name] for name in batch.arrays if name.startswith(POSITION)]
-        return [
-            field.predictive.value(row + np.sqrt(normal.fine) * ndtri(lottery(*cells, seed=seed)))
-            for row, seed in zip(normal.mean + errors, self.seeds, strict=True)
-        ]
+        """Return each draw's values at a batch of targets, on the data's scale."""
+        normal, errors = field.simulate_errors(batch, self.weights)
+        # δ is a hash of the target's position in the whole output, so chunks do not change it.
+        positions = [batch[name] for name in batch.arrays if name.startswith(POSITION)]
+        simulations = []
+        for smooth_field, seed in zip(normal.mean + errors, self.seeds, strict=True):
+            fine_scale = np.sqrt(normal.fine) * ndtri(lottery(*positions, seed=seed))
+            simulations.append(field.predictive.value(smooth_field + fine_scale))
+        return simulations

@@ -1,4 +1,11 @@
-"""Solving at a known covariance."""
+"""Kriging with known covariance parameters: from sufficient statistics to a posterior.
+
+Nothing is estimated here but the trend, unless the parameters have ``rescale`` set. Then they fix
+only the ratios of the variances, and each field finds their overall size by maximum likelihood.
+
+K is the covariance of the basis coefficients, and the noise has the covariance σ²V. Throughout,
+``restricted`` chooses REML over ML.
+"""
 
 from __future__ import annotations
 
@@ -19,18 +26,26 @@ from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
 
+# A searched factor on K lies within about 1/1000 and 1000, and is found to 2%. Set by judgement.
+_LOG_FACTOR_BOUNDS = (-7, 7)
+_LOG_FACTOR_TOLERANCE = 0.02
+
 
 def solve_at(
     basis: BasisFunctions, terms: Terms, sums: Sums, parameters: Covariance, restricted: bool
 ) -> tuple[Solution, float]:
-    """The solution at fixed parameters, and the factor by which ``rescale`` changed K."""
-    index, noise = basis.index, terms.noise
+    """Solve the kriging equations, and also return the factor by which rescaling changed K."""
+    index = basis.index
+    noise = terms.noise
     system = terms.system(basis, sums, parameters.pooling)
-    scale = 1.0 if noise.mixed else parameters.fine_variance + noise.error**2
-    bounds = noise.scale if parameters.rescale else Scale(scale, scale)
+    # With mixed noise, V holds the variances themselves and σ² is one.
+    given_scale = 1.0 if noise.mixed else parameters.fine_variance + noise.error**2
+    # The solve fixes K / σ², so leaving σ² free rescales K and the noise together.
+    bounds = noise.scale if parameters.rescale else Scale(given_scale, given_scale)
 
-    def at(log_factor: float) -> Solution:
-        divisor = scale / math.exp(log_factor)
+    def solve_with(log_factor: float) -> Solution:
+        """Solve with K / σ² multiplied by exp(log_factor)."""
+        divisor = given_scale / math.exp(log_factor)
         if parameters.matrix is not None:
             return dense.solve(index, system, parameters.matrix / divisor, restricted, bounds)
         prior = precision(index, parameters.prior, to_shape(basis, parameters, divisor))
@@ -38,46 +53,49 @@ def solve_at(
 
     log_factor = 0.0
     if parameters.rescale and noise.mixed:
-        # Known errors cannot scale with the field, so K does so alone.
-        log_factor = minimize_scalar(
-            lambda trial: at(trial).deviance, bounds=(-7, 7), options={"xatol": 0.02}
-        ).x
-    solution = at(log_factor)
-    return solution, math.exp(log_factor) * solution.scale / scale
+        # Known errors cannot scale with the field, so K does so alone, which takes a search.
+        search = minimize_scalar(
+            lambda trial: solve_with(trial).deviance,
+            bounds=_LOG_FACTOR_BOUNDS,
+            options={"xatol": _LOG_FACTOR_TOLERANCE},
+        )
+        log_factor = search.x
+    solution = solve_with(log_factor)
+    return solution, math.exp(log_factor) * solution.scale / given_scale
 
 
 def posterior_at(
     basis: BasisFunctions, terms: Terms, sums: Sums, parameters: Covariance, restricted: bool
 ) -> Posterior | None:
-    """None where the observations are too few, as in an empty slice of a batch."""
+    """Return one field's posterior, or None if it has too few observations, as on an empty date."""
     try:
-        solution, factor = solve_at(basis, terms, sums, parameters, restricted)
+        solution, rescaled = solve_at(basis, terms, sums, parameters, restricted)
     except NotEnoughData:
         return None
-    posterior = Posterior.of(solution, terms.noise.fine_variance(solution.scale), factor)
-    return localised(
-        posterior, CellResiduals.of(basis.index, sums, posterior, parameters.pooling), parameters
-    )
+    posterior = Posterior.of(solution, terms.noise.fine_variance(solution.scale), rescaled)
+    residuals = CellResiduals.of(basis.index, sums, posterior, parameters.pooling)
+    return localised(posterior, residuals, parameters)
 
 
 def localised(
     posterior: Posterior, residuals: CellResiduals | None, parameters: Covariance
 ) -> Posterior:
-    if not (parameters.locality and residuals):
+    """Add the local factor on the standard error to a posterior, if the parameters have one."""
+    if parameters.locality is None or residuals is None:
         return posterior
     return replace(posterior, local=residuals.local_factor(parameters.locality))
 
 
 def as_used(parameters: Covariance, posterior: Posterior) -> Covariance:
-    """The parameters of one field, with any rescaling applied."""
+    """Return the parameters that one field was solved with, that is with its rescaling applied."""
     if not parameters.rescale:
         return parameters
-    matrix = parameters.matrix
+    factor = posterior.rescaled
     return replace(
         parameters,
         fine_variance=posterior.fine_variance,
-        variances=floats(np.multiply(parameters.variances, posterior.rescaled)),
-        matrix=None if matrix is None else matrix * posterior.rescaled,
+        variances=floats(np.multiply(parameters.variances, factor)),
+        matrix=None if parameters.matrix is None else parameters.matrix * factor,
         rescale=False,
-        stages=parameters.stages_times(posterior.rescaled),
+        stages=parameters.stages_times(factor),
     )

@@ -1,4 +1,9 @@
-"""Regression splines of a covariate."""
+"""Regression splines, for a trend that is a smooth but not a linear function of a covariate.
+
+A spline term adds f(x) = Σ βⱼBⱼ(x) to the trend, where the Bⱼ are ``df`` B-splines of the
+covariate x. Their values are simply further columns of the trend's matrix X. The knots in this
+module are values of the covariate, and have nothing to do with the knots of the spatial basis.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,9 @@ from scipy.interpolate import BSpline
 
 from xrbk._support import Array, whole
 
-_MOST_DF_BY_AIC = 12
+# Limits on a spline whose size the AIC chooses. Both were set by judgement.
+_MAX_DF_BY_AIC = 12
+_MIN_OBSERVATIONS_PER_DF = 10
 
 
 @dataclass(frozen=True)
@@ -20,7 +27,7 @@ class Spline:
 
     Beyond its outer knots the spline goes on as a straight line.
 
-    Covariance
+    Parameters
     ----------
     name : str
         A variable or coordinate.
@@ -46,6 +53,7 @@ class Spline:
     knots: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
+        """Check the arguments, and derive ``df`` from any given knots."""
         whole("degree", self.degree, 1, 5)
         if self.knots is not None:
             knots = tuple(map(float, self.knots))
@@ -58,27 +66,34 @@ class Spline:
 
 
 def spline_columns(spline: Spline, values: Array) -> Array:
-    """The (df, n) basis, without the first B-spline, which the constant makes redundant."""
+    """Evaluate a spline's B-splines at a covariate's values, as (df, values).
+
+    The first B-spline is left out, because the trend's constant makes it redundant.
+    """
     knots = np.pad(np.asarray(spline.knots), spline.degree, mode="edge")
-    curve = BSpline(knots, np.eye(int(spline.df) + 1)[:, 1:], spline.degree)
-    columns = curve(np.clip(values, knots[0], knots[-1]))
+    all_but_first = np.eye(int(spline.df) + 1)[:, 1:]
+    b_splines = BSpline(knots, all_but_first, spline.degree)
+    columns = b_splines(np.clip(values, knots[0], knots[-1]))
+    # Beyond the outer knots, each function goes on along its tangent.
     for end, beyond in ((knots[0], values < knots[0]), (knots[-1], values > knots[-1])):
         with np.errstate(invalid="ignore"):
-            columns[beyond] += (values[beyond, None] - end) * curve(end, nu=1)
+            columns[beyond] += (values[beyond, None] - end) * b_splines(end, nu=1)
     return columns.T
 
 
 def place_knots(spline: Spline, values: Array, df: int) -> Spline:
+    """Return the spline with ``df`` columns, and its knots at even quantiles of the values."""
     distinct = np.unique(values)
     if len(distinct) <= df:
         raise ValueError(
             f"{spline.name!r} takes {len(distinct)} different values, too few for a spline with "
             f"df={df}. Lower df= and degree=, or use it as a plain covariate."
         )
-    shares = np.linspace(0, 1, df - spline.degree + 2)
-    knots = np.quantile(values, shares)
+    probabilities = np.linspace(0, 1, df - spline.degree + 2)
+    knots = np.quantile(values, probabilities)
     if (np.diff(knots) <= 0).any():
-        knots = np.quantile(distinct, shares)
+        # Many tied values would put two knots in one place.
+        knots = np.quantile(distinct, probabilities)
     return replace(spline, knots=knots.tolist())
 
 
@@ -89,27 +104,53 @@ def place_all(
     response: Array,
     weight: Array,
 ) -> list[Spline]:
-    """Give each spline knots. ``others`` are the trend's remaining columns, for the AIC."""
-    placed = [
-        spline
-        if spline.knots
-        else place_knots(spline, column, spline.degree if spline.df == "aic" else spline.df)
-        for spline, column in zip(splines, values, strict=True)
-    ]
-    root = np.sqrt(weight)
+    """Give knots to every spline that has none, choosing its size where ``df`` is "aic".
 
-    def aic(trial: Sequence[Spline]) -> float:
-        design = np.vstack([others, *map(spline_columns, trial, values)])
-        design = design - np.average(design, axis=1, weights=weight)[:, None]
-        target = (response - np.average(response, weights=weight)) * root
-        design *= root / np.maximum(design.std(axis=1, keepdims=True), 1e-300)
-        residual = target - np.linalg.lstsq(design @ design.T, design @ target)[0] @ design
-        return len(response) * np.log(max(residual @ residual, 1e-300)) + 2 * len(design)
+    ``values`` holds each spline's covariate at n observations. The AIC is that of the weighted
+    regression of the ``response`` on the splines and on ``others``, the trend's remaining columns
+    as (columns, n).
+    """
+    placed = []
+    for spline, covariate in zip(splines, values, strict=True):
+        if spline.knots:
+            placed.append(spline)
+        else:
+            first_df = spline.degree if spline.df == "aic" else spline.df
+            placed.append(place_knots(spline, covariate, first_df))
 
-    # Two sweeps, as each spline's best size depends on the others'.
-    for at in [at for at, spline in enumerate(splines) if spline.df == "aic"] * 2:
-        most = min(_MOST_DF_BY_AIC, len(np.unique(values[at])) - 1, len(response) // 10)
-        sizes = range(splines[at].degree, max(most, splines[at].degree) + 1)
-        options = [place_knots(splines[at], values[at], df) for df in sizes]
-        placed = min(([*placed[:at], option, *placed[at + 1 :]] for option in options), key=aic)
+    def aic_of(trial: Sequence[Spline]) -> float:
+        """Return the AIC of the trend with these splines."""
+        return _aic(np.vstack([others, *map(spline_columns, trial, values)]), response, weight)
+
+    undecided = [term for term, spline in enumerate(splines) if spline.df == "aic"]
+    # There are two sweeps, because each spline's best size depends on the others'.
+    for _ in range(2):
+        for term in undecided:
+            candidates = _candidates(splines[term], values[term])
+            trials = [[*placed[:term], spline, *placed[term + 1 :]] for spline in candidates]
+            placed = min(trials, key=aic_of)
     return placed
+
+
+def _candidates(spline: Spline, values: Array) -> list[Spline]:
+    """Return the spline at every size that the data support, from a plain polynomial up."""
+    supported_df = min(
+        _MAX_DF_BY_AIC, len(np.unique(values)) - 1, len(values) // _MIN_OBSERVATIONS_PER_DF
+    )
+    largest_df = max(supported_df, spline.degree)
+    return [place_knots(spline, values, df) for df in range(spline.degree, largest_df + 1)]
+
+
+def _aic(design: Array, response: Array, weight: Array) -> float:
+    """Return n log RSS + 2 × columns for a weighted regression with an intercept.
+
+    ``design`` is (columns, n).
+    """
+    root_weight = np.sqrt(weight)
+    target = (response - np.average(response, weights=weight)) * root_weight
+    design = design - np.average(design, axis=1, weights=weight)[:, None]
+    # Columns of equal size keep the normal equations well conditioned.
+    design *= root_weight / np.maximum(design.std(axis=1, keepdims=True), 1e-300)
+    slopes = np.linalg.lstsq(design @ design.T, design @ target)[0]
+    residual = target - slopes @ design
+    return len(response) * np.log(max(residual @ residual, 1e-300)) + 2 * len(design)

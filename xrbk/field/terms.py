@@ -1,4 +1,11 @@
-"""How raw data become the model's X, y and V."""
+"""How a batch of raw data becomes the X, y and V of the model
+
+    y = Xβ + Sη + δ + ε          cov(δ + ε) = σ²V
+
+Here y is the observed value after any transform, less any fixed offset. X holds the trend's
+columns, and Sη is the spatial field. δ is variation finer than the basis and ε is measurement
+error; both are independent between observations, so V is diagonal.
+"""
 
 from __future__ import annotations
 
@@ -22,54 +29,72 @@ from xrbk.field.system import System
 
 @dataclass(frozen=True)
 class Polish:
-    """Column and row effects of a median polish, at ascending coordinates."""
+    """The trend from a median polish of a grid: a column effect plus a row effect."""
 
-    x: tuple[float, ...]
-    by_x: tuple[float, ...]
-    y: tuple[float, ...]
-    by_y: tuple[float, ...]
-    period: float | None
+    x: tuple[float, ...]  # the columns' coordinates, ascending
+    by_x: tuple[float, ...]  # the effect of each column
+    y: tuple[float, ...]  # the rows' coordinates, ascending
+    by_y: tuple[float, ...]  # the effect of each row
+    period: float | None  # of x, if it is a longitude
 
     def __call__(self, x: Array, y: Array) -> Array:
+        """Return the trend at some points, interpolating each effect linearly."""
+        wrap_period = None
         if self.period:
+            # Bring x into the one turn of the globe that is centred on the grid.
             start = (self.x[0] + self.x[-1] - self.period) / 2
             x = (x - start) % self.period + start
-        cyclic = self.period and self.x[-1] - self.x[0] + 2 * np.diff(self.x).max() > self.period
-        along_x = np.interp(x, self.x, self.by_x, period=self.period if cyclic else None)
-        return along_x + np.interp(y, self.y, self.by_y)
+            circles_globe = self.x[-1] - self.x[0] + 2 * np.diff(self.x).max() > self.period
+            if circles_globe:
+                wrap_period = self.period
+        column_effect = np.interp(x, self.x, self.by_x, period=wrap_period)
+        row_effect = np.interp(y, self.y, self.by_y)
+        return column_effect + row_effect
 
 
 @dataclass(frozen=True)
 class Noise:
-    """D = σδ² / weights + error².
+    """The noise variance of each observation, σδ² / weight + error², written as σ²V.
 
-    If that is ``mixed``, its shape depends on σδ², and V is D itself with σδ² at ``held``.
-    Otherwise V = 1 / weights and σ² = σδ² + error².
+    Usually V does not depend on the unknown σδ²: V = 1 / weight, and σ² = σδ² + error². The noise
+    is *mixed* if each observation has its own error, or if there are both an error and weights.
+    Then no such V exists. V is the whole variance with σδ² held at a trial value, and σ² is one.
     """
 
-    error: float = 0.0
+    error: float = 0.0  # the standard deviation of ε, if it is one number for all observations
     mixed: bool = False
-    held: float = 0.0
+    held: float = 0.0  # the trial value of σδ², if the noise is mixed
 
     @property
     def scale(self) -> Scale:
-        return Scale(1.0, 1.0) if self.mixed else Scale(self.error**2)
+        """The bounds on σ²."""
+        if self.mixed:
+            return Scale(low=1.0, high=1.0)
+        return Scale(low=self.error**2)
 
     def fine_variance(self, scale: float) -> float:
-        return self.held if self.mixed else max(scale - self.error**2, 0.0)
+        """Return the σδ² that goes with σ² = ``scale``."""
+        if self.mixed:
+            return self.held
+        return max(scale - self.error**2, 0.0)
 
     def parts(self, batch: Batch) -> tuple[Array, Array]:
-        """Vδ and the variance of ε."""
+        """Return 1 / weight, which is the factor on σδ², and error² for each observation."""
         with np.errstate(divide="ignore"):
-            fine = 1 / batch[WEIGHTS] if WEIGHTS in batch else np.ones(batch.size)
-        return fine, batch[ERROR] ** 2 if ERROR in batch else np.full(batch.size, self.error**2)
+            inverse_weight = 1 / batch[WEIGHTS] if WEIGHTS in batch else np.ones(batch.size)
+        if ERROR in batch:
+            return inverse_weight, batch[ERROR] ** 2
+        return inverse_weight, np.full(batch.size, self.error**2)
 
     def variance(self, batch: Batch) -> Array | None:
+        """Return the diagonal of V, or None if it is all ones."""
+        if not self.mixed and WEIGHTS not in batch:
+            return None
+        inverse_weight, error_variance = self.parts(batch)
         if not self.mixed:
-            return self.parts(batch)[0] if WEIGHTS in batch else None
-        fine, measured = self.parts(batch)
+            return inverse_weight
         with np.errstate(invalid="ignore"):
-            variance = self.held * fine + measured
+            variance = self.held * inverse_weight + error_variance
         if (variance[batch.usable] == 0).any():
             raise ValueError(
                 "Some values of error= are zero, which leaves those observations no variance. "
@@ -80,26 +105,28 @@ class Noise:
 
 @dataclass(frozen=True)
 class Terms:
-    trend: str | None = "constant"
+    """Every part of the model but the spatial field: the trend, the transform and the noise."""
+
+    trend: str | None = "constant"  # "linear" adds the coordinates; None has no intercept
     covariates: tuple[str | Spline, ...] = ()
     coordinates: tuple[str, str] = ("x", "y")  # the covariate names that mean the coordinates
-    transform: str | None = None
+    transform: str | None = None  # "log" or "sqrt"
     noise: Noise = Noise()
-    polish: Polish | None = None
+    polish: Polish | None = None  # a fixed offset
     lenient: bool = False  # a covariate that is constant over a field is left out of that field
 
     @property
     def variables(self) -> list[str]:
-        """The covariates that must be read."""
+        """The covariates that must be read from the data, each named once."""
         names = [term if isinstance(term, str) else term.name for term in self.covariates]
         return [name for name in dict.fromkeys(names) if name not in self.coordinates]
 
     def names(self, geometry: Geometry) -> list[str]:
-        """Of the columns of X, without the constant."""
+        """Return the names of the columns of X, without the constant."""
         names = []
         if self.trend == "linear":
-            names += ["east", "north", "up"] if geometry.spherical else ["x", "y"]
-            names = names[: geometry.dimensions]
+            axes = ["east", "north", "up"] if geometry.spherical else ["x", "y"]
+            names += axes[: geometry.dimensions]
         for term in self.covariates:
             if isinstance(term, str):
                 names.append(term)
@@ -108,47 +135,59 @@ class Terms:
         return names
 
     def covariate(self, geometry: Geometry, batch: Batch, name: str) -> Array:
-        if name == self.coordinates[0] and geometry.spherical:
+        """Return the values of one covariate, which may be a coordinate."""
+        x_name, y_name = self.coordinates
+        if name == x_name and geometry.spherical:
+            # The longitude's jump of 360° is put on the far side of the globe from the data.
             west = (geometry.centre[0] + 180) % 360 - 360
             with np.errstate(invalid="ignore"):
                 return (batch[X] - west) % 360 + west
-        return batch[dict(zip(self.coordinates, (X, Y), strict=True)).get(name, name)]
+        roles = {x_name: X, y_name: Y}
+        return batch[roles.get(name, name)]
 
     def columns(self, geometry: Geometry, batch: Batch, response: bool = False) -> Array:
-        """X', and then y if ``response``."""
-        rows: list[Array] = []
+        """Return X without the constant, and then y if ``response``, as (columns, points)."""
+        columns: list[Array] = []
         if self.trend == "linear":
-            rows += batch.embedded(geometry)[: geometry.dimensions]
+            columns += batch.embedded(geometry)[: geometry.dimensions]
         for term in self.covariates:
             if isinstance(term, str):
-                rows.append(self.covariate(geometry, batch, term))
+                columns.append(self.covariate(geometry, batch, term))
             else:
-                rows += list(spline_columns(term, self.covariate(geometry, batch, term.name)))
+                columns += list(spline_columns(term, self.covariate(geometry, batch, term.name)))
         if response:
             values = transforms.forward(self.transform, batch[VALUE])
-            rows.append(values - self.offset(batch) if self.polish else values)
-        return rows[0][None] if len(rows) == 1 else np.array(rows).reshape(len(rows), batch.size)
+            if self.polish:
+                values = values - self.offset(batch)
+            columns.append(values)
+        if len(columns) == 1:
+            return columns[0][None]  # the commonest case needs no copy
+        return np.array(columns).reshape(len(columns), batch.size)
 
     def offset(self, batch: Batch) -> Array | float:
-        """The part of the trend that is not estimated."""
+        """Return the fixed part of the trend at each point: the median polish, or zero."""
+        if self.polish is None:
+            return 0.0
         with np.errstate(invalid="ignore"):
-            return self.polish(batch[X], batch[Y]) if self.polish else 0.0
+            return self.polish(batch[X], batch[Y])
 
     def sums(self, basis: BasisFunctions, batch: Batch, chosen: Array | None = None) -> Sums:
+        """Return the sufficient statistics of the usable observations, or of a mask of them."""
         index = basis.index
+        if chosen is None:
+            chosen = batch.usable
         if basis.across:
-            cells = batch.subset(batch.usable if chosen is None else chosen)
-            means = partial(self.columns, index.geometry, response=True)
-            return averaged_sums(basis, cells, means, self.noise.variance(cells))
-        points = index.group_embedded(
-            batch.embedded(index.geometry), batch.usable if chosen is None else chosen
-        )
+            # The observations are means over grid cells, not values at points.
+            cells = batch.subset(chosen)
+            columns_at = partial(self.columns, index.geometry, response=True)
+            return averaged_sums(basis, cells, columns_at, self.noise.variance(cells))
+        points = index.group_embedded(batch.embedded(index.geometry), chosen)
         columns = self.columns(index.geometry, batch, response=True)
         return Sums.of(index, points, columns, self.noise.variance(batch))
 
     def system(self, basis: BasisFunctions, sums: Sums, pooling: Pooling | None = None) -> System:
-        sums, names = (
-            sums.pooled(basis.index, pooling) if pooling else sums,
-            self.names(basis.geometry),
-        )
-        return System.of(basis.index, sums, self.trend is not None, names, self.lenient)
+        """Make statistics ready for solving. With a ``pooling``, the data are the cells' means."""
+        if pooling:
+            sums = sums.pooled(basis.index, pooling)
+        intercept = self.trend is not None
+        return System.of(basis.index, sums, intercept, self.names(basis.geometry), self.lenient)

@@ -1,4 +1,13 @@
-"""The predictive distribution of y, where log y, √y or y itself is a normal clipped to bounds."""
+"""Transforms and bounds: from a normal prediction back to the distribution of the data.
+
+Kriging is done on the *model's scale*, on g(y), where g is the logarithm, the square root or the
+identity. It gives a normal variable N with a mean and a standard error. On the *data's scale*,
+
+    y = g⁻¹(N clipped to [g(low), g(high)])
+
+So the normal is censored, not truncated: all the probability beyond a bound sits on that bound.
+Quantiles pass straight through this map. The mean and variance of y have closed forms, given here.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +20,32 @@ from scipy.special import ndtr, ndtri
 from xrbk._support import Array
 
 TRANSFORMS = (None, "log", "sqrt")
-Bounds = tuple[float | None, float | None]
+Bounds = tuple[float | None, float | None]  # on the data's scale; None is no bound
 UNBOUNDED: Bounds = (None, None)
+
+# Limits of double precision.
+_MAX_Z = 40  # beyond it the normal's density and tail are zero
+_MAX_EXPONENT = 700  # exp overflows a little above it
+_MIN_SE = 1e-150  # stands in for zero, and can still be squared
 
 
 def checked_bounds(bounds: Any) -> Bounds:
+    """Return a user's ``bounds=`` as floats, with None for an open end, or raise a ValueError."""
     try:
-        low, high = (None if end is None else float(end) for end in bounds or UNBOUNDED)
-        if (-np.inf if low is None else low) < (np.inf if high is None else high):
-            return None if low == -np.inf else low, None if high == np.inf else high
+        given_low, given_high = bounds or UNBOUNDED
+        low = -np.inf if given_low is None else float(given_low)
+        high = np.inf if given_high is None else float(given_high)
     except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"bounds= must be (low, high), rising, with None for no bound; got {bounds!r}."
-    )
+        low = high = np.nan  # refused below
+    if not low < high:
+        raise ValueError(
+            f"bounds= must be (low, high), rising, with None for no bound; got {bounds!r}."
+        )
+    return (None if low == -np.inf else low), (None if high == np.inf else high)
 
 
 def forward(transform: str | None, values: Array) -> Array:
+    """Take values from the data's scale to the model's."""
     if transform is None:
         return values
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -36,89 +54,132 @@ def forward(transform: str | None, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Predictive:
-    """The methods take the normal's mean and standard deviation. Each bound holds a mass."""
+    """The distribution of y. The methods take the ``mean`` and ``se`` of N at each target."""
 
     transform: str | None = None
     bounds: Bounds = UNBOUNDED
 
     @property
     def normal(self) -> bool:
+        """Whether y is N itself."""
         return not self.transform and self.bounds == UNBOUNDED
 
     @property
-    def _ends(self) -> tuple[float, float]:
-        """In y."""
-        low, high = self.bounds
-        low = -np.inf if low is None else low
-        return max(low, 0.0) if self.transform else low, np.inf if high is None else high
+    def _support(self) -> tuple[float, float]:
+        """The least and greatest possible y. Under either transform, y is not negative."""
+        given_low, given_high = self.bounds
+        low = -np.inf if given_low is None else given_low
+        high = np.inf if given_high is None else given_high
+        if self.transform:
+            low = max(low, 0.0)
+        return low, high
 
     @property
     def limits(self) -> tuple[float, float]:
-        """On the normal's scale."""
-        low, high = forward(self.transform, np.array(self._ends))
+        """The values at which N is clipped, on the model's scale."""
+        low, high = forward(self.transform, np.array(self._support))
         return float(low), float(high)
 
     def value(self, normal: Array) -> Array:
-        inside = np.clip(normal, *self.limits)
-        back = (
-            np.exp(inside) if self.transform == "log" else inside**2 if self.transform else inside
-        )
-        return np.clip(back, *self._ends)
+        """Take values of N to the data's scale."""
+        values = np.clip(normal, *self.limits)
+        if self.transform == "log":
+            values = np.exp(values)
+        elif self.transform == "sqrt":
+            values = values**2
+        # Rounding may have carried a value just past its bound.
+        return np.clip(values, *self._support)
 
     def quantile(self, mean: Array, se: Array, level: float) -> Array:
+        """Return the quantile of y at the probability ``level``."""
         return self.value(mean + ndtri(level) * se)
 
     def exceedance(self, mean: Array, se: Array, threshold: float) -> Array:
-        """P(y > threshold)."""
-        low, high = self._ends
+        """Return P(y > threshold), for a threshold on the data's scale."""
+        low, high = self._support
         if not low <= threshold < high:
-            return np.where(np.isnan(mean), np.nan, float(threshold < low))
-        limit = forward(self.transform, np.array(threshold))
-        return ndtr((mean - limit) / np.maximum(se, 1e-150))
+            certain_answer = float(threshold < low)
+            return np.where(np.isnan(mean), np.nan, certain_answer)
+        model_threshold = forward(self.transform, np.array(threshold))
+        return ndtr((mean - model_threshold) / np.maximum(se, _MIN_SE))
 
     def moments(self, mean: Array, se: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of y."""
+        """Return the mean and the standard deviation of y."""
         if self.normal:
             return mean, se
         if self.transform == "log" and self.bounds == UNBOUNDED:
-            expected = np.exp(mean + se**2 / 2)
-            return expected, expected * np.sqrt(np.expm1(se**2))
-        # Moments are of x, the normal less the nearest value in bounds, so that little cancels.
-        centre, se = np.clip(mean, *self.limits), np.maximum(se, 1e-150)
-        ends = [np.clip((limit - mean) / se, -40, 40) for limit in self.limits]
+            lognormal_mean = np.exp(mean + se**2 / 2)
+            return lognormal_mean, lognormal_mean * np.sqrt(np.expm1(se**2))
+
+        # Moments about the median, not about zero, keep the variance from cancelling.
+        median = np.clip(mean, *self.limits)
+        first, second = self._moments_about(median, mean, np.maximum(se, _MIN_SE))
+        data_mean = np.clip(self.value(median) + first, *self._support)
+        return data_mean, np.sqrt(np.maximum(second - first**2, 0))
+
+    def _moments_about(self, centre: Array, mean: Array, se: Array) -> tuple[Array, Array]:
+        """Return E d and E d² for d = y - g⁻¹(c), where c is the ``centre`` on the model's scale.
+
+        With x the clipped N less c, d is eᶜ(eˣ - 1) for the logarithm, 2cx + x² for the square
+        root, and otherwise x itself.
+        """
+        z_low, z_high = (np.clip((limit - mean) / se, -_MAX_Z, _MAX_Z) for limit in self.limits)
+        offset = mean - centre
         if self.transform == "log":
-            grown = [_exponential(power, mean - centre, se, ends) for power in (1, 2)]
-            first, second = (
-                np.exp(centre) * (grown[0] - 1),
-                np.exp(2 * centre) * (grown[1] - 2 * grown[0] + 1),
-            )
-        else:
-            x = _powers(mean - centre, se, ends, 4 if self.transform else 2)
-            first, second = x[1], x[2]
-            if self.transform:
-                first = 2 * centre * x[1] + x[2]
-                second = 4 * centre * (centre * x[2] + x[3]) + x[4]
-        expected = np.clip(self.value(centre) + first, *self._ends)
-        return expected, np.sqrt(np.maximum(second - first**2, 0))
+            exp_x = _censored_exponential_moment(1, offset, se, z_low, z_high)
+            exp_2x = _censored_exponential_moment(2, offset, se, z_low, z_high)
+            return np.exp(centre) * (exp_x - 1), np.exp(2 * centre) * (exp_2x - 2 * exp_x + 1)
+        if self.transform == "sqrt":
+            _, x1, x2, x3, x4 = _censored_moments(4, offset, se, z_low, z_high)
+            return 2 * centre * x1 + x2, 4 * centre * (centre * x2 + x3) + x4
+        _, x1, x2 = _censored_moments(2, offset, se, z_low, z_high)
+        return x1, x2
 
 
-def _powers(mean: Array, se: Array, ends: list[Array], most: int) -> list[Array]:
-    """E xᵏ up to ``most``, for x = mean + se z with z clipped to the ends."""
-    at = [mean + se * end for end in ends]
-    density = [se * np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in ends]
-    tails = ndtr(ends[0]), ndtr(-ends[1])
-    inside = [np.where(ends[0] > 0, ndtr(-ends[0]) - tails[1], ndtr(ends[1]) - tails[0])]
-    for k in range(1, most + 1):
-        edges = at[0] ** (k - 1) * density[0] - at[1] ** (k - 1) * density[1]
-        inside.append(mean * inside[-1] + (k - 1) * se**2 * inside[max(k - 2, 0)] + edges)
-    # An end that was cut short at 40 stands for a bound on which x is zero, or which holds nothing.
-    at = [np.where(abs(end) < 40, each, 0.0) for each, end in zip(at, ends, strict=True)]
-    return [inside[k] + at[0] ** k * tails[0] + at[1] ** k * tails[1] for k in range(most + 1)]
+def _censored_moments(
+    order: int, mean: Array, se: Array, z_low: Array, z_high: Array
+) -> list[Array]:
+    """Return E xᵏ for k from 0 to ``order``, where x = mean + se × z.
+
+    z is a standard normal clipped to [z_low, z_high]. Integration by parts gives the part Iₖ from
+    between the bounds, with φ the normal density:
+
+        Iₖ = mean Iₖ₋₁ + (k - 1) se² Iₖ₋₂ + se (x_lowᵏ⁻¹ φ(z_low) - x_highᵏ⁻¹ φ(z_high))
+    """
+    x_low = mean + se * z_low
+    x_high = mean + se * z_high
+    density_low = se * np.exp(-(z_low**2) / 2) / np.sqrt(2 * np.pi)
+    density_high = se * np.exp(-(z_high**2) / 2) / np.sqrt(2 * np.pi)
+    mass_low = ndtr(z_low)
+    mass_high = ndtr(-z_high)
+
+    # Of the two ways to write I₀, take the one that subtracts small numbers.
+    between = [np.where(z_low > 0, ndtr(-z_low) - mass_high, ndtr(z_high) - mass_low)]
+    for k in range(1, order + 1):
+        boundary_terms = x_low ** (k - 1) * density_low - x_high ** (k - 1) * density_high
+        two_before = between[max(k - 2, 0)]  # for k = 1 its factor is zero
+        between.append(mean * between[k - 1] + (k - 1) * se**2 * two_before + boundary_terms)
+
+    x_low = _value_on_bound(mean, se, z_low)
+    x_high = _value_on_bound(mean, se, z_high)
+    return [between[k] + x_low**k * mass_low + x_high**k * mass_high for k in range(order + 1)]
 
 
-def _exponential(power: int, mean: Array, se: Array, ends: list[Array]) -> Array:
-    """E exp(power × x), for x as in `_powers`."""
-    low, high = (np.exp(power * np.where(abs(end) < 40, mean + se * end, 0.0)) for end in ends)
-    between = ndtr(ends[1] - power * se) - ndtr(ends[0] - power * se)
-    inside = np.exp(np.minimum(power * mean + (power * se) ** 2 / 2, 700)) * between
-    return inside + low * ndtr(ends[0]) + high * ndtr(-ends[1])
+def _censored_exponential_moment(
+    power: int, mean: Array, se: Array, z_low: Array, z_high: Array
+) -> Array:
+    """Return E exp(power × x), for x as in `_censored_moments`."""
+    uncensored = np.exp(np.minimum(power * mean + (power * se) ** 2 / 2, _MAX_EXPONENT))
+    share_between = ndtr(z_high - power * se) - ndtr(z_low - power * se)
+    from_low = np.exp(power * _value_on_bound(mean, se, z_low)) * ndtr(z_low)
+    from_high = np.exp(power * _value_on_bound(mean, se, z_high)) * ndtr(-z_high)
+    return uncensored * share_between + from_low + from_high
+
+
+def _value_on_bound(mean: Array, se: Array, z: Array) -> Array:
+    """Return x on a bound that lies z standard errors from the mean.
+
+    A z that was cut short at `_MAX_Z` no longer says where its bound is. But such a bound has
+    either no probability or all of it, and then it is the median, where x is zero.
+    """
+    return np.where(abs(z) < _MAX_Z, mean + se * z, 0.0)

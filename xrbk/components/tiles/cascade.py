@@ -75,7 +75,7 @@ class Cascade:
 
         ``factor`` is the global levels' local factor on the standard error.
         """
-        expected = factor * local_variance.NORMAL
+        expected = factor * local_variance.NORMAL_MEAN_ABS_Z
         for stage, patches in zip(self.stages, self.patches, strict=True):
             last = stage is self.stages[-1]
             coarse, fine = _blended(stage, patches, points, last)
@@ -87,9 +87,9 @@ class Cascade:
                     expected = local_variance.shrink(
                         expected, total, level[COUNT], stage.locality.shrinkage
                     )
-                spread *= stage.locality.factor * local_variance.bounded(expected)
+                spread *= stage.locality.factor * local_variance.floored(expected)
             else:
-                expected = np.full(len(points.u), local_variance.NORMAL)
+                expected = np.full(len(points.u), local_variance.NORMAL_MEAN_ABS_Z)
             means = [coarse[MEAN], fine[MEAN]] if last else [coarse[MEAN]]
             left = np.minimum(abs(1 - coarse[TAKEN] - (fine[TAKEN] if last else 0)), 1)
             yield Step(

@@ -206,14 +206,16 @@ class _Trial:
             size = abs(
                 local_variance.z_scores(residual, inverse.form(u, v), pooling.variance(weight))
             )
-            first = local_variance.halves([u / RATIO, v / RATIO])
+            first = local_variance.chequerboard([u / RATIO, v / RATIO])
             both = []
             for half in (~first, first):
                 coarse, fine = scatter(u, v, np.array([size * half, half]), SIDE)
                 both.append([gather(u / RATIO, v / RATIO, coarse), gather(u, v, fine)])
             sizes.append(size)
             widest.append(np.full(len(size), size.sum()))
-            widest[-1] = (widest[-1] - size + 8 * local_variance.NORMAL) / (len(size) + 7)
+            widest[-1] = (widest[-1] - size + 8 * local_variance.NORMAL_MEAN_ABS_Z) / (
+                len(size) + 7
+            )
             around.append(np.where(first, *both))
         return local_variance.calibrate(
             np.concatenate(sizes), np.concatenate(widest), np.concatenate(around, -1)

@@ -71,7 +71,7 @@ class TiledField(Field):
     def normal(self, batch: Batch, parts: bool = False) -> Normal:
         return self.chain(batch, parts)[0]
 
-    def drawn(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
+    def simulate_errors(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
         normal, on_global, loadings = self.chain(batch)
         errors = on_global * self.evaluate(batch, weights, False)
         for stage, points, weight in loadings:
