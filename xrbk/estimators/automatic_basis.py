@@ -1,103 +1,108 @@
-"""The automatic basis: the finest spacing and widest bandwidth that pay, judged on windows."""
+"""The automatic choice of a basis: its finest knot spacing and its bandwidth.
+
+The *bandwidth* is a basis function's radius in knot spacings, and the *rank* is the number of
+knots. Finer knots and wider functions both cost more, and are taken only where they pay:
+
+1. Start at the finest spacing that the data's density calls for, and that a limit on rank allows.
+2. Widen the bandwidth for as long as the likelihood gains enough.
+3. Double the spacing for as long as the likelihood loses little.
+
+The likelihoods come from cheap fits on a few windows of a sample; see `trial_fits`. Where one solve
+cannot hold the data's detail, *tiles* can: small overlapping solves on the residuals, in *stages*
+of ever finer knots. The basis is then a small one beneath them. docs/basis.md has the user's view.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.spatial import cKDTree
 
-from xrbk._support import Array, logger, require_memory
+from xrbk._support import Array, require_memory
 from xrbk.basis.footprint import bounding_box
-from xrbk.basis.functions import LEVEL_RATIO, BasisFunctions, bytes_to_fit, expected_rank
-from xrbk.basis.lattices import KNOT_AREA, lattice
-from xrbk.basis.regions import Discs, Rectangle, Region
+from xrbk.basis.functions import LEVEL_RATIO, BasisFunctions, bytes_to_fit
+from xrbk.basis.lattices import lattice
+from xrbk.basis.regions import Region
+from xrbk.estimators.basis_size import Extent, basis_within, rank_for, spacing_for
 from xrbk.estimators.estimate import Estimate
-from xrbk.estimators.maximum import AUTOMATIC_LIMITS, Objective, maximize
+from xrbk.estimators.trial_fits import Trials, Windows, with_levels
 from xrbk.estimators.two_part_noise import ErrorSizes
 from xrbk.field.batch import Batch, X, Y
-from xrbk.field.sums import Sums
-from xrbk.field.system import NotEnoughData, System
 from xrbk.field.terms import Terms
 
-DEFAULT_MAX_RANK = 250_000
-_QUICK_RANK = 64_000  # fits in seconds
-_NEARLY_ENOUGH = 2.5  # times the spacing wanted
-_UNDER_TILES = 12_000
-# Ranks that are not worth lowering. A few windows can miss what finer knots gain elsewhere.
-_SMALL_RANK, _SMALL_IF_SPARSE = 4_000, 20_000
-_MANY_FIELDS, _DEARER_FOR_MANY = 24, 3.0  # from so many, a dearer basis must gain so much more
-_LEAST_RANK = 600
-_COARSEST_RANK = 500
-_BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; the wider ripple less on smooth fields
+# All the constants of this module were set by judgement.
+
+DEFAULT_MAX_RANK = 250_000  # without tiles
+_QUICK_RANK = 64_000  # fits in seconds; beyond it tiles take over, where they are allowed
+_RANK_UNDER_TILES = 12_000
+_MIN_RANK = 600
+# Ranks that are not worth lowering, since a few windows can miss what finer knots gain elsewhere.
+_SMALL_RANK = 4_000
+_SMALL_IF_SPARSE = 20_000  # for one field with fewer observations than knots
+_RANK_SLACK = 1.1  # a rank this near its limit is trimmed without comment
+
+# In distances between neighbouring observations. It gives each of them one or two knots.
+_WANTED_SPACING = 0.85
+# In wanted spacings: a basis this coarse nearly resolves the data, and one that coarse clearly not.
+_NEARLY_ENOUGH = 2.5
+_CLEARLY_TOO_COARSE = 4
+_OBSERVATIONS_PER_KNOT = 4  # without tiles, so many justify a rank above the quick one
+_MIN_FILLED_SHARE = 0.25  # of the region; in an emptier one, tiles waste fewer knots
+_NEIGHBOURS = 12  # that measure the data's density around a point
+_DENSITY_PROBES = 50_000
+
+_BANDWIDTHS = (1.25, 1.5, 2.0)  # each doubles the work; wider ones ripple less on smooth fields
 # Between sparse data a narrow one would show the lattice in the standard error.
 _SPARSE_BANDWIDTHS = (1.45, 2.0)
-_WINDOWS, _KNOTS_IN_WINDOW = 5, 600
-# In log-likelihood for each observation, which is about half a percent of the error; or for each
-# knot, where those are fewer.
+_USUAL_BANDWIDTH = 1.5
+
+# The gain in log-likelihood that justifies a dearer basis. It is for each observation, where it is
+# about half a percent of the error, or for each knot if those are fewer.
 _WORTHWHILE_GAIN = 0.005
+# Each field pays for the basis again. From so many on, it must gain so many times more.
+_MANY_FIELDS = 24
+_GAIN_FACTOR_FOR_MANY = 3.0
 
 
 class ChosenBasis(NamedTuple):
+    """A basis, with what was learnt of the data while it was chosen."""
+
     basis: BasisFunctions
-    reason: str  # what set its finest spacing
-    start: Array | None = None  # a shape from the windows
-    scale: float | None = None  # σ² there
-    capped: bool = False  # the data have finer detail
-    error_sizes: ErrorSizes | None = None  # with two-part noise, if the data were sampled
-    automatic: bool = False  # so the model is free to improve on the textbook's
-    repeats: bool = False  # rows repeat places
-    layout: object = None  # where finer levels may follow, as their component laid them out
+    reason: str  # what set its finest spacing, in words for the user
+    start: Array | None = None  # the trial fits' parameters, to start the full search from
+    scale: float | None = None  # their noise variance σ²
+    capped: bool = False  # the data have finer detail than the basis holds
+    error_sizes: ErrorSizes | None = None  # of known errors, if they call for a search of σδ²
+    automatic: bool = False  # not the user's, so the model may add pooling and local variance
+    repeats: bool = False  # several observations share a site
+    layout: object = None  # where tiles would lie, if they may follow
 
 
 class Density(NamedTuple):
-    """Of the sample's distinct places."""
+    """How closely the data lie: the side of the square that a typical place has to itself."""
 
-    tree: cKDTree
-    in_sample: float  # the side of the area that a typical one has to itself
-    apart: float  # the same in all the data
+    tree: cKDTree  # of the sample's distinct places
+    in_sample: float
+    apart: float  # in all the data
 
     @classmethod
     def of(cls, sample: Batch, points: Array, count: int) -> Density:
-        distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)[1]
+        """Measure a sample of ``count`` observations, whose Cartesian positions are ``points``."""
+        _, distinct = np.unique(sample[X] + 1j * sample[Y], return_index=True)
         tree = cKDTree(points[distinct], balanced_tree=False)
         in_sample = _data_spacing(tree)
         return cls(tree, in_sample, in_sample * math.sqrt(sample.size / count))
 
 
-class Extent(NamedTuple):
-    """The data's own region decides the model, so that a wider target only adds knots."""
+class _Spacing(NamedTuple):
+    """A finest knot spacing. The other two fields are those of `ChosenBasis`."""
 
-    own: Region
-    whole: Region
-
-    def levels(self, spacing: float) -> int:
-        return _levels(self.own, spacing)
-
-    def rank(self, spacing: float) -> float:
-        return expected_rank(self.whole, spacing, self.levels(spacing))
-
-
-def basis_under_tiles(extent: Extent, finest: float, max_rank: int | None) -> BasisFunctions:
-    """A small one, whose finest level is that with which the tiles begin."""
-    least = spacing_for(extent.own, min(max_rank or _UNDER_TILES, _UNDER_TILES))
-    spacing = max(LEVEL_RATIO * spacings_between(least, finest)[0], least)
-    spacing = spacing if _rank(extent.own, spacing) > _LEAST_RANK / 2 else least
-    limit = _UNDER_TILES if extent.own is extent.whole else DEFAULT_MAX_RANK // 2
-    return _within(min(max_rank or limit, limit), extent, spacing, _BANDWIDTHS[1])
-
-
-def _within(limit: int, extent: Extent, spacing: float, bandwidth: float) -> BasisFunctions:
-    if extent.rank(spacing) > 2 * limit:
-        extent, spacing = Extent(extent.whole, extent.whole), spacing_for(extent.whole, limit)
-    basis = BasisFunctions.over(extent.whole, spacing, extent.levels(spacing), bandwidth)
-    while basis.rank > limit:
-        spacing *= 1.01 * math.sqrt(basis.rank / limit)
-        basis = BasisFunctions.over(extent.whole, spacing, extent.levels(spacing), bandwidth)
-    return basis
+    spacing: float
+    reason: str
+    capped: bool
 
 
 def choose_basis(
@@ -110,192 +115,184 @@ def choose_basis(
     tiles: bool,
     fields: int,
 ) -> ChosenBasis | None:
-    """Choose a basis over the extent from a ``sample`` of the ``count`` observations.
+    """Choose a basis over the extent, from a ``sample`` of one field's ``count`` observations.
 
-    None if ``tiles`` are allowed, and the data have more detail than one quick solve can hold.
-    It will be solved for so many independent ``fields``, and what it costs counts for each.
+    The basis will be solved for so many independent ``fields``. The result is None if ``tiles`` are
+    allowed and would serve better; `basis_under_tiles` then gives the basis.
     """
-    region, limit = extent.own, max_rank or DEFAULT_MAX_RANK
+    region = extent.own
+    rank_limit = max_rank or DEFAULT_MAX_RANK
+    finest = _finest_spacing(region, sample, density, count, max_rank, tiles)
+    finest_rank = min(extent.rank(finest.spacing), rank_limit)
+    remedy = f"Pass a max_rank= below {rank_limit}."
+    require_memory(bytes_to_fit(finest_rank, _BANDWIDTHS[0]), finest_rank, remedy)
+
+    many_fields = fields >= _MANY_FIELDS
+    sparse = not many_fields and count < rank_for(region, finest.spacing) < _QUICK_RANK / 2
+    worthwhile_gain = _WORTHWHILE_GAIN * (_GAIN_FACTOR_FOR_MANY if many_fields else 1.0)
     points = region.geometry.points(sample[X], sample[Y])
-    spacing, reason, capped = _finest(region, sample, density, count, max_rank, tiles)
-    rank = min(extent.rank(spacing), limit)
-    require_memory(bytes_to_fit(rank, _BANDWIDTHS[0]), rank, f"Pass a max_rank= below {limit}.")
+    windows = Trials(region, sample, points, terms, worthwhile_gain).windows(finest.spacing)
 
-    many = fields >= _MANY_FIELDS
-    trials = _Trials(region, sample, points, terms, _DEARER_FOR_MANY if many else 1.0)
-    windows = trials.windows(spacing)
-    sparse = count < _rank(region, spacing) < _QUICK_RANK / 2 and not many
-    small = _SMALL_IF_SPARSE if sparse and fields == 1 else _SMALL_RANK
-    bandwidth, *wider_ones = _SPARSE_BANDWIDTHS if sparse else _BANDWIDTHS
-    best = windows.fit(spacing, bandwidth, None)
-    if capped and tiles and windows.prefers(best, windows.fit(2 * spacing, bandwidth, best)):
-        return None
-    for wider in wider_ones:
-        if bytes_to_fit(rank, wider) > 1.05 * bytes_to_fit(max(limit, DEFAULT_MAX_RANK), 1.5):
-            break
-        trial = windows.fit(spacing, wider, best)
-        if not windows.prefers(trial, best):
-            break
-        bandwidth, best = wider, trial
-    while capped or _rank(region, spacing) > small:
-        coarser = windows.fit(2 * spacing, bandwidth, best)
-        if windows.prefers(best, coarser):
-            break
-        capped = False
-        if _rank(region, spacing) > small:
-            spacing, reason = 2 * spacing, "the likelihood, which finer knots did not raise"
-            windows = trials.windows(spacing)
-            best = windows.fit(spacing, bandwidth, coarser)
-
-    rank, own = extent.rank(spacing), _rank(region, spacing)
-    # Tiles spend no knots on the part of a target that is far from dense data.
-    if tiles and (rank > 1.1 * limit or (count > own and rank > own + _UNDER_TILES)):
-        return None
-    if rank > 1.1 * limit:
-        reason, capped = f"max_rank={limit}", True
-    basis = _within(limit, extent, spacing, bandwidth)
-    if best is None or best.shape is None:
-        return ChosenBasis(basis, reason, capped=capped)
-    return ChosenBasis(basis, reason, _restack(best.shape, len(basis.levels)), best.scale, capped)
-
-
-def _finest(
-    region: Region, sample: Batch, density: Density, count: int, max_rank: int | None, tiles: bool
-) -> tuple[float, str, bool]:
-    """The finest spacing to try, why it is no finer, and whether the data may want a finer one."""
-    # Between one and two knots for each place, where the places are.
-    wanted = min(0.85 * density.apart, spacing_for(region, _LEAST_RANK))
-    limit = max_rank or (_QUICK_RANK if tiles else DEFAULT_MAX_RANK)
-    budget = _QUICK_RANK if tiles else max(_QUICK_RANK, count // 4)
-    quick = spacing_for(region, budget)
-    dear = max_rank is None and budget < DEFAULT_MAX_RANK and wanted < quick
-    # With tiles at hand, only nearly enough will do, and tiles spend no knots on empty space.
-    box = bounding_box(np.column_stack([sample[X], sample[Y]]), region.geometry.spherical)
-    enough = not tiles or (
-        quick < _NEARLY_ENOUGH * wanted and count * density.apart**2 > region.area / 4
-    )
-    if dear and enough and _has_wide_gaps(region, box, density, quick):
-        return quick, "wide gaps between the data", quick > 4 * wanted
-    if wanted < spacing_for(region, limit):
-        return spacing_for(region, limit), f"max_rank={limit}", True
-    return wanted, "the density of the data", False
-
-
-def _levels(region: Region, spacing: float) -> int:
-    rank = max(region.area / (KNOT_AREA * spacing**2), 1.0)
-    return 1 + max(math.ceil(math.log(rank / _COARSEST_RANK, LEVEL_RATIO**2)), int(rank > 100))
-
-
-def _rank(region: Region, spacing: float) -> float:
-    return expected_rank(region, spacing, _levels(region, spacing))
-
-
-def spacing_for(region: Region, rank: float) -> float:
-    unit = math.sqrt(region.area)
-    if _rank(region, 100 * unit) >= rank:
-        return unit
-    return unit * brentq(lambda share: _rank(region, share * unit) - rank, 1e-7, 100, rtol=1e-14)
-
-
-def _data_spacing(tree: cKDTree) -> float:
-    """The side of the area that each place has to itself, where a typical place is."""
-    neighbours = min(12, tree.n - 1)
-    if neighbours < 1:
-        return 0.0
-    distance = tree.query(tree.data[:: tree.n // 50_000 + 1], k=neighbours + 1)[0][:, 1:]
-    areas = np.pi * (distance**2).sum(axis=1) / (neighbours * (neighbours + 1) / 2)
-    return float(np.sqrt(np.median(areas)))
-
-
-def _has_wide_gaps(region: Region, box: Rectangle, density: Density, spacing: float) -> bool:
-    """Whether the gaps' error comes mostly from distance to the data, not from missing detail."""
-    probes = lattice(region, spacing * 1.37, 0.1)[0]
-    inside = box.distance(box.geometry.points(*region.geometry.coordinates(probes))) == 0
-    distance = density.tree.query(probes[inside], distance_upper_bound=20 * spacing)[0]
-    distance = distance[(distance > 0.7 * density.in_sample) & np.isfinite(distance)]
-    return bool(distance.sum() > 2 * np.minimum(distance, spacing).sum())
-
-
-def _restack(shape: Array, levels: int) -> Array:
-    """Keep the finest levels; repeat the coarsest where more are needed."""
-    return shape[np.maximum(np.arange(len(shape) - levels, len(shape)), 0)]
-
-
-@dataclass(frozen=True)
-class _Trials:
-    region: Region
-    sample: Batch
-    points: Array
-    terms: Terms
-    thrift: float  # the factor on the gain that is worthwhile
-
-    def windows(self, spacing: float) -> _Windows:
-        """Discs spread evenly through the data, or everything where that is no larger."""
-        region, sample = self.region, self.sample
-        if _rank(region, spacing) > 2 * _WINDOWS * _KNOTS_IN_WINDOW:
-            radius = spacing * math.sqrt(_KNOTS_IN_WINDOW * KNOT_AREA / np.pi)
-            anchors = lattice(region, 2.0137 * radius, 0.7)[0]
-            distance, nearest = cKDTree(anchors).query(self.points)
-            held = np.bincount(nearest[distance < radius], minlength=len(anchors))
-            ranks = (np.arange(_WINDOWS) + 0.4142) / _WINDOWS * held.sum()
-            chosen = np.unique(np.searchsorted(np.cumsum(held), ranks))
-            sample = sample.subset(np.isin(nearest, chosen) & (distance < radius))
-            region = Discs(
-                region.geometry, anchors[chosen], radius, len(chosen) * np.pi * radius**2
-            )
-        columns = self.terms.columns(region.geometry, sample, response=True)
-        if len(columns) > 1 and sample.size:
-            # A covariate may well be constant within the windows.
-            centred = columns[:-1] - columns[:-1].mean(axis=1, keepdims=True)
-            centred /= np.maximum(np.ptp(columns[:-1], axis=1, keepdims=True), 1e-300)
-            _, strength, directions = np.linalg.svd(centred, full_matrices=False)
-            columns = np.vstack([directions[strength > 1e-6], columns[-1:]])
-        return _Windows(self, region, sample, np.ascontiguousarray(columns))
-
-
-@dataclass(frozen=True)
-class _Windows:
-    whole: _Trials
-    region: Region
-    sample: Batch
-    columns: Array
-
-    def fit(self, spacing: float, bandwidth: float, near: Estimate | None) -> Estimate | None:
-        levels = min(_levels(self.whole.region, spacing), 3)
-        index = BasisFunctions.over(self.region, spacing, levels, bandwidth).index
-        points = index.group(self.sample[X], self.sample[Y])
-        sums = Sums.of(index, points, self.columns, self.whole.terms.noise.variance(self.sample))
-        try:
-            system = System.of(index, sums, True, [""] * (len(self.columns) - 1))
-            if system.exact:
-                return None
-            estimate = maximize(
-                Objective(index, [system], limits=AUTOMATIC_LIMITS),
-                None if near is None or near.shape is None else _restack(near.shape, levels),
-                tolerance=self._margin / 8,
-                max_iterations=15,
-            )
-        except (NotEnoughData, np.linalg.LinAlgError):
+    bandwidths = _SPARSE_BANDWIDTHS if sparse else _BANDWIDTHS
+    fit = windows.fit(finest.spacing, bandwidths[0], None)
+    if finest.capped and tiles:
+        # If the finest knots allowed still gain on coarser ones, finer ones should gain more.
+        coarser_fit = windows.fit(2 * finest.spacing, bandwidths[0], fit)
+        if windows.prefers(fit, coarser_fit):
             return None
-        logger.debug(
-            "Windows at spacing %g, bandwidth %g: %.1f", spacing, bandwidth, estimate.deviance
-        )
-        return estimate._replace(solution=None)
 
-    @property
-    def _margin(self) -> float:
-        count = min(self.sample.size, _WINDOWS * _KNOTS_IN_WINDOW)
-        return 2 * max(2.0, self.whole.thrift * _WORTHWHILE_GAIN * count)
+    affordable = _affordable(bandwidths, finest_rank, rank_limit)
+    bandwidth, fit = _widen(windows, finest.spacing, affordable, fit)
+    small_rank = _SMALL_IF_SPARSE if sparse and fields == 1 else _SMALL_RANK
+    (spacing, reason, capped), fit = _coarsen(windows, finest, bandwidth, fit, small_rank)
 
-    def prefers(self, dearer: Estimate | None, cheaper: Estimate | None) -> bool:
-        if dearer is None or cheaper is None:
-            return dearer is not None
-        return cheaper.deviance - dearer.deviance > self._margin
+    rank = extent.rank(spacing)
+    over_limit = rank > _RANK_SLACK * rank_limit
+    # Tiles spend no knots on the part of a target that is far from dense data.
+    rank_over_data = rank_for(region, spacing)
+    many_idle_knots = count > rank_over_data and rank > rank_over_data + _RANK_UNDER_TILES
+    if tiles and (over_limit or many_idle_knots):
+        return None
+    if over_limit:
+        reason = f"max_rank={rank_limit}"
+        capped = True
+
+    basis = basis_within(rank_limit, extent, spacing, bandwidth)
+    if fit is None or fit.shape is None:
+        return ChosenBasis(basis, reason, capped=capped)
+    return ChosenBasis(basis, reason, with_levels(fit.shape, len(basis.levels)), fit.scale, capped)
+
+
+def basis_under_tiles(extent: Extent, finest: float, max_rank: int | None) -> BasisFunctions:
+    """Return a small basis for tiles to build on, whose last stage has the spacing ``finest``.
+
+    Where it can, its finest level has the spacing of the first stage's coarse level.
+    """
+    rank_over_data = min(max_rank or _RANK_UNDER_TILES, _RANK_UNDER_TILES)
+    min_spacing = spacing_for(extent.own, rank_over_data)
+    first_stage = spacings_between(min_spacing, finest)[0]
+    spacing = max(LEVEL_RATIO * first_stage, min_spacing)
+    if rank_for(extent.own, spacing) <= _MIN_RANK / 2:
+        spacing = min_spacing
+
+    # A target that reaches far beyond the data needs more knots at the same spacing.
+    rank_limit = _RANK_UNDER_TILES if extent.own is extent.whole else DEFAULT_MAX_RANK // 2
+    if max_rank:
+        rank_limit = min(max_rank, rank_limit)
+    return basis_within(rank_limit, extent, spacing, _USUAL_BANDWIDTH)
 
 
 def spacings_between(coarsest: float, finest: float) -> tuple[float, ...]:
-    """The first stage's coarse level takes the place of a global one of about that spacing."""
+    """Return the spacing of each stage of tiles, from coarse to fine, ending at ``finest``.
+
+    Each stage also has a level `LEVEL_RATIO` times as coarse. Stages are added until that of the
+    first can replace the basis's finest level, whose spacing is ``coarsest``.
+    """
     spacings = [finest]
     while LEVEL_RATIO * spacings[0] < 0.9 * coarsest:
         spacings.insert(0, LEVEL_RATIO * spacings[0])
     return tuple(spacings)
+
+
+def _finest_spacing(
+    region: Region, sample: Batch, density: Density, count: int, max_rank: int | None, tiles: bool
+) -> _Spacing:
+    """Return the finest spacing to try: the first step of the module's method."""
+    wanted = min(_WANTED_SPACING * density.apart, spacing_for(region, _MIN_RANK))
+
+    # Where wide gaps decide the error, a quick basis does as well as one that resolves the data.
+    quick_rank = _QUICK_RANK if tiles else max(_QUICK_RANK, count // _OBSERVATIONS_PER_KNOT)
+    quick = spacing_for(region, quick_rank)
+    quick_saves_time = max_rank is None and quick_rank < DEFAULT_MAX_RANK and wanted < quick
+    nearly_resolves = quick < _NEARLY_ENOUGH * wanted
+    fills_region = count * density.apart**2 > _MIN_FILLED_SHARE * region.area
+    tiles_are_better = tiles and not (nearly_resolves and fills_region)
+    if quick_saves_time and not tiles_are_better and _has_wide_gaps(region, sample, density, quick):
+        capped = quick > _CLEARLY_TOO_COARSE * wanted
+        return _Spacing(quick, "wide gaps between the data", capped)
+
+    default_limit = _QUICK_RANK if tiles else DEFAULT_MAX_RANK
+    rank_limit = max_rank or default_limit
+    finest_allowed = spacing_for(region, rank_limit)
+    if wanted < finest_allowed:
+        return _Spacing(finest_allowed, f"max_rank={rank_limit}", capped=True)
+    return _Spacing(wanted, "the density of the data", capped=False)
+
+
+def _affordable(bandwidths: Sequence[float], rank: float, rank_limit: int) -> list[float]:
+    """Return the first bandwidth, and the others that fit in the largest basis's memory."""
+    budget = 1.05 * bytes_to_fit(max(rank_limit, DEFAULT_MAX_RANK), _USUAL_BANDWIDTH)
+    narrowest, *wider = bandwidths
+    return [narrowest, *(option for option in wider if bytes_to_fit(rank, option) <= budget)]
+
+
+def _widen(
+    windows: Windows, spacing: float, bandwidths: Sequence[float], fit: Estimate | None
+) -> tuple[float, Estimate | None]:
+    """Return the last of the rising bandwidths that pays, and its fit, given that of the first."""
+    bandwidth = bandwidths[0]
+    for wider in bandwidths[1:]:
+        wider_fit = windows.fit(spacing, wider, fit)
+        if not windows.prefers(wider_fit, fit):
+            break
+        bandwidth = wider
+        fit = wider_fit
+    return bandwidth, fit
+
+
+def _coarsen(
+    windows: Windows, finest: _Spacing, bandwidth: float, fit: Estimate | None, small_rank: int
+) -> tuple[_Spacing, Estimate | None]:
+    """Double the spacing until the likelihood suffers or the rank is small, and return its fit too.
+
+    ``fit`` is that of the ``finest`` spacing. If that was capped, it is compared with a coarser one
+    even at a small rank, to learn whether the data really have finer detail.
+    """
+    trials = windows.trials
+    spacing, reason, capped = finest
+    while capped or rank_for(trials.region, spacing) > small_rank:
+        coarser_fit = windows.fit(2 * spacing, bandwidth, fit)
+        if windows.prefers(fit, coarser_fit):
+            break
+        capped = False
+        if rank_for(trials.region, spacing) > small_rank:
+            spacing = 2 * spacing
+            reason = "the likelihood, which finer knots did not raise"
+            # The windows grow with the spacing, so the fit is repeated on the new ones.
+            windows = trials.windows(spacing)
+            fit = windows.fit(spacing, bandwidth, coarser_fit)
+    return _Spacing(spacing, reason, capped), fit
+
+
+def _data_spacing(tree: cKDTree) -> float:
+    """Return the side of the square that a typical one of the tree's points has to itself.
+
+    With an area A for each point, the disc out to the k-th neighbour has an area of about kA.
+    """
+    neighbours = min(_NEIGHBOURS, tree.n - 1)
+    if neighbours < 1:
+        return 0.0
+    probes = tree.data[:: tree.n // _DENSITY_PROBES + 1]
+    distances, _ = tree.query(probes, k=neighbours + 1)
+    distances = distances[:, 1:]  # the nearest is the probe itself
+    sum_of_k = neighbours * (neighbours + 1) / 2
+    areas = np.pi * (distances**2).sum(axis=1) / sum_of_k
+    return float(np.sqrt(np.median(areas)))
+
+
+def _has_wide_gaps(region: Region, sample: Batch, density: Density, spacing: float) -> bool:
+    """Say whether the error in the gaps comes from distance to the data, not from missing detail.
+
+    Points in the gaps are probed. The answer is yes if most of their total distance to the data
+    lies beyond the first knot ``spacing``. The three factors below were set by judgement.
+    """
+    probe_spacing = 1.37 * spacing
+    gap_begins = 0.7 * density.in_sample  # about half the diagonal of one place's square
+    gap_ends = 20 * spacing  # farther out is not a gap, but outside the data
+
+    box = bounding_box(np.column_stack([sample[X], sample[Y]]), region.geometry.spherical)
+    probes, _ = lattice(region, probe_spacing, margin=0.1)
+    in_box = box.distance(box.geometry.points(*region.geometry.coordinates(probes))) == 0
+    distances, _ = density.tree.query(probes[in_box], distance_upper_bound=gap_ends)
+    in_gaps = distances[(distances > gap_begins) & np.isfinite(distances)]
+    return bool(in_gaps.sum() > 2 * np.minimum(in_gaps, spacing).sum())

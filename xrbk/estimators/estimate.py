@@ -1,4 +1,4 @@
-"""What every estimator returns."""
+"""The result that every estimator of the covariance parameters returns."""
 
 from __future__ import annotations
 
@@ -10,9 +10,13 @@ from xrbk.field.likelihood import Solution
 
 
 class Estimate(NamedTuple):
-    covariance: Covariance
+    """Estimated covariance parameters, with what a later step can reuse of the search."""
+
+    covariance: Covariance  # the parameters, in the data's units
     converged: bool
-    deviance: float  # -2ℓ of the estimator's own likelihood
-    scale: float  # σ², averaged over the fields
-    shape: Array | None = None  # to start a similar search from
-    solution: Solution | None = None  # kept for a single field, whose posterior it is
+    deviance: float  # -2 log-likelihood, of whichever likelihood the estimator uses
+    scale: float  # the noise variance σ², averaged over the fields if there were several
+    # The parameters as the optimiser holds them, to start a similar search from; see `priors`.
+    shape: Array | None = None
+    # The kriging equations solved at the estimate, so that a single field need not be solved again.
+    solution: Solution | None = None

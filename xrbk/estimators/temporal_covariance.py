@@ -1,6 +1,17 @@
-"""How a field forgets, from the histories of some places."""
+"""Estimation of the covariance in time, from the series at some places.
+
+Each series has zero mean and, as in `field.series`, the covariance
+
+    slow × exp(-lag / season) + fast × exp(-lag / memory) + noise at lag zero
+
+The model serves to predict each value from the other times. So the loss is the -2 log density of
+those leave-one-out predictions. That hardly tells the slow part from the fast one, so a share of
+the ordinary -2 log-likelihood is added. Both are averaged over the observed values.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -8,57 +19,97 @@ from scipy.optimize import minimize
 from xrbk._support import Array
 from xrbk.field.series import TemporalCovariance, in_other_cycles, smooth_series
 
-_SEASON_PAYS = 0.7  # the share of the variance that it may leave
+# All of these were set by judgement.
+_MAX_PERIODIC_RESIDUAL = 0.7  # a periodic mean must leave less than this share of the variance
+_LIKELIHOOD_WEIGHT = 0.5
+_MIN_VARIANCE = 1e-5  # of each part, over the values' mean square
+_MAX_VARIANCE = 3.0
+_MIN_FAST_STEPS = 0.3  # the fast part's correlation time, in time steps
+_MAX_FAST_STEPS = 30.0
+_MAX_SLOW_SPANS = 1000.0  # the slow part's, in lengths of the record: as good as for ever
+_SLOW_OVER_FAST = 4  # the slow part lasts at least so many times as long as the fast one can
+_START = (0.4, 10.0, 0.4, 2.0, 0.2)  # slow, season, fast, memory and noise, in `_Units`
+
+
+class _Units(NamedTuple):
+    """The data's own scales, in which the search measures the parameters."""
+
+    variance: float  # the values' mean square, for the three variances
+    span: float  # the length of the record, for the slow part's correlation time
+    step: float  # the median time step, for the fast part's
+
+    def covariance(self, log_parameters: Array) -> TemporalCovariance:
+        """Return the covariance at a position of the search."""
+        slow, season, fast, memory, noise = np.exp(log_parameters)
+        return TemporalCovariance(
+            slow=slow * self.variance,
+            season=season * self.span,
+            fast=fast * self.variance,
+            memory=memory * self.step,
+            noise=noise * self.variance,
+        )
+
+    def log_bounds(self) -> list[tuple[float, float]]:
+        """Return the bounds on each of the five parameters."""
+        # The fast part lasts a third of the record at most.
+        max_fast = min(max(self.span / self.step / 3, 1.0), _MAX_FAST_STEPS)
+        min_slow = min(_SLOW_OVER_FAST * max_fast * self.step / self.span, _MAX_SLOW_SPANS - 1)
+        variance = (np.log(_MIN_VARIANCE), np.log(_MAX_VARIANCE))
+        slow_time = (np.log(min_slow), np.log(_MAX_SLOW_SPANS))
+        fast_time = (np.log(_MIN_FAST_STEPS), np.log(max_fast))
+        return [variance, slow_time, variance, fast_time, variance]
 
 
 def estimate_temporal_covariance(
     times: Array, values: Array, errors: Array | None, period: float | None = None
 ) -> TemporalCovariance:
-    """Maximise the score of predicting each value from the other times, which is its use.
+    """Estimate one covariance for all the places.
 
-    The memory takes the ``period`` if other cycles say clearly more than each place's mean.
+    The ``times`` ascend. ``values`` is (times, places), with NaN where missing, and ``errors``
+    holds any known error variances. The result has the ``period`` only if a periodic mean explains
+    clearly more than each place's constant mean. It then describes the departures from that.
     """
-    seen = np.isfinite(values if errors is None else values + errors)
-    if period and seen.any():
-        left = values - in_other_cycles(times, values, period)
-        about_mean = values - np.where(seen, values, 0).sum(axis=0) / np.maximum(
-            seen.sum(axis=0), 1
-        )
-        if np.mean(left[seen] ** 2) < _SEASON_PAYS * np.mean(about_mean[seen] ** 2):
-            return estimate_temporal_covariance(times, left, errors)._replace(period=period)
+    observed = np.isfinite(values if errors is None else values + errors)
+    if period and observed.any():
+        anomalies = values - in_other_cycles(times, values, period)
+        if _period_pays(values, anomalies, observed):
+            return estimate_temporal_covariance(times, anomalies, errors)._replace(period=period)
+
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     span = max(float(np.ptp(times)), step)
-    total = float(np.mean(values[seen] ** 2)) if seen.any() else 0.0
-    if not total or len(times) < 2:
-        return TemporalCovariance(0.0, 1000 * span, 0.0, step, total or 1e-100)
-    known = 0 if errors is None else errors[seen]
-
-    def memory_at(logs: Array) -> TemporalCovariance:
-        slow, season, fast, memory, noise = np.exp(logs)
+    mean_square = float(np.mean(values[observed] ** 2)) if observed.any() else 0.0
+    if not mean_square or len(times) < 2:
+        # Nothing can be learnt of the correlation. The smoother needs a noise above zero.
+        noise = mean_square or 1e-100
         return TemporalCovariance(
-            slow * total, season * span, fast * total, memory * step, noise * total
+            slow=0.0, season=_MAX_SLOW_SPANS * span, fast=0.0, memory=step, noise=noise
         )
 
-    def loss(logs: Array) -> float:
-        memory = memory_at(logs)
-        found = smooth_series(memory, times, values, errors)
-        variance = found.variance[seen] + known
-        given_others = np.log(variance) + (values[seen] - found.mean[seen]) ** 2 / variance
-        # The likelihood tells the slow part from the fast, which that score hardly does.
-        return float(given_others.mean() + 0.5 * found.deviance / seen.sum())
+    units = _Units(mean_square, span, step)
+    error_variances = 0 if errors is None else errors[observed]
 
-    shares = (np.log(1e-5), np.log(3.0))
-    # The slow part lasts longer than the fast one ever does.
-    longest = min(max(span / step / 3, 1.0), 30.0)
-    bounds = [
-        shares,
-        (np.log(min(4 * longest * step / span, 999)), np.log(1000.0)),
-        shares,
-        (np.log(0.3), np.log(longest)),
-        shares,
-    ]
-    start = np.clip(np.log([0.4, 10.0, 0.4, 2.0, 0.2]), *np.transpose(bounds))
-    found = minimize(
+    def loss(log_parameters: Array) -> float:
+        """Return the loss that the module's docstring describes."""
+        smoothed = smooth_series(units.covariance(log_parameters), times, values, errors)
+        residuals = values[observed] - smoothed.mean[observed]
+        variances = smoothed.variance[observed] + error_variances
+        leave_one_out = np.mean(np.log(variances) + residuals**2 / variances)
+        return float(leave_one_out + _LIKELIHOOD_WEIGHT * smoothed.deviance / observed.sum())
+
+    bounds = units.log_bounds()
+    start = np.clip(np.log(_START), *np.transpose(bounds))
+    result = minimize(
         loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "eps": 1e-6}
     )
-    return TemporalCovariance(*(float(f"{each:.3g}") for each in memory_at(found.x)))
+    # Three digits are kept, so that rounding errors in the input do not reach the predictions.
+    rounded = [float(f"{parameter:.3g}") for parameter in units.covariance(result.x)]
+    return TemporalCovariance(*rounded)
+
+
+def _period_pays(values: Array, anomalies: Array, observed: Array) -> bool:
+    """Say whether the departures from a periodic mean are clearly smaller than from a constant."""
+    counts = np.maximum(observed.sum(axis=0), 1)
+    place_means = np.where(observed, values, 0).sum(axis=0) / counts
+    about_constant = np.mean((values - place_means)[observed] ** 2)
+    about_periodic = np.mean(anomalies[observed] ** 2)
+    return bool(about_periodic < _MAX_PERIODIC_RESIDUAL * about_constant)

@@ -114,7 +114,7 @@ def estimate_stage(
         np.concatenate([each.weight for each in cells]),
         sum(w.observations for w in windows),
     )
-    pooling = pooled.first_guess(weight, count)
+    pooling = pooled.guess_pooling(weight, count)
     freedom = count - len(weight)
     if not freedom:
         pooling = Pooling(0.0, 1.0)
@@ -124,7 +124,7 @@ def estimate_stage(
         noise = found.scale * float(pooling.variance(weight).mean())
         if freedom > len(weight):
             effect = noise / max(within * float((1 / weight).mean()), 1e-300)
-        pooling, scale = pooled.split(pooling, found.scale, weight, within)
+        pooling, scale = pooled.split_noise(pooling, found.scale, weight, within)
         assert found.shape is not None
         start = found.shape.copy()
         start[:, VARIANCE] += np.log(found.scale / scale)
