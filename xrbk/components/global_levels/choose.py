@@ -31,11 +31,11 @@ from xrbk.estimators.automatic_basis import (
     DEFAULT_MAX_RANK,
     ChosenBasis,
     Density,
-    Extent,
     basis_under_tiles,
     choose_basis,
     spacings_between,
 )
+from xrbk.estimators.basis_size import Extent
 from xrbk.estimators.sites import merged_sites
 from xrbk.field.batch import EDGES, Batch, X, Y
 from xrbk.field.dense import MOST_RANK
