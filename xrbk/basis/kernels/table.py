@@ -1,7 +1,19 @@
-"""Dense work on a batch of one cell's points.
+"""This module evaluates the basis at the points of one cell, and does dense algebra with that.
 
-The table has a row for each of the cell's knots, then a row for each extra column of the data,
-and a lane for each point. Points are padded to whole vectors with a weight of zero.
+The function of a knot with radius r is a bisquare of the distance d from that knot:
+
+    s = (1 - d²/r²)²  for d < r,  and 0 beyond.
+
+A cell's points are taken a *strip* of up to 96 at a time. For a strip, the *table* T holds
+
+    a row for each of the cell's knots:     √w × s
+    a row for the constant:                 √w
+    a row for each column z of the data:    √w × (z - shift),
+
+where w is a point's weight. So TT' is the strip's share of the weighted sums of products, and c'T
+is a prediction. Each point is a column of T, and one *lane* of the vectors in `simd`. A strip is
+padded to whole vectors with points of weight zero. `load` and `store` take flat indices, so that
+T[row, lane] is at ``row * STRIDE + lane``.
 """
 
 from __future__ import annotations
@@ -10,9 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrbk._compiling import greater, hot, lesser
+from xrbk._compiling import hot, lesser
 from xrbk._support import Array
-from xrbk.basis.kernels.cells import CellTable, middle_of
+from xrbk.basis.kernels.cells import CellTable
+from xrbk.basis.kernels.points import Points
 from xrbk.basis.kernels.simd import (
     LANES,
     REGISTER,
@@ -29,197 +42,267 @@ from xrbk.basis.kernels.simd import (
     zero_register,
 )
 
-BATCH = 96
-STRIDE = BATCH + LANES  # keeps the table's rows out of each other's cache sets
+STRIP = 96  # a multiple of LANES that keeps the table small enough for the cache; set by judgement
+STRIDE = STRIP + LANES  # the padding keeps the table's rows out of each other's cache sets
+# These are the rows of `Workspace.strip`.
+X = 0
+Y = 1
+Z = 2
+ROOT_WEIGHT = 3
+_CACHE_LINE = 64  # bytes
+# A level's sum of functions is raised to this before dividing by it, to avoid 0 / 0.
+_LEAST_SUM = 1e-100
 
 
 class Workspace(NamedTuple):
-    place: Array  # (4, STRIDE): x, y, z and the weight of each point
-    table: Array
-    square: Array  # between the table's rows; its last column stays zero
-    knots: Array  # (rows, 3), the cell's own
-    runs: Array  # (levels, 2): each level's rows
-    level: Array  # (levels, 2): -1 / radius², and the least 1 - d²/radius² that counts as covered
-    scale: Array
-    row_of: Array  # each knot's row of the table, or the square's last column
+    """A Workspace holds the arrays for one strip of one cell. It is reused for all of them."""
+
+    strip: Array  # (4, STRIDE), the x, y, z and √w of each point
+    table: Array  # (rows, STRIDE), T
+    square: Array  # (rows, rows + 4), a matrix between the rows of T, such as TT'
+    knots: Array  # (rows, 3), the place in space of each of the cell's knots
+    level_rows: Array  # (levels, 2), the first row and the stop row of each level's knots
+    curvature: Array  # (levels,), -1 / r²
+    least_height: Array  # (levels,), the value of 1 - d²/r² at the edge of what a level covers
+    normaliser: Array  # (levels, LANES), one over the sum of a level's functions
+    # (m,), each knot's row of T. Knots outside the cell get the number of the square's last
+    # column, which TT' leaves at zero. So reading the square for any knot needs no test.
+    row_of: Array
 
 
-def _aligned(rows: int, columns: int) -> Array:
-    memory = np.zeros(rows * columns + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + rows * columns].reshape(rows, columns)
-
-
-def make_scratch(cells: CellTable, extra_rows: int) -> Workspace:
-    rows, levels = (cells.longest + extra_rows + 7) // 4 * 4, len(cells.radius)
+def make_workspace(cells: CellTable, extra_rows: int) -> Workspace:
+    """Allocate a workspace for the longest list of knots, and so many rows for the data."""
+    # The algebra takes three or four rows at a time, and so runs past the last one in use.
+    rows = (cells.most_members + extra_rows + 7) // 4 * 4
+    square = _aligned_zeros(rows, rows + 4)
+    level_count = len(cells.radius)
     return Workspace(
-        _aligned(4, STRIDE),
-        _aligned(rows, STRIDE),
-        _aligned(rows, rows + 4),
-        np.zeros((rows, 3)),
-        np.zeros((levels, 2), np.int64),
-        np.column_stack([-1 / cells.radius**2, 1 - (cells.reach / cells.radius) ** 2]),
-        _aligned(levels, LANES),
-        np.full(len(cells.knots), rows + 3, np.uint32),
+        strip=_aligned_zeros(4, STRIDE),
+        table=_aligned_zeros(rows, STRIDE),
+        square=square,
+        knots=np.zeros((rows, 3)),
+        level_rows=np.zeros((level_count, 2), np.int64),
+        curvature=-1 / cells.radius**2,
+        least_height=1 - (cells.reach / cells.radius) ** 2,
+        normaliser=_aligned_zeros(level_count, LANES),
+        row_of=np.full(len(cells.knots), square.shape[1] - 1, np.uint32),
     )
 
 
+def _aligned_zeros(rows: int, columns: int) -> Array:
+    """Return a matrix of zeros that starts on a cache line, where vectors load fastest."""
+    item_size = np.dtype(float).itemsize
+    memory = np.zeros(rows * columns + _CACHE_LINE // item_size)
+    start = -memory.ctypes.data % _CACHE_LINE // item_size
+    return memory[start : start + rows * columns].reshape(rows, columns)
+
+
 @hot
-def enter_cell(cells: CellTable, members: Array, scratch: Workspace) -> None:
-    runs, knots = scratch.runs, scratch.knots
-    runs[:] = 0
+def enter_cell(cells: CellTable, members: Array, workspace: Workspace) -> None:
+    """Give each of a cell's knots, its ``members``, a row of the table."""
+    level_rows = workspace.level_rows
+    level_rows[:] = 0
     for row in range(len(members)):
         knot = members[row]
-        level = cells.level[knot]
-        if runs[level, 1] == 0:
-            runs[level, 0] = row
-        runs[level, 1] = row + 1
-        scratch.row_of[knot] = row
+        level = cells.level_of[knot]
+        # A level's members are consecutive, and a stop of zero means that none has been met.
+        if level_rows[level, 1] == 0:
+            level_rows[level, 0] = row
+        level_rows[level, 1] = row + 1
+        workspace.row_of[knot] = row
         for axis in range(3):
-            knots[row, axis] = cells.knots[knot, axis]
+            workspace.knots[row, axis] = cells.knots[knot, axis]
 
 
 @hot
-def leave_cell(members: Array, scratch: Workspace) -> None:
+def leave_cell(members: Array, workspace: Workspace) -> None:
+    """Take back the rows that `enter_cell` gave out."""
     for knot in members:
-        scratch.row_of[knot] = scratch.square.shape[1] - 1
+        workspace.row_of[knot] = workspace.square.shape[1] - 1
 
 
 @hot
-def evaluate(cells: CellTable, scratch: Workspace, count: int) -> None:
-    """Fill the knots' rows with weight × (1 - d²/r²)², and zero the weight of uncovered points."""
-    place, table, knots, runs = scratch.place, scratch.table, scratch.knots, scratch.runs
-    zero, one, tiny = constant(0.0), constant(1.0), constant(1e-100)
-    levels, spherical = len(runs), cells.grid.spherical
-    enough = constant(levels - 0.5 if cells.needs_all_levels else 0.5)
+def fill_table(
+    points: Points,
+    chosen: Array,
+    root_weight: Array,
+    columns: Array,
+    shift: Array,
+    knot_count: int,
+    workspace: Workspace,
+) -> None:
+    """Fill the table for the strip of ``chosen`` points, in a cell that has been entered.
+
+    ``root_weight`` is √w for all n points, or is empty if all weights are one. ``columns`` is the
+    data, of shape (columns, n), and ``shift`` has a number for each column.
+    """
+    strip = workspace.strip
+    table = workspace.table
+    count = len(chosen)
+    padded_count = (count + LANES - 1) // LANES * LANES
+    for lane in range(count):
+        point = chosen[lane]
+        strip[X, lane] = points.x[point]
+        strip[Y, lane] = points.y[point]
+        strip[ROOT_WEIGHT, lane] = 1.0
+    if len(points.z):
+        for lane in range(count):
+            strip[Z, lane] = points.z[chosen[lane]]
+    if len(root_weight):
+        for lane in range(count):
+            strip[ROOT_WEIGHT, lane] = root_weight[chosen[lane]]
+    for lane in range(count, padded_count):
+        strip[ROOT_WEIGHT, lane] = 0.0
+
+    evaluate(points.cells, workspace, count)
+
+    # Unsigned indices spare the loops numba's test for negative ones.
+    constant_row = np.uint64(knot_count)
+    for lane in range(padded_count):
+        table[constant_row, lane] = strip[ROOT_WEIGHT, lane]
+    for column in range(len(columns)):
+        row = np.uint64(knot_count + 1 + column)
+        for lane in range(count):
+            shifted = columns[column, chosen[lane]] - shift[column]
+            table[row, lane] = shifted * strip[ROOT_WEIGHT, lane]
+        for lane in range(count, padded_count):
+            table[row, lane] = 0.0
+
+
+@hot
+def evaluate(cells: CellTable, workspace: Workspace, count: int) -> None:
+    """Fill the knots' rows of the table with √w × (1 - d²/r²)², for a strip of ``count`` points.
+
+    In a normalised basis, each level's functions are divided by their sum. A point that the basis
+    does not cover has its weight set to zero, so that it drops out of every sum.
+    """
+    strip = workspace.strip
+    table = workspace.table
+    knots = workspace.knots
+    level_rows = workspace.level_rows
+    level_count = len(level_rows)
+    levels_needed = level_count if cells.needs_all_levels else 1
+    zero = constant(0.0)
+    one = constant(1.0)
     for lane in range(0, count, LANES):
-        x, y, z = load(place, lane), load(place, STRIDE + lane), load(place, 2 * STRIDE + lane)
-        covering = zero
-        for level in range(levels):
-            curvature = spread(scratch.level, 2 * level)
-            highest = least = spread(scratch.level, 2 * level + 1)
-            total = zero
-            for row in range(runs[level, 0], runs[level, 1]):
-                dx, dy = x - spread(knots, 3 * row), y - spread(knots, 3 * row + 1)
-                squared = fma(dx, dx, dy * dy)
-                if spherical:
-                    dz = z - spread(knots, 3 * row + 2)
-                    squared = fma(dz, dz, squared)
-                height = fma(squared, curvature, one)
-                highest, height = larger(height, highest), larger(height, zero)
-                total = total + height * height
-                store(table, row * STRIDE + lane, height * height)
-            covering = covering + exceeds(highest, least)
-            store(
-                scratch.scale, level * LANES, one / larger(total, tiny) if cells.normalize else one
-            )
-        weight = load(place, 3 * STRIDE + lane) * exceeds(covering, enough)
-        store(place, 3 * STRIDE + lane, weight)
-        for level in range(levels):
-            scale = load(scratch.scale, level * LANES) * weight
-            for row in range(runs[level, 0], runs[level, 1]):
-                store(table, row * STRIDE + lane, load(table, row * STRIDE + lane) * scale)
+        x = load(strip, X * STRIDE + lane)
+        y = load(strip, Y * STRIDE + lane)
+        z = load(strip, Z * STRIDE + lane)
+        covering_levels = zero
+        for level in range(level_count):
+            curvature = spread(workspace.curvature, level)
+            least_height = spread(workspace.least_height, level)
+            greatest_height = least_height
+            level_sum = zero
+            for row in range(level_rows[level, 0], level_rows[level, 1]):
+                dx = x - spread(knots, 3 * row + X)
+                dy = y - spread(knots, 3 * row + Y)
+                squared_distance = fma(dx, dx, dy * dy)
+                if cells.grid.spherical:
+                    dz = z - spread(knots, 3 * row + Z)
+                    squared_distance = fma(dz, dz, squared_distance)
+                height = fma(squared_distance, curvature, one)  # 1 - d²/r²
+                greatest_height = larger(height, greatest_height)
+                height = larger(height, zero)
+                bisquare = height * height
+                level_sum = level_sum + bisquare
+                store(table, row * STRIDE + lane, bisquare)
+            covering_levels = covering_levels + exceeds(greatest_height, least_height)
+            normaliser = one / larger(level_sum, constant(_LEAST_SUM)) if cells.normalize else one
+            store(workspace.normaliser, level * LANES, normaliser)
+
+        is_covered = exceeds(covering_levels, constant(levels_needed - 0.5))
+        root_weight = load(strip, ROOT_WEIGHT * STRIDE + lane) * is_covered
+        store(strip, ROOT_WEIGHT * STRIDE + lane, root_weight)
+        for level in range(level_count):
+            factor = load(workspace.normaliser, level * LANES) * root_weight
+            for row in range(level_rows[level, 0], level_rows[level, 1]):
+                store(table, row * STRIDE + lane, load(table, row * STRIDE + lane) * factor)
 
 
 @hot
-def add_products(scratch: Workspace, rows: int, count: int, fresh: bool) -> None:
-    """Add table × table' to the lower half of the square, in tiles that fit the registers."""
-    table, square = scratch.table, scratch.square
+def add_products(workspace: Workspace, rows: int, count: int, is_first_strip: bool) -> None:
+    """Add TT' to the lower triangle of the square, or overwrite it for a cell's first strip.
+
+    T has so many ``rows`` and ``count`` points. TT' is formed in pieces of 3 × 4, whose twelve sums
+    stay in registers. With a, b and c for the rows i, i + 1 and i + 2, the sum ``b2`` is the
+    product of b with row j + 2, and so on.
+    """
+    table = workspace.table
+    square = workspace.square
     width = square.shape[1]
     for i in range(0, rows, 3):
         for j in range(0, lesser(i + 3, rows), 4):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = zero_register()
             for lane in range(0, count, REGISTER):
-                own, other = i * STRIDE + lane, j * STRIDE + lane
-                a, b = load_register(table, own), load_register(table, own + STRIDE)
-                c = load_register(table, own + 2 * STRIDE)
-                v = load_register(table, other)
-                a0, b0, c0 = fma(a, v, a0), fma(b, v, b0), fma(c, v, c0)
-                v = load_register(table, other + STRIDE)
-                a1, b1, c1 = fma(a, v, a1), fma(b, v, b1), fma(c, v, c1)
-                v = load_register(table, other + 2 * STRIDE)
-                a2, b2, c2 = fma(a, v, a2), fma(b, v, b2), fma(c, v, c2)
-                v = load_register(table, other + 3 * STRIDE)
-                a3, b3, c3 = fma(a, v, a3), fma(b, v, b3), fma(c, v, c3)
-            a, b, c = totals(a0, a1, a2, a3), totals(b0, b1, b2, b3), totals(c0, c1, c2, c3)
-            at = i * width + j
-            if not fresh:
-                a = a + load_four(square, at)
-                b = b + load_four(square, at + width)
-                c = c + load_four(square, at + 2 * width)
-            store(square, at, a)
-            store(square, at + width, b)
-            store(square, at + 2 * width, c)
+                a = load_register(table, i * STRIDE + lane)
+                b = load_register(table, (i + 1) * STRIDE + lane)
+                c = load_register(table, (i + 2) * STRIDE + lane)
+                other_row = load_register(table, j * STRIDE + lane)
+                a0 = fma(a, other_row, a0)
+                b0 = fma(b, other_row, b0)
+                c0 = fma(c, other_row, c0)
+                other_row = load_register(table, (j + 1) * STRIDE + lane)
+                a1 = fma(a, other_row, a1)
+                b1 = fma(b, other_row, b1)
+                c1 = fma(c, other_row, c1)
+                other_row = load_register(table, (j + 2) * STRIDE + lane)
+                a2 = fma(a, other_row, a2)
+                b2 = fma(b, other_row, b2)
+                c2 = fma(c, other_row, c2)
+                other_row = load_register(table, (j + 3) * STRIDE + lane)
+                a3 = fma(a, other_row, a3)
+                b3 = fma(b, other_row, b3)
+                c3 = fma(c, other_row, c3)
+            a_products = totals(a0, a1, a2, a3)
+            b_products = totals(b0, b1, b2, b3)
+            c_products = totals(c0, c1, c2, c3)
+            corner = i * width + j
+            if not is_first_strip:
+                a_products = a_products + load_four(square, corner)
+                b_products = b_products + load_four(square, corner + width)
+                c_products = c_products + load_four(square, corner + 2 * width)
+            store(square, corner, a_products)
+            store(square, corner + width, b_products)
+            store(square, corner + 2 * width, c_products)
 
 
 @hot
-def combine(scratch: Workspace, weights: Array, rows: int, count: int, out: Array) -> None:
-    """``out = weights @ table``."""
+def combine_rows(
+    workspace: Workspace, coefficients: Array, rows: int, count: int, out: Array
+) -> None:
+    """Fill ``out`` with c'T, where c is ``coefficients`` and T has the shape (rows, count)."""
     for lane in range(0, count, LANES):
         total = constant(0.0)
         for row in range(rows):
-            total = fma(spread(weights, row), load(scratch.table, row * STRIDE + lane), total)
+            table_row = load(workspace.table, row * STRIDE + lane)
+            total = fma(spread(coefficients, row), table_row, total)
         store(out, lane, total)
 
 
 @hot
-def quadratic_forms(scratch: Workspace, rows: int, count: int, out: Array) -> None:
-    """t'At for each point's column t, where A is the square, zero above its diagonal."""
-    table, square = scratch.table, scratch.square
+def quadratic_forms(workspace: Workspace, rows: int, count: int, out: Array) -> None:
+    """Fill ``out`` with t'At for each of ``count`` points, where t is the point's column of T.
+
+    A is the square. It must be zero above its diagonal, and in the three rows after its ``rows``.
+    The sums a, b, c and d are the entries i to i + 3 of At.
+    """
+    table = workspace.table
+    square = workspace.square
     width = square.shape[1]
     for lane in range(0, count, LANES):
         total = constant(0.0)
         for i in range(0, rows, 4):
             a = b = c = d = constant(0.0)
             for j in range(lesser(i + 4, rows)):
-                value, at = load(table, j * STRIDE + lane), i * width + j
-                a = fma(value, spread(square, at), a)
-                b = fma(value, spread(square, at + width), b)
-                c = fma(value, spread(square, at + 2 * width), c)
-                d = fma(value, spread(square, at + 3 * width), d)
-            at = i * STRIDE + lane
-            total = fma(b, load(table, at + STRIDE), fma(a, load(table, at), total))
-            total = fma(c, load(table, at + 2 * STRIDE), total)
-            total = fma(d, load(table, at + 3 * STRIDE), total)
+                t_j = load(table, j * STRIDE + lane)
+                entry = i * width + j
+                a = fma(t_j, spread(square, entry), a)
+                b = fma(t_j, spread(square, entry + width), b)
+                c = fma(t_j, spread(square, entry + 2 * width), c)
+                d = fma(t_j, spread(square, entry + 3 * width), d)
+            total = fma(a, load(table, i * STRIDE + lane), total)
+            total = fma(b, load(table, (i + 1) * STRIDE + lane), total)
+            total = fma(c, load(table, (i + 2) * STRIDE + lane), total)
+            total = fma(d, load(table, (i + 3) * STRIDE + lane), total)
         store(out, lane, total)
-
-
-@hot
-def add_to_middle(place: Array, count: int, out: Array) -> None:
-    """Add Σw × (1, x, y, z) to the first four of ``out``."""
-    total = x = y = z = constant(0.0)
-    for lane in range(0, count, LANES):
-        weight = load(place, 3 * STRIDE + lane)
-        weight = weight * weight
-        total, x = total + weight, fma(weight, load(place, lane), x)
-        y = fma(weight, load(place, STRIDE + lane), y)
-        z = fma(weight, load(place, 2 * STRIDE + lane), z)
-    store(out, 0, load_four(out, 0) + totals(total, x, y, z))
-
-
-@hot
-def add_to_quarters(
-    cells: CellTable, scratch: Workspace, first: int, extra: int, count: int, out: Array
-) -> None:
-    """Add Σw × (1, x, y, z, the columns) to ``out``, with a column for each quarter cell.
-
-    The table's ``extra`` rows from ``first`` on are the constant and the columns.
-    """
-    place, table = scratch.place, scratch.table
-    face, across, up = middle_of(cells.grid, place[0, 0], place[1, 0], place[2, 0])
-    along_u, along_v = (3 - face // 2) % 3 * STRIDE, (4 - face // 2) % 3 * STRIDE
-    for row in range(3 + extra):
-        if row == 3 and not cells.grid.spherical:
-            continue
-        placed = 0 < row < 4
-        source = place if placed else table
-        start = (row - 1 if placed else first + greater(row - 3, 0)) * STRIDE
-        a = b = c = d = constant(0.0)
-        for lane in range(0, count, LANES):
-            root = load(place, 3 * STRIDE + lane)
-            value = load(source, start + lane) * (root * root if placed else root)
-            east = value * exceeds(load(place, along_u + lane), constant(across))
-            west, north = value - east, exceeds(load(place, along_v + lane), constant(up))
-            a, b = a + (west - west * north), b + (east - east * north)
-            c, d = fma(west, north, c), fma(east, north, d)
-        store(out, 4 * row, load_four(out, 4 * row) + totals(a, b, c, d))
