@@ -1,4 +1,9 @@
-"""The plane and the sphere, both placed in three dimensions so that one kernel serves both."""
+"""This module places coordinates in three-dimensional *space*, where all distances are measured.
+
+The plane becomes z = 0, in its own units. Longitude and latitude become a sphere with the Earth's
+radius in km, on which distances are chords. One set of kernels then serves both, and the sphere
+has no seam at the date line or at the poles.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +18,14 @@ EARTH_RADIUS = 6371.0088  # km, the mean radius
 
 @dataclass(frozen=True)
 class Geometry:
-    """Maps coordinates to space.
+    """A Geometry maps coordinates to space, and back.
 
-    The plane is z = 0. The sphere is in km, turned so that ``centre`` (longitude, latitude) is
-    on the z axis with east along x; distances on it are chords.
+    The sphere is turned so that ``centre`` lies on the z axis. There, x points east and y north.
     """
 
     spherical: bool = False
-    centre: tuple[float, float] = (0.0, 0.0)
-    dimensions: int = 2  # of a linear trend: 3 once the region wraps far around the sphere
+    centre: tuple[float, float] = (0.0, 0.0)  # longitude and latitude, in degrees
+    dimensions: int = 2  # the slopes of a linear trend: 3 if the region wraps far around the sphere
 
     @property
     def name(self) -> str:
@@ -29,43 +33,59 @@ class Geometry:
 
     @property
     def pole(self) -> Array:
+        """The unit vector in space that points to the North Pole."""
         latitude = np.radians(self.centre[1])
         return np.array([0.0, np.cos(latitude), np.sin(latitude)])
 
     def embed(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        """Flat coordinates in space of the broadcast ``x`` and ``y``. The plane's z is empty."""
-        x, y = np.asarray(x, float), np.asarray(y, float)
+        """Return the x, y and z in space of coordinates, which are broadcast and flattened.
+
+        On the sphere, ``x`` is longitude and ``y`` latitude, in degrees. The plane's z is empty.
+        """
+        x = np.asarray(x, float)
+        y = np.asarray(y, float)
         shape = np.broadcast_shapes(x.shape, y.shape)
         if not self.spherical:
             return flat(x, shape), flat(y, shape), np.empty(0)
-        with np.errstate(invalid="ignore"):
-            turn, latitude = np.radians(np.mod(x, 360.0) - self.centre[0]), np.radians(y)
-            ring = np.where(np.abs(y) == 90.0, 0.0, EARTH_RADIUS * np.cos(latitude))
-            height, towards = EARTH_RADIUS * np.sin(latitude), ring * np.cos(turn)
-            east = ring * np.sin(turn)
+        with np.errstate(invalid="ignore"):  # an infinite coordinate becomes NaN
+            longitude_from_centre = np.radians(np.mod(x, 360.0) - self.centre[0])
+            latitude = np.radians(y)
+            # All longitudes at a pole must give exactly one point.
+            parallel_radius = np.where(np.abs(y) == 90.0, 0.0, EARTH_RADIUS * np.cos(latitude))
+            polar = EARTH_RADIUS * np.sin(latitude)  # along the Earth's axis
+            equatorial = parallel_radius * np.cos(longitude_from_centre)  # to the centre's meridian
+            east = parallel_radius * np.sin(longitude_from_centre)
+        # Turning about the x axis, by the centre's latitude, brings the centre onto the z axis.
         _, cosine, sine = self.pole
-        north, up = height * cosine - towards * sine, height * sine + towards * cosine
+        north = polar * cosine - equatorial * sine
+        up = polar * sine + equatorial * cosine
         return flat(east, shape), flat(north, shape), flat(up, shape)
 
     def points(self, x: Array, y: Array) -> Array:
-        """The same as an (n, 3) array."""
-        first, second, third = self.embed(x, y)
-        return np.column_stack([first, second, third if self.spherical else np.zeros(len(first))])
+        """Return the places in space of n coordinates, as one array of shape (n, 3)."""
+        east, north, up = self.embed(x, y)
+        if not self.spherical:
+            up = np.zeros(len(east))
+        return np.column_stack([east, north, up])
 
     def coordinates(self, points: Array) -> tuple[Array, Array]:
-        """The inverse of `points`."""
+        """Return the coordinates of (n, 3) points in space. Longitudes are from -180 to 180."""
         east, north, up = points.T
         if not self.spherical:
             return east, north
         _, cosine, sine = self.pole
-        height, towards = north * cosine + up * sine, up * cosine - north * sine
-        longitude = self.centre[0] + np.degrees(np.arctan2(east, towards))
-        latitude = np.degrees(np.arctan2(height, np.hypot(east, towards)))
+        polar = north * cosine + up * sine
+        equatorial = up * cosine - north * sine
+        longitude = self.centre[0] + np.degrees(np.arctan2(east, equatorial))
+        latitude = np.degrees(np.arctan2(polar, np.hypot(east, equatorial)))
         return (longitude + 180.0) % 360.0 - 180.0, latitude
 
 
 def flat(values: Array, shape: tuple[int, ...]) -> Array:
-    """A contiguous, writable float64 vector: the one array type that the kernels compile for."""
+    """Broadcast values to a shape, and return them as a contiguous, writable vector of doubles.
+
+    The kernels would be compiled again for any other kind of array.
+    """
     if values.shape != shape:
         values = np.broadcast_to(values, shape)
     return np.require(values, float, ["C", "W"]).reshape(-1)
