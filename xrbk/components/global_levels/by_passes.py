@@ -1,4 +1,18 @@
-"""Reducing and estimating together, for estimators that need other sums than the usual ones."""
+"""This module estimates the covariance where one pass over the data is not enough.
+
+Usually V is known beforehand, so `reduce` makes the sums once and `estimate` works from them.
+There are two exceptions, and for each this module takes the place of both steps.
+
+1. The noise has *two parts* whose ratio differs between the observations:
+
+       V = σδ² / weights + error²
+
+   The fine-scale variance σδ² is unknown and changes the shape of V, so each trial value needs sums
+   of its own. The likelihood is maximised over K at each value, which gives its profile in σδ².
+
+2. The estimator is one of the paper's that project the data with the unweighted S'S: the method of
+   moments, or the reduced likelihood where weights or errors vary.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +33,9 @@ from xrbk.components.global_levels.estimate import (
     example_slices,
     pooled_if_correlated,
 )
-from xrbk.components.global_levels.reduce import reduce, reduce_variants, report
+from xrbk.components.global_levels.reduce import check_data, reduce, reduce_variants
 from xrbk.components.global_levels.statistics import Reduction
-from xrbk.components.global_levels.survey import error_sizes
+from xrbk.components.global_levels.survey import read_error_sizes
 from xrbk.estimators import two_part_noise
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.estimators.estimate import Estimate
@@ -36,131 +50,180 @@ from xrbk.field.terms import Terms
 from xrbk.linalg.threads import use_cores
 from xrbk.paper.moments import Binner, fit_moments
 
+# It stands in for a variance of zero, whose observation must still be counted.
+_NEARLY_ZERO = 1e-100
+
 
 def needs_passes(observations: Observations, settings: Settings) -> bool:
-    return settings.params is None and (
-        observations.terms.noise.mixed or observations.spec.needs_data(settings.estimator)
-    )
+    """Return whether the fit must go through `estimate_by_passes`."""
+    if settings.params is not None:
+        return False
+    return observations.terms.noise.mixed or observations.spec.needs_data(settings.estimator)
 
 
 def estimate_by_passes(
     observations: Observations, chosen: ChosenBasis, settings: Settings
 ) -> tuple[Reduction, Estimate]:
-    unweighted = observations.spec.needs_data(settings.estimator)
-    return (_unweighted if unweighted else _two_part)(observations, chosen, settings)
+    """Estimate the covariance, and return the sums at the estimated σδ² with that estimate."""
+    if observations.spec.needs_data(settings.estimator):
+        return _estimate_unweighted(observations, chosen, settings)
+    return _estimate_two_part_noise(observations, chosen, settings)
 
 
-def _unweighted(
+def _estimate_unweighted(
     observations: Observations, chosen: ChosenBasis, settings: Settings
 ) -> tuple[Reduction, Estimate]:
-    """The reduced likelihood and the moments project with S'S, whatever the weights are."""
-    basis, terms, estimator = chosen.basis, observations.terms, settings.estimator
-    summary, plain, *noise_sums = observations.source.total(
-        partial(_unweighted_sums, terms, estimator.method == "reduced"),
+    """Estimate from unweighted sums, and then make the weighted ones that kriging needs."""
+    basis = chosen.basis
+    terms = observations.terms
+    by_reduced_likelihood = settings.estimator.method == "reduced"
+    summary, unweighted, *noise_sums = observations.source.total(
+        partial(_unweighted_sums, terms, by_reduced_likelihood),
         basis,
         label=settings.label("Reading"),
     )
-    report(observations, basis, summary, plain.count, settings, checked=False)
-    if estimator.method == "reduced":
+    check_data(observations, basis, summary, unweighted.count, settings, already_warned=False)
+
+    if by_reduced_likelihood:
+        fine_sums, error_sums = noise_sums
         with use_cores():
-            found = estimator.run(basis, terms, [plain], noise_sums=(noise_sums[0], noise_sums[1]))
+            estimated = settings.estimator.run(
+                basis, terms, [unweighted], noise_sums=(fine_sums, error_sums)
+            )
     else:
-        binner = Binner.of(terms, terms.system(basis, plain))
-        matrix, fine = fit_moments(
-            observations.source.total(binner, basis, label=settings.label("Binning"))
-        )
-        covariance = Covariance(prior="full", fine_variance=float(fine), matrix=matrix)
-        found = Estimate(covariance, True, np.nan, fine)
-    observations = observations.with_fine_variance(found.covariance.fine_variance)
-    return reduce(observations, chosen, settings, checked=True), found
+        estimated = _estimate_by_moments(observations, basis, unweighted, settings)
+
+    observations = observations.with_fine_variance(estimated.covariance.fine_variance)
+    return reduce(observations, chosen, settings, already_warned=True), estimated
+
+
+def _estimate_by_moments(
+    observations: Observations, basis: BasisFunctions, unweighted: Sums, settings: Settings
+) -> Estimate:
+    """Bin the trend's residuals in one more pass, and match a full K and σδ² to their moments."""
+    terms = observations.terms
+    binner = Binner.of(terms, terms.system(basis, unweighted))
+    bins = observations.source.total(binner, basis, label=settings.label("Binning"))
+    matrix, fine_variance = fit_moments(bins)
+    covariance = Covariance(prior="full", fine_variance=float(fine_variance), matrix=matrix)
+    return Estimate(covariance, converged=True, deviance=np.nan, scale=fine_variance)
 
 
 def _unweighted_sums(
     terms: Terms, with_noise: bool, batch: Batch, basis: BasisFunctions
 ) -> list[ValueSummary | Sums]:
+    """Return a batch's summary and its sums at V = I.
+
+    ``with_noise`` adds two more sets of sums, which hold S'VδS and S'VεS for the noise's two parts.
+    """
     index = basis.index
     points = index.group(batch[X], batch[Y], batch.usable)
     columns = terms.columns(index.geometry, batch, response=True)
     sums = [Sums.of(index, points, columns, None)]
-    for part in terms.noise.parts(batch) if with_noise else ():
-        # Weighted by the variance, not by its inverse. A zero must still count as a point.
-        sums.append(Sums.of(index, points, columns, 1 / np.maximum(part, 1e-100)))
+    if with_noise:
+        for variance in terms.noise.parts(batch):
+            # `Sums.of` divides by what it is given, and these sums must multiply by the variance.
+            inverse = 1 / np.maximum(variance, _NEARLY_ZERO)
+            sums.append(Sums.of(index, points, columns, inverse))
     return [ValueSummary.of(batch), *sums]
 
 
-def _two_part(
+def _estimate_two_part_noise(
     observations: Observations, chosen: ChosenBasis, settings: Settings
 ) -> tuple[Reduction, Estimate]:
-    """σδ² shapes V, so each trial value needs sums of its own.
+    """Search the profile likelihood for σδ².
 
     One pass finds its rough size, unless choosing the basis already did, and up to three refine it.
     """
-    sizes = chosen.error_sizes or error_sizes(observations)
+    sizes = chosen.error_sizes or read_error_sizes(observations)
     with use_cores(), optimising(settings.progress) as report:
-        quiet = replace(settings, progress=False)  # its passes are part of this stage
-        profile = _Profile(observations, chosen, quiet, estimator_on(chosen, settings, report))
+        quiet = replace(settings, progress=False)  # the passes share this line of progress
+        estimator = estimator_on(chosen, settings, report)
+        profile = _ProfileLikelihood(observations, chosen, quiet, estimator)
         free_scale = profile.begin(sizes.typical)
-        value, reduction, converged = two_part_noise.search(
+        fine_variance, reduction, converged = two_part_noise.search(
             sizes, free_scale, profile.reduce, profile.deviance, settings.rough
         )
     if not isinstance(reduction, Reduction):
-        reduction = reduce(observations.with_fine_variance(value), chosen, settings, checked=True)
-    found = profile.fits[value]
-    found = found._replace(converged=converged and found.converged)
+        # The search has summed only the example slices.
+        at_best = observations.with_fine_variance(fine_variance)
+        reduction = reduce(at_best, chosen, settings, already_warned=True)
+    estimated = profile.estimates[fine_variance]
+    estimated = estimated._replace(converged=converged and estimated.converged)
     sums = reduction.sums.get(profile.examples or [0])
-    return reduction, pooled_if_correlated(reduction, found, settings, sums)
+    return reduction, pooled_if_correlated(reduction, estimated, settings, sums)
 
 
 @dataclass
-class _Profile:
-    """The likelihood by σδ², maximised over the rest."""
+class _ProfileLikelihood:
+    """This is the likelihood as a function of σδ², maximised over K. It remembers its trials."""
 
     observations: Observations
     chosen: ChosenBasis
     settings: Settings
     estimator: Estimator
-    start: Array | None = None
-    checked: bool = False
-    examples: list[int] = field(default_factory=list)  # the slices that stand for a batch
-    fits: dict[float, Estimate] = field(default_factory=dict)
+    start: Array | None = None  # the best parameters of K so far, from which each trial starts
+    already_warned: bool = False  # an earlier pass has given the warnings about the data
+    examples: list[int] = field(default_factory=list)  # if there are many slices, those to sum
+    estimates: dict[float, Estimate] = field(default_factory=dict)  # by trial value of σδ²
 
-    def begin(self, value: float) -> float:
-        """The σ² that V at this value would need, if it were free."""
-        shape, scale = self.chosen.start, self.chosen.scale
-        batched = self.observations.slices.count > 1
-        if scale is None or batched:
-            first = reduce(self.observations.with_fine_variance(value), self.chosen, self.settings)
-            examples = example_slices(first, self.settings)
-            self.checked, self.examples = True, examples * batched
-            sums = first.sums.get(examples)
-            found = self.estimator.run(first.basis, first.spec.terms, sums, shape, Scale())
-            shape, scale = found.shape, found.scale
+    def begin(self, fine_variance: float) -> float:
+        """Set the first start, and return the best σ² in σ²V for the V of this σδ².
+
+        The true V needs σ² = 1, so the result tells how far off this first value is.
+        """
+        shape = self.chosen.start
+        scale = self.chosen.scale
+        has_slices = self.observations.slices.count > 1
+        if scale is None or has_slices:
+            trial = self.observations.with_fine_variance(fine_variance)
+            reduction = reduce(trial, self.chosen, self.settings)
+            self.already_warned = True
+            examples = example_slices(reduction, self.settings)
+            if has_slices:
+                self.examples = examples
+            sums = reduction.sums.get(examples)
+            terms = reduction.spec.terms
+            estimated = self.estimator.run(reduction.basis, terms, sums, shape, Scale())
+            shape = estimated.shape
+            scale = estimated.scale
         if shape is not None:
+            # Its log variances are relative to σ², which is one from here on.
             self.start = shape.copy()
             self.start[:, VARIANCE] += np.log(scale)
         return scale
 
-    def reduce(self, values: Sequence[float]) -> Sequence[Reduction | Sequence[Sums]]:
-        """For each value, in one pass: a field's reduction, or the sums of a batch's examples."""
-        variants = [self.observations.with_fine_variance(value) for value in values]
-        if not self.examples:
-            checked, self.checked = self.checked, True
-            return reduce_variants(variants, self.chosen, self.settings, checked)
-        graph, task = Graph(), partial(_sums_for_each, [each.terms for each in variants])
-        totals = self.observations.source.scan(graph, task, self.chosen.basis, slices=self.examples)
-        return list(zip(*graph.run(totals), strict=True))
+    def reduce(self, fine_variances: Sequence[float]) -> Sequence[Reduction | Sequence[Sums]]:
+        """Make the sums at several values of σδ², in one pass.
 
-    def deviance(self, value: float, reduced: Reduction | Sequence[Sums]) -> float:
-        terms = self.observations.with_fine_variance(value).terms
+        Each value gets the reduction of a single field, or else the sums of the example slices.
+        """
+        variants = [self.observations.with_fine_variance(value) for value in fine_variances]
+        if not self.examples:
+            reductions = reduce_variants(variants, self.chosen, self.settings, self.already_warned)
+            self.already_warned = True
+            return reductions
+        graph = Graph()
+        make_sums = partial(_sums_of_variants, [variant.terms for variant in variants])
+        source = self.observations.source
+        by_slice = graph.run(source.scan(graph, make_sums, self.chosen.basis, slices=self.examples))
+        return list(zip(*by_slice, strict=True))
+
+    def deviance(self, fine_variance: float, reduced: Reduction | Sequence[Sums]) -> float:
+        """Return the least -2ℓ over K at this σδ², from what `reduce` gave for it."""
+        terms = self.observations.with_fine_variance(fine_variance).terms
         sums = reduced.sums.get() if isinstance(reduced, Reduction) else reduced
-        found = self.estimator.run(self.chosen.basis, terms, sums, self.start)
-        self.fits[value] = found._replace(solution=None)
-        self.start = min(self.fits.values(), key=lambda each: each.deviance).shape
+        estimated = self.estimator.run(self.chosen.basis, terms, sums, self.start)
+        self.estimates[fine_variance] = estimated._replace(solution=None)
+        best = min(self.estimates.values(), key=lambda trial: trial.deviance)
+        self.start = best.shape
         if self.start is not None:
             # Deciding this anew for each value would put steps into the profile.
-            self.estimator = replace(self.estimator, anisotropy=bool(self.start[:, STRETCH:].any()))
-        return found.deviance
+            is_anisotropic = bool(self.start[:, STRETCH:].any())
+            self.estimator = replace(self.estimator, anisotropy=is_anisotropic)
+        return estimated.deviance
 
 
-def _sums_for_each(variants: Sequence[Terms], batch: Batch, basis: BasisFunctions) -> list[Sums]:
+def _sums_of_variants(variants: Sequence[Terms], batch: Batch, basis: BasisFunctions) -> list[Sums]:
+    """Return a batch's sums under each of several noise models."""
     return [terms.sums(basis, batch) for terms in variants]

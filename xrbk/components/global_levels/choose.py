@@ -1,4 +1,17 @@
-"""What a sample of the data decides: the basis, and the splines' knots."""
+"""This is the step of the global fit that chooses the basis and the splines' knots, from a sample.
+
+The basis comes from one of four places:
+
+    basis=                    It is used as it is.
+    params=                   Their own basis is used, or its lattices are laid over the new places.
+    trial fits                `choose_basis` finds the spacing and the bandwidth that pay.
+    tiles hold the detail     A small basis will do, since finer levels follow.
+
+*Tiles* are the component that solves levels too fine for one piece. Where they may follow, the
+choice includes their *layout*: their spacings, and where they would lie.
+
+Lengths are in km on the sphere, and otherwise in the coordinates' units.
+"""
 
 from __future__ import annotations
 
@@ -8,21 +21,19 @@ from typing import Protocol
 import numpy as np
 
 from xrbk._support import Array, logger, warn
-from xrbk.basis.footprint import bounding_box, footprint
-from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.geometry import Geometry
-from xrbk.basis.regions import Rectangle, Region, Widened
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.holding import active_client
 from xrbk.blocks.progress import stage
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
+from xrbk.components.global_levels.extent import PlacesToCover, basis_of_params
 from xrbk.components.global_levels.survey import (
-    OUTLINE,
+    SMALL_SAMPLE,
     SliceSample,
     domain_of,
-    sizes_of,
+    error_sizes_in,
     survey,
     survey_slices,
     target_outline,
@@ -44,30 +55,32 @@ from xrbk.field.sample import Sample
 from xrbk.field.splines import Spline, place_all
 from xrbk.field.terms import Terms
 from xrbk.io.reading.aligning import Target
-from xrbk.io.reading.grid import RegularGrid
 from xrbk.linalg.threads import use_cores
 from xrbk.paper.polish import median_polish
 
-_DATA_FOR_A_DENSE_KNOT, _DENSE_RANKS = 5, (30, 600)  # for the estimators with dense matrices
-_ROOM_FOR_FINER = 2.5  # the finest spacing over the data's, from which finer levels are tried
-_MOSTLY_FULL = 1.6  # the data's spacing in pixels, up to which the pixel sets the finest spacing
-_CORNER = 0.25  # data on less of a grid's area do not ask for a basis over all of it
-_NEARLY_ALL = 0.9  # data on more of the region decide the model for all of it
+# These four were set by judgement.
+# An estimator with dense matrices gets a knot for so many observations, within these ranks.
+_OBSERVATIONS_PER_DENSE_KNOT = 5
+_DENSE_RANK_RANGE = (30, 600)
+# Tiles are laid out if the finest spacing is over so many times the distance between the data.
+_ROOM_FOR_TILES = 2.5
+# Data on a grid that are fewer than so many pixels apart are taken to be one pixel apart.
+_FULL_GRID_PIXELS = 1.6
 
 
 class Finer(Protocol):
-    """What the choice of a basis needs of a component that adds finer levels.
+    """This is what the choice of a basis needs of a component that adds finer levels.
 
-    ``points`` are a sample of the ``count`` places that have data.
+    ``points`` are a sample of the ``count`` places that have data, as `Geometry.points` gives them.
     """
 
     def finest_spacing(self, geometry: Geometry, points: Array, count: int, apart: float) -> float:
-        """The spacing worth reaching, for places so far ``apart``."""
+        """Return the finest spacing worth reaching, for places that are typically so far apart."""
 
     def lay_out(
         self, geometry: Geometry, points: Array, count: int, spacings: tuple[float, ...]
     ) -> object:
-        """Where levels at these spacings would lie."""
+        """Return where levels at these spacings would lie."""
 
 
 def choose(
@@ -76,55 +89,65 @@ def choose(
     target: Target | None = None,
     finer: Finer | None = None,
 ) -> tuple[Observations, ChosenBasis]:
-    """Read the data once if the basis or some spline's knots are still to be chosen."""
-    observations, chosen = _choose(observations, settings, target, finer)
-    edges = [each.values for role, each in observations.variables.items() if role in EDGES]
-    across = widest_cell(chosen.basis.geometry, edges) if edges else 0.0
-    if across != chosen.basis.across:
-        chosen = chosen._replace(basis=over_cells(chosen.basis, across))
-    return observations, chosen
+    """Return the observations with their trend settled, and a basis that covers any ``target`` too.
 
-
-def _choose(
-    observations: Observations, settings: Settings, target: Target | None, finer: Finer | None
-) -> tuple[Observations, ChosenBasis]:
-    spec, label = observations.spec, settings.label("Surveying")
+    The data are sampled only if something is left to choose.
+    """
+    spec = observations.spec
     if spec.terms.trend == "median_polish":
         polish = median_polish(observations.source, spec.terms.transform, spec.spherical)
         observations = observations.with_terms(polish=polish)
-    unplaced = any(isinstance(t, Spline) and not t.knots for t in spec.terms.covariates)
-    if settings.basis is not None and not unplaced and not settings.detail:
-        return observations, ChosenBasis(settings.basis, "the caller")
 
+    needs_knots = any(isinstance(term, Spline) and not term.knots for term in spec.terms.covariates)
+    if settings.basis is None or needs_knots or settings.detail:
+        observations, chosen = _choose_from_sample(observations, settings, target, finer)
+    else:
+        chosen = ChosenBasis(settings.basis, "the caller")
+    return observations, _for_footprint(chosen, observations)
+
+
+def _for_footprint(chosen: ChosenBasis, observations: Observations) -> ChosenBasis:
+    """Tell the basis the width of the cells that the values are means over, or zero for points."""
+    edges = [edge.values for role, edge in observations.variables.items() if role in EDGES]
+    cell_width = widest_cell(chosen.basis.geometry, edges) if edges else 0.0
+    if cell_width == chosen.basis.across:
+        return chosen
+    return chosen._replace(basis=over_cells(chosen.basis, cell_width))
+
+
+def _choose_from_sample(
+    observations: Observations, settings: Settings, target: Target | None, finer: Finer | None
+) -> tuple[Observations, ChosenBasis]:
+    """Sample the data and choose. Every slice adds to the extent, and the fullest sets the rest."""
+    label = settings.label("Surveying")
     domain = domain_of(observations, settings.domain)
-    # Every slice has a say in the extent, and the fullest decides the rest.
-    fullest, other_slices = survey_slices(observations, label)
+    fullest, places_of_slices = survey_slices(observations, label)
+    target_places = None if target is None else target_outline(target)
+    field_count = observations.slices.count
+    if observations.spec.time:
+        # The slices lean on each other, and so do not count as many.
+        field_count = min(field_count, 2)
     chooser = _Chooser(
         observations.spec,
-        replace(settings, domain=None),
-        domain,
-        observations.grid,
-        None if target is None else target_outline(target),
-        other_slices,
+        replace(settings, domain=None),  # it may be a large dataset, and is outlined by now
+        PlacesToCover(domain, observations.grid, target_places, places_of_slices),
         finer,
-        min(observations.slices.count, 2) if spec.time else observations.slices.count,
+        field_count,
     )
+
     graph = Graph()
-    surveyed = survey(
-        observations,
-        graph,
-        fullest,
-        settings.max_rank or DEFAULT_MAX_RANK * (settings.detail is False),
-    )
+    sample_task = survey(observations, graph, fullest, _rank_to_sample_for(settings))
     if active_client() is None:
-        (sampled,) = graph.run([surveyed], label)
+        (surveyed,) = graph.run([sample_task], label)
         with use_cores(), stage(settings.label("Choosing the basis")):
-            terms, chosen = chooser(sampled)
+            terms, chosen = chooser(surveyed)
     else:
         # The sample holds observations, so it stays on the cluster.
-        terms, chosen = graph.run([graph.add("xrbk-plan", chooser, surveyed)], label)[0]
+        choice_task = graph.add("xrbk-plan", chooser, sample_task)
+        terms, chosen = graph.run([choice_task], label)[0]
+
     logger.info("Chose %r, set by %s.", chosen.basis, chosen.reason)
-    if chosen.capped and not chooser.dense and not (chosen.layout or settings.time):
+    if chosen.capped and not (chooser.is_dense or chosen.layout or settings.time):
         warn(
             f"The basis stopped at rank {chosen.basis.rank:,}, set by {chosen.reason}, and the "
             f"data have finer detail than its spacing of {min(chosen.basis.spacings):.4g}. That "
@@ -134,164 +157,167 @@ def _choose(
     return observations.with_terms(covariates=terms.covariates), chosen
 
 
+def _rank_to_sample_for(settings: Settings) -> int:
+    """Return the rank that sets the sample's size. Where tiles may follow, the least will do."""
+    if settings.max_rank:
+        return settings.max_rank
+    return DEFAULT_MAX_RANK if settings.detail is False else 0
+
+
 @dataclass(frozen=True, eq=False)
 class _Chooser:
-    """Chooses the basis from a sample.
-
-    Its arrays are further places that the basis should cover.
-    """
+    """A chooser goes from a sample to a basis. It holds no observations, and can run as a task."""
 
     spec: ModelSpec
     settings: Settings
-    domain: Rectangle | Array | None
-    grid: RegularGrid | None
-    target: Array | None
-    other_slices: Array | None
+    to_cover: PlacesToCover
     finer: Finer | None
-    fields: int  # with time=, the slices lean on each other, and do not count as many
+    field_count: int  # the independent fields that the basis will be solved for
 
     @property
-    def dense(self) -> bool:
+    def is_dense(self) -> bool:
+        """Whether the estimator works on dense matrices, which limits the rank."""
         return self.settings.estimator.method in MOST_RANK
 
     def __call__(self, surveyed: SliceSample) -> tuple[Terms, ChosenBasis]:
-        (summary, drawn), spec, settings = surveyed, self.spec, self.settings
-        summary.refuse_bad(spec.labels, spec.spherical, spec.terms.transform)
-        terms, sample, sizes = spec.terms, drawn.batch, None
-        if terms.noise.mixed:
-            sizes = sizes_of(terms, drawn)
-            terms = replace(terms, noise=replace(terms.noise, held=sizes.typical))
-        if settings.basis is not None:
-            geometry, chosen = settings.basis.geometry, ChosenBasis(settings.basis, "the caller")
-            if settings.detail:
-                chosen = self._with_layout(chosen, sample, summary.usable)
-        else:
-            chosen = self._automatic(terms, summary.usable, drawn)
-            geometry = chosen.basis.geometry
-        return _with_knots(terms, geometry, drawn), chosen._replace(error_sizes=sizes)
+        """Return the terms with their splines' knots placed, and the basis."""
+        summary, sample = surveyed
+        spec = self.spec
+        terms = spec.terms
+        summary.refuse_bad(spec.labels, spec.spherical, terms.transform)
 
-    def _automatic(self, terms: Terms, usable: int, drawn: Sample) -> ChosenBasis:
-        spec, settings, sample = self.spec, self.settings, drawn.batch
-        if isinstance(self.domain, Rectangle):
-            geometry = self.domain.geometry
-            sample = sample.subset(
-                self.domain.distance(geometry.points(sample[X], sample[Y])) < 1e-9
+        error_sizes = None
+        if terms.noise.mixed:
+            # V depends on σδ², which is not known yet, so a typical error's size stands in.
+            error_sizes = error_sizes_in(terms, sample)
+            terms = replace(terms, noise=replace(terms.noise, held=error_sizes.typical))
+
+        if self.settings.basis is None:
+            chosen = self._automatic_basis(terms, summary.usable, sample)
+        else:
+            chosen = ChosenBasis(self.settings.basis, "the caller")
+            if self.settings.detail:
+                chosen = self._with_layout(chosen, sample.batch, summary.usable)
+        terms = _with_spline_knots(terms, chosen.basis.geometry, sample)
+        return terms, chosen._replace(error_sizes=error_sizes)
+
+    def _automatic_basis(self, terms: Terms, usable_count: int, sample: Sample) -> ChosenBasis:
+        """Choose a basis from a sample of so many usable observations.
+
+        From here on, ``sites`` are the sample's rows inside the domain with repeats merged, and
+        ``count`` estimates how many such sites all the data have.
+        """
+        settings = self.settings
+        sites = self.to_cover.inside_domain(sample.batch)
+        count = round(usable_count * sites.size / sample.batch.size)
+        distinct_count = len(np.unique(sites[X] + 1j * sites[Y]))
+        self._require_enough(count, distinct_count)
+        merged = merged_sites(sites, self.spec.spherical)
+        if merged is not None:
+            count = count * merged.size // sites.size
+            distinct_count = merged.size
+            sites = merged
+        places, extent = self.to_cover.extent(sample, distinct_count, self.spec.spherical)
+
+        if settings.params and settings.params_basis:
+            basis = basis_of_params(
+                settings.params_basis, extent.whole, places, self.spec, self.to_cover.has_box
             )
-        count = round(usable * sample.size / drawn.batch.size)
-        distinct = len(np.unique(sample[X] + 1j * sample[Y]))
-        if count < 3 or distinct < 2:
+            chosen = ChosenBasis(basis, "params=", automatic=True)
+            inherits_tiles = bool(settings.params.stages) and settings.detail is None
+            if settings.detail or inherits_tiles:
+                return self._with_layout(chosen, sites, count)
+            return chosen
+
+        chosen = self._basis_for_data(terms, sample, sites, count, extent)
+        return chosen._replace(automatic=True, repeats=merged is not None)
+
+    def _require_enough(self, count: int, distinct_count: int) -> None:
+        """Refuse fewer than three observations, or any number at one place."""
+        if count < 3 or distinct_count < 2:
             raise ValueError(
-                f"{spec.name!r} has {count} usable observations"
-                f"{' inside domain=' if isinstance(self.domain, Rectangle) else ''}"
+                f"{self.spec.name!r} has {count} usable observations"
+                f"{' inside domain=' if self.to_cover.has_box else ''}"
                 f"{', all at one place' if count >= 3 else ''}. Kriging needs at least 3, at "
                 "different places; check the selection and the coordinates."
             )
-        if sites := merged_sites(sample, spec.spherical):
-            sample, count, distinct = sites, count * sites.size // sample.size, sites.size
-        places, extent = self._extent(drawn, distinct)
-        region = extent.whole
-        if settings.params and settings.params_basis:
-            basis = self._like(settings.params_basis, region, places)
-            chosen = ChosenBasis(basis, "params=", automatic=True)
-            tiles = settings.detail or (settings.params.stages and settings.detail is None)
-            return self._with_layout(chosen, sample, count) if tiles else chosen
 
-        estimator, limit = settings.estimator, settings.max_rank
-        if self.dense:
-            limit = limit or int(np.clip(count // _DATA_FOR_A_DENSE_KNOT, *_DENSE_RANKS))
-        tiles = settings.detail is not False and estimator.prior == "markov"
-        points = region.geometry.points(sample[X], sample[Y])
-        density, found = Density.of(sample, points, count), None
+    def _basis_for_data(
+        self, terms: Terms, sample: Sample, sites: Batch, count: int, extent: Extent
+    ) -> ChosenBasis:
+        """Choose by trial fits, or leave the detail to tiles. Lay out any that may be of use."""
+        settings = self.settings
+        geometry = extent.whole.geometry
+        max_rank = settings.max_rank
+        if self.is_dense and not max_rank:
+            max_rank = int(np.clip(count // _OBSERVATIONS_PER_DENSE_KNOT, *_DENSE_RANK_RANGE))
+        tiles_allowed = settings.detail is not False and settings.estimator.prior == "markov"
+        points = geometry.points(sites[X], sites[Y])
+        density = Density.of(sites, points, count)
+
+        chosen = None
         if not settings.detail:
-            terms = _with_knots(terms, region.geometry, drawn)
-            found = choose_basis(extent, sample, density, count, terms, limit, tiles, self.fields)
-        if found is None:
-            basis = basis_under_tiles(
-                extent, self._finest(region.geometry, points, count, density), limit
+            terms = _with_spline_knots(terms, geometry, sample)
+            chosen = choose_basis(
+                extent, sites, density, count, terms, max_rank, tiles_allowed, self.field_count
             )
-            found = ChosenBasis(basis, "the tiles, which hold the detail", capped=True)
-        found = found._replace(automatic=True, repeats=sites is not None)
-        # The sample may have missed detail that the fit's residuals will show.
-        room = min(found.basis.spacings) > _ROOM_FOR_FINER * density.apart
-        if settings.detail or (tiles and (found.capped or room)):
-            return self._with_layout(found, sample, count, density)
-        return found
+        if chosen is None:
+            finest = self._finest_tile_spacing(geometry, points, count, density)
+            basis = basis_under_tiles(extent, finest, max_rank)
+            chosen = ChosenBasis(basis, "the tiles, which hold the detail", capped=True)
 
-    def _finest(self, geometry: Geometry, points: Array, count: int, density: Density) -> float:
+        # The sample may have missed detail that the fit's residuals will show.
+        has_room = min(chosen.basis.spacings) > _ROOM_FOR_TILES * density.apart
+        if settings.detail or (tiles_allowed and (chosen.capped or has_room)):
+            return self._with_layout(chosen, sites, count, density)
+        return chosen
+
+    def _finest_tile_spacing(
+        self, geometry: Geometry, points: Array, count: int, density: Density
+    ) -> float:
+        """Return the spacing that ``detail=`` gives, or else the one that suits the data."""
         if isinstance(self.settings.detail, float):
             return self.settings.detail
         assert self.finer
-        pixel = self.grid.pixel(self.spec.spherical) if self.grid else None
-        apart = pixel if pixel and density.apart < _MOSTLY_FULL * pixel else density.apart
+        apart = density.apart
+        grid = self.to_cover.grid
+        pixel = grid.pixel(self.spec.spherical) if grid else None
+        if pixel and apart < _FULL_GRID_PIXELS * pixel:
+            apart = pixel
         return self.finer.finest_spacing(geometry, points, count, apart)
 
     def _with_layout(
-        self, chosen: ChosenBasis, sample: Batch, count: int, density: Density | None = None
+        self, chosen: ChosenBasis, sites: Batch, count: int, density: Density | None = None
     ) -> ChosenBasis:
-        geometry, params = chosen.basis.geometry, self.settings.params
-        points = geometry.points(sample[X], sample[Y])
+        """Add the tiles' layout, at the spacings of ``params=`` or down to the finest one."""
+        geometry = chosen.basis.geometry
+        params = self.settings.params
+        points = geometry.points(sites[X], sites[Y])
         if params and params.stages and not isinstance(self.settings.detail, float):
-            spacings = tuple(stage.spacing for stage in params.stages)
+            spacings = tuple(tile_stage.spacing for tile_stage in params.stages)
         else:
-            finest = self._finest(
-                geometry, points, count, density or Density.of(sample, points, count)
-            )
+            if density is None:
+                density = Density.of(sites, points, count)
+            finest = self._finest_tile_spacing(geometry, points, count, density)
             spacings = spacings_between(min(chosen.basis.spacings), finest)
         assert self.finer
         return chosen._replace(layout=self.finer.lay_out(geometry, points, count, spacings))
 
-    def _extent(self, drawn: Sample, distinct: int) -> tuple[Array, Extent]:
-        """All the places to cover, and the regions that they make."""
-        spherical = self.spec.spherical
-        own = np.vstack([each for each in (drawn.places, self.other_slices) if each is not None])
-        more = [each for each in (self.target, self.domain) if isinstance(each, np.ndarray)]
-        if self.grid is not None:
-            # A grid's own gaps are what people predict, unless the data fill only a corner.
-            grid = self.grid.outline()
-            areas = [bounding_box(each, spherical).area for each in (own, grid)]
-            if areas[0] >= _CORNER * areas[1]:
-                own = np.vstack([own, grid])
-                more = [each for each in more if not np.array_equal(each, grid)]
-        places = np.vstack([own, *more])
-        if isinstance(self.domain, Rectangle):
-            return places, Extent(self.domain, self.domain)
-        whole = footprint(places, distinct, spherical)
-        inner = footprint(own, distinct, spherical) if more else whole
-        if inner.area > _NEARLY_ALL * whole.area:
-            return places, Extent(whole, whole)
-        return places, Extent(inner, Widened(inner, whole))
 
-    def _like(self, basis: BasisFunctions, region: Region, places: Array) -> BasisFunctions:
-        """The parameters' own basis if it covers the places, or else its lattices over them."""
-        if basis.geometry.spherical != self.spec.spherical:
-            name = basis.geometry.name
-            raise ValueError(f"params= were fitted on the {name}. Pass geometry={name!r}.")
-        some = np.vstack(
-            [
-                places[:: len(places) // OUTLINE + 1],
-                places[places.argmin(0)],
-                places[places.argmax(0)],
-            ]
-        )
-        covered = basis.index.design(*some.T)[1].all()
-        if not basis.on_lattices or (covered and not isinstance(self.domain, Rectangle)):
-            return basis
-        return BasisFunctions.over(
-            region, min(basis.spacings), len(basis.spacings), basis.bandwidth, basis.normalize
-        )
-
-
-def _with_knots(terms: Terms, geometry: Geometry, drawn: Sample) -> Terms:
+def _with_spline_knots(terms: Terms, geometry: Geometry, sample: Sample) -> Terms:
+    """Return the terms with every spline's knots placed, by weighted regression on a sample."""
     splines = [term for term in terms.covariates if isinstance(term, Spline)]
     if not splines:
         return terms
-    sample = drawn.batch.subset(np.argsort(drawn.lots)[:OUTLINE])
-    plain = replace(terms, covariates=tuple(t for t in terms.covariates if isinstance(t, str)))
-    columns = plain.columns(geometry, sample, response=True)
-    variance = terms.noise.variance(sample)
-    values = [terms.covariate(geometry, sample, spline.name) for spline in splines]
-    weight = np.ones(sample.size) if variance is None else 1 / variance
-    placed = iter(place_all(splines, values, columns[:-1], columns[-1], weight))
-    return replace(
-        terms, covariates=tuple(t if isinstance(t, str) else next(placed) for t in terms.covariates)
-    )
+    # The rows with the lowest lots are a random sample of the sample.
+    batch = sample.batch.subset(np.argsort(sample.lots)[:SMALL_SAMPLE])
+    linear_covariates = tuple(term for term in terms.covariates if isinstance(term, str))
+    columns = replace(terms, covariates=linear_covariates).columns(geometry, batch, response=True)
+    linear_design = columns[:-1]
+    response = columns[-1]
+    variance = terms.noise.variance(batch)
+    weight = np.ones(batch.size) if variance is None else 1 / variance
+    spline_inputs = [terms.covariate(geometry, batch, spline.name) for spline in splines]
+    placed = iter(place_all(splines, spline_inputs, linear_design, response, weight))
+    covariates = tuple(term if isinstance(term, str) else next(placed) for term in terms.covariates)
+    return replace(terms, covariates=covariates)

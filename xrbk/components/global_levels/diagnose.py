@@ -1,8 +1,16 @@
-"""Warnings about data that would harm a map without it showing."""
+"""This module warns of two faults that would harm a map without showing in it.
+
+- Outliers: a few values lie far from what their neighbours imply.
+- Overshoot: correlated residuals are taken for independent noise, and the map swings in the gaps.
+
+`solve` calls it on each fit. Both checks use the residuals of the data's means over *cells* half a
+knot spacing wide, which are part of the sums, so they read no data unless there is an outlier.
+"""
 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +25,18 @@ from xrbk.field.batch import VALUE, Batch, X, Y
 from xrbk.field.residuals import CellResiduals, Outliers
 from xrbk.field.transforms import Predictive
 
+# The design effect from which overshoot is looked for. The factor was set by judgement.
+_STRONGLY_CORRELATED = 2 * CORRELATED
+
+
+class _Candidate(NamedTuple):
+    """A candidate is an observation that may be the worst outlier. The greatest one is."""
+
+    signed_value: float  # the value times the sign of its cell's residual
+    value: float
+    x: float
+    y: float
+
 
 def warn_of_harm(
     residuals: CellResiduals | None,
@@ -25,49 +45,69 @@ def warn_of_harm(
     source: Source | None,
     position: int | None = None,
 ) -> bool:
-    """Warn of outliers, and of a fit that swings in gaps. Gives whether there were outliers."""
+    """Warn of outliers, or else of overshoot. Return whether it warned of outliers.
+
+    ``position`` is that of the residuals' slice, if there are several.
+    """
     if residuals is None:
         return False
-    spec, slices = reduction.spec, reduction.slices
-    # A model given whole, or a median polish, is the caller's own answer to outliers.
-    heeded = (
-        (settings.params and not reduction.chosen.automatic)
-        or spec.terms.polish
-        or reduction.has_codes
-    )
-    if settings.warn_of_outliers and not heeded and (found := residuals.outliers()):
-        value = Predictive(spec.terms.transform).value(np.array(found.value))
-        x, y = found.place
-        if source is not None:
-            graph, find = Graph(), partial(_worst_near, found, reduction.basis)
-            _, value, x, y = max(graph.run(source.scan(graph, find, slices=[position or 0]))[0])
-        where = f"{spec.frame.x}={x:.6g}, {spec.frame.y}={y:.6g}"
-        if position is not None:
-            at = map(int, np.unravel_index(position, slices.shape))
-            where += f", in the slice at {dict(zip(slices.dims, at, strict=True))}"
-        warn(
-            f"{found.number:,} of the values of {spec.name!r} lie far from what their neighbours "
-            f"imply, enough to harm the map. The worst is {value:.6g} at {where}. Find them with "
-            "model.residuals(data) and mask them, or pass robust=True."
-        )
+    outliers = residuals.outliers() if _should_seek_outliers(reduction, settings) else None
+    if outliers:
+        _warn_of_outliers(outliers, reduction, source, position)
         return True
-    if not residuals.pooling and residuals.design_effect > 2 * CORRELATED and residuals.swings():
+    ignores_correlation = not residuals.pooling and residuals.design_effect > _STRONGLY_CORRELATED
+    if ignores_correlation and residuals.swings():
         warn(
-            f"Neighbouring residuals of {spec.name!r} are correlated, which this model takes for "
-            "independent noise, and the map swings far beyond the data's range in the gaps. Pass "
-            "detail=True to ds.rbk.fit(), or leave basis= out, or use a finer basis."
+            f"Neighbouring residuals of {reduction.spec.name!r} are correlated, which this model "
+            "takes for independent noise, and the map swings far beyond the data's range in the "
+            "gaps. Pass detail=True to ds.rbk.fit(), or leave basis= out, or use a finer basis."
         )
     return False
 
 
-def _worst_near(
-    found: Outliers, basis: BasisFunctions, batch: Batch
-) -> tuple[tuple[float, ...], ...]:
-    """The sums know only the mean of its cell. Of a tuple for each batch, the greatest is it."""
-    centre = basis.geometry.points(*np.array(found.place)[:, None])
-    distance = np.linalg.norm(basis.geometry.points(batch[X], batch[Y]) - centre, axis=1)
-    size = np.where(
-        batch.usable & (distance < min(basis.spacings)), found.sign * batch[VALUE], -np.inf
+def _should_seek_outliers(reduction: Reduction, settings: Settings) -> bool:
+    """Return whether a warning of outliers would tell the caller anything."""
+    # A model given whole, or a median polish, is the caller's own answer to outliers.
+    is_given_whole = settings.params is not None and not reduction.chosen.automatic
+    if is_given_whole or reduction.spec.terms.polish:
+        return False
+    # Codes for missing data have had a warning of their own.
+    return settings.warn_of_outliers and not reduction.has_codes
+
+
+def _warn_of_outliers(
+    outliers: Outliers, reduction: Reduction, source: Source | None, position: int | None
+) -> None:
+    """Warn, and name the worst observation. Without the data, its cell's mean stands in for it."""
+    spec = reduction.spec
+    if source is None:
+        value = Predictive(spec.terms.transform).value(np.array(outliers.value))
+        x, y = outliers.place
+    else:
+        graph = Graph()
+        search = partial(_candidate_near, outliers, reduction.basis)
+        (candidates,) = graph.run(source.scan(graph, search, slices=[position or 0]))
+        _, value, x, y = max(candidates)
+
+    where = f"{spec.frame.x}={x:.6g}, {spec.frame.y}={y:.6g}"
+    if position is not None:
+        indices = map(int, np.unravel_index(position, reduction.slices.shape))
+        where += f", in the slice at {dict(zip(reduction.slices.dims, indices, strict=True))}"
+    warn(
+        f"{outliers.number:,} of the values of {spec.name!r} lie far from what their neighbours "
+        f"imply, enough to harm the map. The worst is {value:.6g} at {where}. Find them with "
+        "model.residuals(data) and mask them, or pass robust=True."
     )
-    at = np.argmax(size)
-    return ((size[at], batch[VALUE][at], batch[X][at], batch[Y][at]),)
+
+
+def _candidate_near(outliers: Outliers, basis: BasisFunctions, batch: Batch) -> tuple[_Candidate]:
+    """Return a batch's most extreme observation within one knot spacing of the worst cell.
+
+    It comes in a tuple, because a pass adds its batches' results, and adding tuples joins them.
+    """
+    centre = basis.geometry.points(*np.array(outliers.place)[:, None])
+    distance = np.linalg.norm(basis.geometry.points(batch[X], batch[Y]) - centre, axis=1)
+    is_near = batch.usable & (distance < min(basis.spacings))
+    signed_values = np.where(is_near, outliers.sign * batch[VALUE], -np.inf)
+    row = np.argmax(signed_values)
+    return (_Candidate(signed_values[row], batch[VALUE][row], batch[X][row], batch[Y][row]),)

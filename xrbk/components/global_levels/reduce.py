@@ -1,4 +1,11 @@
-"""The pass that turns the data into sums."""
+"""This is the step of the global fit that turns the data into sums, in one pass.
+
+With Z = [X y], the sums of a slice are S'V⁻¹S (m by m, sparse), S'V⁻¹Z and Z'V⁻¹Z. The pass also
+summarises the values, and so it is here that bad data are refused or warned of.
+
+The sums of a single field are kept. Those of many slices would fill memory, so the pass keeps only
+their counts, and each slice is summed again whenever it is needed.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +13,7 @@ import functools
 from collections.abc import Sequence
 from functools import partial
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from dask.base import tokenize
@@ -29,72 +37,128 @@ from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
 from xrbk.io.storage.addresses import files_behind
 
+# Looking for outliers costs a solve, so only a few slices are searched: those whose range is many
+# times that of the bulk of their values. All three numbers were set by judgement.
 _MOST_SUSPECTS = 3
+_SUSPECT_RANGE_RATIO = 3
+_BULK_QUANTILES = (0.05, 0.95)
+
+
+class _SliceDigest(NamedTuple):
+    """A digest is the little that is kept of one slice, when its sums are let go."""
+
+    summary: ValueSummary
+    used: int  # the observations that the basis reaches
+    fittable: bool  # they are enough to estimate the trend
+    has_all_terms: bool  # no covariate is constant over the slice
+    range_ratio: float  # the range of the cells' means, over that of their bulk
 
 
 def reduce(
-    observations: Observations, chosen: ChosenBasis, settings: Settings, checked: bool = False
+    observations: Observations,
+    chosen: ChosenBasis,
+    settings: Settings,
+    already_warned: bool = False,
 ) -> Reduction:
     """Reduce every slice to its sums.
 
-    ``checked`` skips the warnings about the data that an earlier pass has given.
+    ``already_warned`` skips the warnings about the data, if an earlier pass has given them.
     """
     if observations.slices.count == 1:
-        return reduce_variants([observations], chosen, settings, checked)[0]
-    # A batch is counted now and summed again when needed, so that memory does not follow its size.
-    # That graph outlives this call, so it must not see later changes to the user's arrays.
+        return reduce_variants([observations], chosen, settings, already_warned)[0]
+    return _reduce_lazily(observations, chosen, settings, already_warned)
+
+
+def _reduce_lazily(
+    observations: Observations, chosen: ChosenBasis, settings: Settings, already_warned: bool
+) -> Reduction:
+    """Count and check many slices now, and return a reduction whose sums are lazy."""
+    # A covariate may be constant in some slices, which then go without it.
     observations = observations.with_terms(lenient=bool(observations.terms.covariates))
-    source, terms, graph = observations.source.frozen(), observations.terms, Graph()
-    counted = [
-        graph.add("xrbk-count", partial(_count, terms), total, graph.share(chosen.basis))
-        for total in source.scan(graph, partial(_summary_and_sums, [terms]), chosen.basis)
-    ]
-    source, done = watched(source, graph, counted, settings.label("Reading"))
-    summaries, used, fittable, varied, extremity = zip(*done, strict=True)
-    summary = functools.reduce(add, summaries)
-    report(observations, chosen.basis, summary, sum(used), settings, checked)
-    if any(fittable) and not any(varied):
-        # A covariate may be constant in some slices. In all of them, the fit should name it.
+    source, digests = _digest_slices(observations, chosen.basis, settings)
+    counts = SliceCounts(
+        rows=np.array([digest.summary.rows for digest in digests]),
+        usable=np.array([digest.summary.usable for digest in digests]),
+        used=np.array([digest.used for digest in digests]),
+        fittable=np.array([digest.fittable for digest in digests]),
+    )
+    summary = functools.reduce(add, (digest.summary for digest in digests))
+    check_data(observations, chosen.basis, summary, counts.total_used, settings, already_warned)
+    if counts.fittable.any() and not any(digest.has_all_terms for digest in digests):
+        # No slice can use all the covariates, so the fit should fail and name the constant one.
         observations = observations.with_terms(lenient=False)
-        terms = observations.terms
-    suspects = [
-        at for at in np.argsort(extremity)[::-1][:_MOST_SUSPECTS].tolist() if extremity[at] > 3
-    ]
-    rows, usable = np.array([(each.rows, each.usable) for each in summaries]).T
     return Reduction(
-        observations.spec,
-        chosen,
-        observations.slices,
-        lazy_sums(source, terms, chosen.basis),
-        SliceCounts(rows, usable, np.array(used), np.array(fittable)),
-        observations.origins,
-        tuple(suspects),
-        bool(summary.values.code),
-        source,
-        files_behind(source.arrays),
+        spec=observations.spec,
+        chosen=chosen,
+        slices=observations.slices,
+        sums=lazy_sums(source, observations.terms, chosen.basis),
+        counts=counts,
+        origins=observations.origins,
+        suspects=_suspect_slices(digests),
+        has_codes=bool(summary.values.code),
+        source=source,
+        files=files_behind(source.arrays),
     )
 
 
+def _digest_slices(
+    observations: Observations, basis: BasisFunctions, settings: Settings
+) -> tuple[Source, Sequence[_SliceDigest]]:
+    """Make one pass, and return the source to sum again later, with each slice's digest."""
+    # The lazy sums outlive this call, so they must not see later changes to the user's arrays.
+    source = observations.source.frozen()
+    terms = observations.terms
+    graph = Graph()
+    totals = source.scan(graph, partial(_summary_and_sums, [terms]), basis)
+    digests = [
+        graph.add("xrbk-count", partial(_digest, terms), total, graph.share(basis))
+        for total in totals
+    ]
+    return watched(source, graph, digests, settings.label("Reading"))
+
+
+def _digest(terms: Terms, total: tuple[ValueSummary, Sums], basis: BasisFunctions) -> _SliceDigest:
+    """Return the digest of a slice's summary and sums."""
+    summary, sums = total
+    try:
+        system = terms.system(basis, sums)
+    except NotEnoughData:
+        return _SliceDigest(summary, sums.count, False, False, 0.0)
+    has_intercept = terms.trend is not None
+    has_all_terms = system.terms == len(terms.names(basis.geometry)) + has_intercept
+    cell_means = sums.cells.columns[-1] if sums.cells else np.zeros(1)
+    bulk_range = np.ptp(np.quantile(cell_means, _BULK_QUANTILES))
+    range_ratio = float(np.ptp(cell_means) / bulk_range) if bulk_range else 0.0
+    return _SliceDigest(summary, sums.count, True, has_all_terms, range_ratio)
+
+
+def _suspect_slices(digests: Sequence[_SliceDigest]) -> tuple[int, ...]:
+    """Return the positions of the slices that are likeliest to hold outliers, the worst first."""
+    ratios = [digest.range_ratio for digest in digests]
+    worst = np.argsort(ratios)[::-1][:_MOST_SUSPECTS].tolist()
+    return tuple(position for position in worst if ratios[position] > _SUSPECT_RANGE_RATIO)
+
+
 def lazy_sums(source: Source, terms: Terms, basis: BasisFunctions) -> PerSlice[Sums]:
-    """Each slice's sums, made from the data whenever they are needed."""
+    """Return each slice's sums, as tasks that make them from the data whenever they are needed."""
     graph = Graph(tokenize(source.token, repr(terms), basis.token))
     return PerSlice.lazy(graph, source.scan(graph, partial(_sums, terms), basis))
 
 
 def reduce_variants(
-    variants: Sequence[Observations], chosen: ChosenBasis, settings: Settings, checked: bool
+    variants: Sequence[Observations], chosen: ChosenBasis, settings: Settings, already_warned: bool
 ) -> list[Reduction]:
-    """One pass over one field, for several noise models."""
-    summary, *sums = variants[0].source.total(
-        partial(_summary_and_sums, [each.terms for each in variants]),
+    """Reduce a single field under several noise models, in one pass. Variants share their data."""
+    summary, *sums_by_variant = variants[0].source.total(
+        partial(_summary_and_sums, [variant.terms for variant in variants]),
         chosen.basis,
         label=settings.label("Reading"),
     )
-    # The variants drop the same rows, which needs saying once.
-    return [
-        reduction_of(variants[at], chosen, summary, each, settings, checked or at > 0)
-        for at, each in enumerate(sums)
-    ]
+    reductions = []
+    for variant, sums in zip(variants, sums_by_variant, strict=True):
+        reductions.append(reduction_of(variant, chosen, summary, sums, settings, already_warned))
+        already_warned = True  # the variants drop the same rows, which needs saying once
+    return reductions
 
 
 def reduction_of(
@@ -103,17 +167,23 @@ def reduction_of(
     summary: ValueSummary,
     sums: Sums,
     settings: Settings,
-    checked: bool = False,
+    already_warned: bool = False,
 ) -> Reduction:
-    report(observations, chosen.basis, summary, sums.count, settings, checked)
-    counts = SliceCounts(*(np.array([n]) for n in (summary.rows, summary.usable, sums.count, True)))
+    """Check what a pass over a single field gave, and return it as a reduction."""
+    check_data(observations, chosen.basis, summary, sums.count, settings, already_warned)
+    counts = SliceCounts(
+        rows=np.array([summary.rows]),
+        usable=np.array([summary.usable]),
+        used=np.array([sums.count]),
+        fittable=np.array([True]),  # if it is not, the fit will say why
+    )
     return Reduction(
-        observations.spec,
-        chosen,
-        observations.slices,
-        PerSlice([sums]),
-        counts,
-        observations.origins,
+        spec=observations.spec,
+        chosen=chosen,
+        slices=observations.slices,
+        sums=PerSlice([sums]),
+        counts=counts,
+        origins=observations.origins,
         has_codes=bool(summary.values.code),
     )
 
@@ -121,36 +191,24 @@ def reduction_of(
 def _summary_and_sums(
     variants: Sequence[Terms], batch: Batch, basis: BasisFunctions
 ) -> list[ValueSummary | Sums]:
+    """Return a batch's summary, followed by its sums under each noise model."""
     return [ValueSummary.of(batch), *(terms.sums(basis, batch) for terms in variants)]
 
 
 def _sums(terms: Terms, batch: Batch, basis: BasisFunctions) -> Sums:
+    """Return a batch's sums, with the arguments in the order in which a pass gives them."""
     return terms.sums(basis, batch)
 
 
-def _count(
-    terms: Terms, total: tuple[ValueSummary, Sums], basis: BasisFunctions
-) -> tuple[ValueSummary, int, bool, bool, float]:
-    """A slice's summary, its count, whether it fits, whether with all terms, and its extremity."""
-    summary, sums = total
-    try:
-        system = terms.system(basis, sums)
-    except NotEnoughData:
-        return summary, sums.count, False, False, 0.0
-    values = sums.cells.columns[-1] if sums.cells else np.zeros(1)
-    bulk = np.ptp(np.quantile(values, [0.05, 0.95]))
-    varied = system.terms == len(terms.names(basis.geometry)) + (terms.trend is not None)
-    return summary, sums.count, True, varied, float(np.ptp(values) / bulk) if bulk else 0.0
-
-
-def report(
+def check_data(
     observations: Observations,
     basis: BasisFunctions,
     summary: ValueSummary,
     used: int,
     settings: Settings,
-    checked: bool,
+    already_warned: bool,
 ) -> None:
+    """Refuse data that cannot be fitted, and warn of doubtful ones. The basis reached ``used``."""
     spec = observations.spec
     summary.refuse_bad(spec.labels, spec.spherical, spec.terms.transform)
     if not used:
@@ -159,7 +217,7 @@ def report(
             f"{spec.frame.x!r} and {spec.frame.y!r} in its units? Widen it, "
             "or leave basis= out."
         )
-    if checked:
+    if already_warned:
         return
     logger.info("Used %d of %d values of %r.", used, summary.rows, spec.name)
     summary.warn_of_codes(spec.labels)
