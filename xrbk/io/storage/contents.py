@@ -1,132 +1,192 @@
-"""A store's keys, and which of them are Zarr's or ours. Nothing else is ever deleted."""
+"""This module lists, reads, writes and deletes the keys of a store, and tells which are Zarr's.
+
+A store is a flat mapping from keys such as "t/c/0/1" to bytes. zarr's methods for them are
+asynchronous, and the functions here wait for the result. Users may keep files of their own in a
+store, so `of_finished` and `of_unfinished` select the keys that may be deleted.
+"""
 
 from __future__ import annotations
 
+import asyncio
 import json
 import re
 import warnings
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
-from typing import Any, TypeAlias
 
-import zarr
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.common import concurrent_map
-from zarr.core.sync import sync
-from zarr.storage import ZipStore
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import StorePath, ZipStore
 
-ZarrArray: TypeAlias = zarr.Array[Any]
+from xrbk.io.storage.zarr_internals import PARTIAL_FILE, wait_for
+from xrbk.io.storage.zarr_internals import ZarrArray as ZarrArray
 
-_AT_ONCE = 32  # requests
-ROOTS = ("zarr.json", ".zgroup", ".zarray")
-METADATA = (*ROOTS, ".zattrs", ".zmetadata")
-_CHUNK = r"(c([./]\d+)*|\d+([./]\d+)*)"
-_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial$")  # a local put that was cut short
+# The files that make a folder a *node*, that is, a group or an array, in Zarr formats 3 and 2.
+NODE_FILES = ("zarr.json", ".zgroup", ".zarray")
+METADATA_FILES = (*NODE_FILES, ".zattrs", ".zmetadata")
+_CHUNK_KEY = r"(c([./]\d+)*|\d+([./]\d+)*)"  # "c/0/1" in format 3, and "0.1" in format 2
+_CONCURRENT_REQUESTS = 32  # set by judgement
+
+
+def ensure_open(store: Store) -> None:
+    """Open a store that is not open yet. Some, such as a zip file, cannot be listed before."""
+    wait_for(store, StorePath.open(store, ""))
 
 
 def keys(store: Store, prefix: str = "") -> set[str]:
-    return _listed(lambda: store.list_prefix(prefix))
+    """Return all the keys of a store that start with a prefix."""
+    return _collect(store, lambda: store.list_prefix(prefix))
 
 
 def top_level(store: Store) -> set[str]:
-    return _listed(lambda: store.list_dir(""))
+    """Return the names of the files and folders at a store's root."""
+    return _collect(store, lambda: store.list_dir(""))
+
+
+def _collect(store: Store, start_listing: Callable[[], AsyncIterator[str]]) -> set[str]:
+    """Return the names in a listing. It is started on the event loop, as some stores need."""
+
+    async def collect() -> set[str]:
+        return {name async for name in start_listing()}
+
+    return wait_for(store, collect())
 
 
 def existing(store: Store, among: Iterable[str]) -> set[str]:
-    """Those of some keys that a store has. Unlike a listing, this costs no more as it grows."""
-    asked = list(among)
-    found = sync(concurrent_map([(key,) for key in asked], store.exists, _AT_ONCE))
-    return {key for key, there in zip(asked, found, strict=True) if there}
+    """Return those of some keys that a store has. Unlike a listing, it is as quick in any store."""
+    candidates = list(among)
 
+    async def ask_for_all() -> list[bool]:
+        limit = asyncio.Semaphore(_CONCURRENT_REQUESTS)
 
-def _listed(names: Callable[[], AsyncIterator[str]]) -> set[str]:
-    async def collect() -> set[str]:  # some stores start listing at once, which needs the loop
-        return {name async for name in names()}
+        async def ask(key: str) -> bool:
+            async with limit:
+                return await store.exists(key)
 
-    return sync(collect())
+        return await asyncio.gather(*map(ask, candidates))
+
+    answers = wait_for(store, ask_for_all())
+    return {key for key, exists in zip(candidates, answers, strict=True) if exists}
 
 
 def put(store: Store, key: str, content: bytes) -> None:
-    sync(store.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+    """Store some bytes under a key."""
+    buffer = default_buffer_prototype().buffer.from_bytes(content)
+    wait_for(store, store.set(key, buffer))
 
 
 def read(store: Store, key: str) -> bytes | None:
-    found = sync(store.get(key, default_buffer_prototype()))
-    return None if found is None else found.to_bytes()
+    """Return the bytes under a key, or None if there is no such key."""
+    buffer = wait_for(store, store.get(key, default_buffer_prototype()))
+    return None if buffer is None else buffer.to_bytes()
 
 
-def delete(store: Store, doomed: Iterable[str]) -> None:
-    """Metadata first, so that what is left after a crash does not open."""
-    for key in reversed(in_writing_order(doomed)):
-        sync(store.delete(key))
+def delete(store: Store, unwanted: Iterable[str]) -> None:
+    """Delete keys, metadata first, so that whatever a crash leaves behind does not open."""
+    for key in reversed(in_writing_order(unwanted)):
+        delete_key(store, key)
 
 
-def in_writing_order(names: Iterable[str]) -> list[str]:
-    """Data before metadata, and the keys that make the root a group last."""
+def delete_key(store: Store, key: str) -> None:
+    """Delete one key, if it exists."""
+    wait_for(store, store.delete(key))
+
+
+def clear(store: Store) -> None:
+    """Delete every key. This is only for a store whose history keeps what it held."""
+    wait_for(store, store.clear())
+
+
+def in_writing_order(unordered: Iterable[str]) -> list[str]:
+    """Sort keys so that no reader can open a store before all of it is there.
+
+    Data come before metadata, deeper keys before shallower, and the root's node file last of all.
+    """
 
     def rank(key: str) -> tuple[bool, int, bool, str]:
-        leaf = key.rsplit("/", 1)[-1]
-        return leaf in METADATA, -key.count("/"), leaf in ROOTS, key
+        file_name = key.rsplit("/", 1)[-1]
+        depth = key.count("/")
+        return file_name in METADATA_FILES, -depth, file_name in NODE_FILES, key
 
-    return sorted(names, key=rank)
+    return sorted(unordered, key=rank)
 
 
 def is_partial(key: str) -> bool:
-    return bool(_PARTIAL.search(key))
+    """Return whether a key is the temporary file of a write that was cut short."""
+    return bool(PARTIAL_FILE.search(key))
 
 
 def of_finished(store: Store, present: Collection[str]) -> set[str]:
-    """The keys that belong to a whole Zarr store: its nodes' metadata and its arrays' chunks."""
-    arrays, nodes = set(), set()
+    """Select the keys that make up a finished store: its nodes' metadata and its arrays' chunks."""
+    node_folders = set()
+    array_folders = set()
     for key in present:
-        folder, _, leaf = key.rpartition("/")
-        if leaf in ROOTS:
-            nodes.add(folder)
-            with suppress(ValueError, AttributeError):
-                if (
-                    leaf == ".zarray"
-                    or json.loads(read(store, key) or b"").get("node_type") == "array"
-                ):
-                    arrays.add(folder)
+        folder, _, file_name = key.rpartition("/")
+        if file_name in NODE_FILES:
+            node_folders.add(folder)
+            if file_name == ".zarray" or _describes_an_array(store, key):
+                array_folders.add(folder)
 
-    def own(key: str) -> bool:
+    def belongs_to_zarr(key: str) -> bool:
+        folder, _, file_name = key.rpartition("/")
+        if file_name in METADATA_FILES and folder in node_folders:
+            return True
+        # A chunk's key may have slashes of its own, so any folder above it could be its array's.
         parts = key.split("/")
-        return (parts[-1] in METADATA and "/".join(parts[:-1]) in nodes) or any(
-            "/".join(parts[:depth]) in arrays and re.fullmatch(_CHUNK, "/".join(parts[depth:]))
+        return any(
+            "/".join(parts[:depth]) in array_folders
+            and re.fullmatch(_CHUNK_KEY, "/".join(parts[depth:]))
             for depth in range(len(parts))
         )
 
-    return set(filter(own, present))
+    return set(filter(belongs_to_zarr, present))
+
+
+def _describes_an_array(store: Store, key: str) -> bool:
+    """Return whether a key holds the format 3 metadata of an array."""
+    content = read(store, key) or b""
+    try:
+        return bool(json.loads(content).get("node_type") == "array")
+    except (ValueError, AttributeError):  # it is not JSON, or not a JSON object
+        return False
 
 
 def of_unfinished(present: Iterable[str], folders: Collection[str]) -> set[str]:
-    """The keys that look like Zarr's in the folders that an unfinished write used."""
+    """Select the keys that an unfinished write may have left, by their names alone.
 
-    def own(key: str) -> bool:
-        folder, _, rest = key.partition("/")
-        if not rest:
-            return key in METADATA or is_partial(key)
-        like_zarr = rest.rsplit("/", 1)[-1] in METADATA or re.fullmatch(rf"(.*/)?{_CHUNK}", rest)
-        ours = folder in folders or any(fnmatchcase(folder, each) for each in folders)
-        return ours and bool(like_zarr or is_partial(key))
+    ``folders`` are the top-level folders that it used, or glob patterns for them.
+    """
 
-    return set(filter(own, present))
+    def was_written(key: str) -> bool:
+        folder, _, inner_key = key.partition("/")
+        if not inner_key:
+            return key in METADATA_FILES or is_partial(key)
+        if not any(folder == pattern or fnmatchcase(folder, pattern) for pattern in folders):
+            return False
+        is_metadata = inner_key.rsplit("/", 1)[-1] in METADATA_FILES
+        is_chunk = re.fullmatch(rf"(.*/)?{_CHUNK_KEY}", inner_key) is not None
+        return is_metadata or is_chunk or is_partial(key)
+
+    return set(filter(was_written, present))
 
 
 def for_reading(store: Store) -> Store:
-    """An archive in write mode is emptied whenever dask copies it, so close it and open it anew."""
+    """Return a store that is safe to read lazily.
+
+    A zip file in write mode is emptied whenever dask copies its store, so it is closed and opened
+    anew for reading. Any other store is returned as it is.
+    """
     if not isinstance(store, ZipStore) or store.read_only:
         return store
-    with suppress(AttributeError):  # from an archive that was never opened
+    with suppress(AttributeError):  # zarr raises this for a zip file that was never opened
         store.close()
     return ZipStore(store.path, mode="r")
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Silence zarr's remarks on consolidated metadata, string types and our marker."""
+    """Silence zarr's warnings about consolidated metadata, string types and xrbk's marker files."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")

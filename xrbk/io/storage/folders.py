@@ -1,4 +1,9 @@
-"""Replacing a store in a local folder: its successor is written beside it, and they swap names."""
+"""This module replaces a store that is a local folder, so that a crash leaves the old or the new.
+
+The new store, the *successor*, is written beside the old as ``<name>.xrbk-new``. Once it is whole,
+the old one is renamed to ``<name>.xrbk-old``, the successor takes its name, and the old is deleted.
+The successor inherits the old store's permissions, and any files in it that are not Zarr's.
+"""
 
 from __future__ import annotations
 
@@ -11,87 +16,112 @@ from pathlib import Path
 
 from xrbk.io.storage import contents
 
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
-def beside(root: Path, suffix: str) -> Path:
-    return root.with_name(f"{root.name}.xrbk-{suffix}")
+
+def successor_of(root: Path) -> Path:
+    """Return the folder in which a store's replacement is written."""
+    return root.with_name(f"{root.name}.xrbk-new")
+
+
+def backup_of(root: Path) -> Path:
+    """Return the name that a store has for a moment, while its successor takes its place."""
+    return root.with_name(f"{root.name}.xrbk-old")
 
 
 def files(root: Path) -> Iterator[str]:
-    """The files under a folder, as keys. A link counts as a file, and is not followed."""
-    for folder, folders, names in os.walk(root):
-        links = [name for name in folders if os.path.islink(os.path.join(folder, name))]
-        yield from (Path(folder, name).relative_to(root).as_posix() for name in (*names, *links))
+    """Yield the files under a folder, as a store's keys. A link is a file, and is not followed."""
+    for folder, subfolders, file_names in os.walk(root):
+        links = [name for name in subfolders if os.path.islink(os.path.join(folder, name))]
+        for name in (*file_names, *links):
+            yield Path(folder, name).relative_to(root).as_posix()
 
 
 def check_writable(root: Path) -> None:
-    nearest = next(each for each in (root, *root.parents) if each.exists())
+    """Refuse a path unless it, or else its nearest existing parent, is a writable folder."""
+    nearest = next(path for path in (root, *root.parents) if path.exists())
     if not nearest.is_dir():
         raise FileExistsError(f"{nearest} is a file, not a Zarr store. Choose another path.")
-    if not (os.access(nearest, os.W_OK) and nearest.stat().st_mode & 0o222):
+    # The superuser has access to everything, but should respect a folder marked read-only too.
+    if not (os.access(nearest, os.W_OK) and nearest.stat().st_mode & _WRITE_BITS):
         raise PermissionError(f"{nearest} is read-only. Choose another path.")
 
 
 def undo_half_a_swap(root: Path) -> None:
-    if beside(root, "old").exists() and not root.exists():
-        beside(root, "old").rename(root)
+    """Give a store its name back, if a crash fell between the two renames of `swap`."""
+    if backup_of(root).exists() and not root.exists():
+        backup_of(root).rename(root)
 
 
 def make_successor(root: Path) -> Path:
     """Make the folder for a store's replacement, as private as the store itself."""
-    successor = beside(root, "new")
+    successor = successor_of(root)
     successor.mkdir(exist_ok=True)
     _copy_permissions(root, successor)
     return successor
 
 
-def swap(root: Path, own: Collection[str]) -> None:
-    """Put the successor in a store's place.
+def swap(root: Path, zarr_keys: Collection[str]) -> None:
+    """Put the finished successor in a store's place.
 
-    Files other than the store's ``own`` keys move over to it.
+    ``zarr_keys`` are the keys of the old Zarr store. Any other files in its folder are kept.
     """
-    new, old = beside(root, "new"), beside(root, "old")
-    model = next(root / name for name in contents.ROOTS if (root / name).exists())
-    if _permissions(root, model) != _permissions(*_samples(new)):
-        for path in new.rglob("*"):
-            _copy_permissions(root if path.is_dir() else model, path)
-    for key in set(files(root)).difference(own):
-        if not os.path.lexists(new / key):
-            (new / key).parent.mkdir(parents=True, exist_ok=True)
-            try:
-                os.link(root / key, new / key, follow_symlinks=False)
-            except (OSError, NotImplementedError):
-                shutil.copy2(root / key, new / key, follow_symlinks=False)
-    shutil.rmtree(old, ignore_errors=True)
-    root.rename(old)
+    successor = successor_of(root)
+    backup = backup_of(root)
+    _inherit_permissions(root, successor)
+    for key in set(files(root)).difference(zarr_keys):
+        if not os.path.lexists(successor / key):
+            _link_or_copy(root / key, successor / key)
+    shutil.rmtree(backup, ignore_errors=True)
+    root.rename(backup)
     try:
-        new.rename(root)
+        successor.rename(root)
     except BaseException:
-        old.rename(root)
+        backup.rename(root)
         raise
-    shutil.rmtree(old)
+    shutil.rmtree(backup)
 
 
-def remove_empty_folders(root: Path, emptied: Collection[str]) -> None:
-    for folder in sorted(
-        {parent for key in emptied for parent in Path(key).parents[:-1]}, reverse=True
-    ):
-        with suppress(OSError):
+def remove_empty_folders(root: Path, deleted_keys: Collection[str]) -> None:
+    """Remove the folders, below the root, that deleting some keys has left empty."""
+    folders = {parent for key in deleted_keys for parent in Path(key).parents[:-1]}
+    for folder in sorted(folders, reverse=True):  # children before their parents
+        with suppress(OSError):  # it is not empty
             (root / folder).rmdir()
 
 
-def _samples(root: Path) -> tuple[Path, Path]:
-    """A folder and a file of a store."""
-    inside = list(root.iterdir())
-    return next(filter(Path.is_dir, inside), root), next(filter(Path.is_file, inside))
+def _link_or_copy(source: Path, destination: Path) -> None:
+    """Give a file a second name, or copy it where the file system has no hard links."""
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, destination, follow_symlinks=False)
+    except (OSError, NotImplementedError):
+        shutil.copy2(source, destination, follow_symlinks=False)
 
 
-def _permissions(*paths: Path) -> list[tuple[int, int]]:
-    return [(stat.S_IMODE(path.stat().st_mode), path.stat().st_gid) for path in paths]
+def _inherit_permissions(root: Path, successor: Path) -> None:
+    """Give a successor's folders the permissions of the old root, and its files those of a file."""
+    old_file = next(root / name for name in contents.NODE_FILES if (root / name).exists())
+    # All of the successor was made in one way, so a folder and a file of it stand for the rest.
+    entries = list(successor.iterdir())
+    new_folder = next(filter(Path.is_dir, entries), successor)
+    new_file = next(filter(Path.is_file, entries))
+    if _same_permissions(root, new_folder) and _same_permissions(old_file, new_file):
+        return
+    for path in successor.rglob("*"):
+        _copy_permissions(root if path.is_dir() else old_file, path)
+
+
+def _same_permissions(first: Path, second: Path) -> bool:
+    """Return whether two paths have the same mode and the same group."""
+    same_mode = stat.S_IMODE(first.stat().st_mode) == stat.S_IMODE(second.stat().st_mode)
+    return same_mode and first.stat().st_gid == second.stat().st_gid
 
 
 def _copy_permissions(source: Path, path: Path) -> None:
+    """Give a path the group, the mode and any access control list of a source."""
     if hasattr(os, "chown"):
         with suppress(OSError):  # only a member may hand a file to a group
             os.chown(path, -1, source.stat().st_gid)
-    shutil.copystat(source, path)  # with any access control list
-    os.utime(path)
+    shutil.copystat(source, path)
+    os.utime(path)  # copystat has also copied the source's times

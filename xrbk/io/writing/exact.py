@@ -1,13 +1,15 @@
-"""Labels as a store holds them. They read back as they were given, or are refused.
+"""This module encodes labels, such as dates, so that they read back exactly as they were given.
 
-A *raw* variable is one as it is stored: numbers, with their units and packing as attributes.
+A *raw* variable is one as it is stored: plain numbers, with their units, calendar and packing as
+attributes. xarray may round silently when it encodes. So each encoding is tried, decoded again and
+compared with the original, and labels that no encoding preserves are refused.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable
-from contextlib import suppress
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
@@ -16,135 +18,176 @@ import xarray as xr
 from xrbk._support import Array, Attrs
 from xrbk.io.reading import units
 from xrbk.io.reading.times import STANDARD_CALENDARS
-from xrbk.io.writing.packing import PACKING
+from xrbk.io.reading.variables import PACKING
 
-_GREGORIAN_FROM = 1583
-_CLOCK = ("units", "calendar")
-_NANOSECONDS_REACH = 9e9  # seconds, in 64 bits
-# By their units alone, a variable of "days" of frost would turn into durations.
-DURATIONS = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+# From this year on, CF's standard calendar agrees with numpy's.
+_FIRST_GREGORIAN_YEAR = 1583
+_UNIT_ATTRS = ("units", "calendar")
+# 64-bit nanoseconds reach 9.2e9 seconds, or 292 years, either side of 1970.
+_SECONDS_WITHIN_NANOSECOND_RANGE = 9e9
+_PLACEHOLDER = "/"  # a name that no variable or dim of the user's can have
+# By default xarray goes by the units alone, and would turn "days" of frost into durations.
+DURATION_CODER = xr.coders.CFTimedeltaCoder(decode_via_units=False)
 
 
-def is_date(values: Array) -> bool:
+def _are_dates(values: Array) -> bool:
+    """Return whether values are dates, of numpy or of cftime."""
     return values.dtype.kind == "M" or (values.size > 0 and hasattr(values.flat[0], "calendar"))
 
 
-def decoded(raw: xr.Variable) -> xr.Variable:
-    """What a raw variable means. Times that xarray cannot read stay numbers."""
-    with warnings.catch_warnings():
+def _are_times(values: Array) -> bool:
+    """Return whether values are dates or durations."""
+    return _are_dates(values) or values.dtype.kind == "m"
+
+
+@contextmanager
+def _attempt() -> Iterator[None]:
+    """Try one of xarray's encoders or decoders, ignoring its warnings and its failure."""
+    with warnings.catch_warnings(), suppress(ValueError, OverflowError, TypeError, KeyError):
         warnings.simplefilter("ignore")
-        for times in (True, False):
-            with suppress(ValueError, OverflowError, TypeError, KeyError):
-                alone = xr.Dataset({"/": raw.to_base_variable()})
-                return (
-                    xr.decode_cf(alone, decode_times=times, decode_timedelta=times)
-                    .variables["/"]
-                    .load()
-                )
+        yield
+
+
+def decoded(raw: xr.Variable) -> xr.Variable:
+    """Return what a raw variable means. Times that xarray cannot decode stay numbers."""
+    for with_times in (True, False):
+        with _attempt():
+            dataset = xr.Dataset({_PLACEHOLDER: raw.to_base_variable()})
+            dataset = xr.decode_cf(dataset, decode_times=with_times, decode_timedelta=with_times)
+            return dataset.variables[_PLACEHOLDER].load()
     return raw
 
 
-def equal(one: Array, two: Array) -> Array:
-    """Element by element. Missing values are equal, and so are dates in two kinds of object."""
-    one, two = _comparable(one), _comparable(two)
+def equal(first: Array, second: Array) -> Array:
+    """Compare labels one by one. Two missing values are equal, as is one date in two types."""
+    first = _comparable(first)
+    second = _comparable(second)
     try:
-        return np.asarray((one == two) | (pd.isnull(one) & pd.isnull(two)))
-    except TypeError:  # of two calendars, or a date and a number
-        return np.zeros(np.broadcast_shapes(one.shape, two.shape), bool)
+        both_missing = pd.isnull(first) & pd.isnull(second)
+        return np.asarray((first == second) | both_missing)
+    except TypeError:  # they are of two calendars, or are a date and a number
+        return np.zeros(np.broadcast_shapes(first.shape, second.shape), bool)
 
 
 def _comparable(values: Array) -> Array:
+    """Convert cftime's dates to numpy's where they mean the same, and durations to pandas'."""
     if values.dtype.kind == "m":
-        return np.vectorize(pd.Timedelta, otypes=[object])(values)  # or numbers would equal them
-    if values.dtype == object and is_date(values):
+        # numpy's durations would compare equal to plain integers.
+        return np.vectorize(pd.Timedelta, otypes=[object])(values)
+    if values.dtype == object and _are_dates(values):
         dates = values.ravel().tolist()
         if all(
-            each.calendar in STANDARD_CALENDARS and each.year >= _GREGORIAN_FROM for each in dates
+            date.calendar in STANDARD_CALENDARS and date.year >= _FIRST_GREGORIAN_YEAR
+            for date in dates
         ):
-            return np.array([each.isoformat() for each in dates], "M8[us]").reshape(values.shape)
+            return np.array([date.isoformat() for date in dates], "M8[us]").reshape(values.shape)
     return values
 
 
-def _finest(values: Array) -> Array:
-    """numpy's dates and durations in nanoseconds if those reach them, or else microseconds."""
-    if (kind := values.dtype.kind) not in "Mm":
+def _in_finest_unit(values: Array) -> Array:
+    """Return numpy's times in nanoseconds if those reach them, and else in microseconds."""
+    kind = values.dtype.kind
+    if kind not in "Mm":
         return values
     seconds = values[~np.isnat(values)].astype(f"{kind}8[s]").astype(np.int64)
-    return values.astype(f"{kind}8[{'ns' if (abs(seconds) < _NANOSECONDS_REACH).all() else 'us'}]")
+    unit = "ns" if (abs(seconds) < _SECONDS_WITHIN_NANOSECOND_RANGE).all() else "us"
+    return values.astype(f"{kind}8[{unit}]")
 
 
 def as_stored(given: xr.Variable, raw: xr.Variable, name: Hashable, where: str) -> Array:
-    """The given values as the store's ``raw`` variable would hold them."""
-    stated, kept = ({key: each.attrs.get(key) for key in _CLOCK} for each in (given, raw))
-    packing = {k: v for k, v in raw.attrs.items() if k in PACKING and not pd.isnull(v)}
-    timed = is_date(given.values) or given.dtype.kind == "m"
-    clock = {key: value for key, value in kept.items() if value}
-    if not timed and (stated == kept or not (stated["units"] or " since " in str(kept["units"]))):
-        meant, clock = given.values, {}  # they are in the store's own units
+    """Encode the given labels as a store's ``raw`` variable is encoded, or refuse if they change.
+
+    ``name`` and ``where`` are the variable's name and the store's address, for the error.
+    """
+    given_units = {key: given.attrs.get(key) for key in _UNIT_ATTRS}
+    stored_units = {key: raw.attrs.get(key) for key in _UNIT_ATTRS}
+    encoding = {
+        key: value for key, value in raw.attrs.items() if key in PACKING and not pd.isnull(value)
+    }
+    # Numbers without units are taken to be in the store's, unless the store holds dates.
+    stores_dates = " since " in str(stored_units["units"])
+    in_stored_units = given_units == stored_units or not (given_units["units"] or stores_dates)
+    if in_stored_units and not _are_times(given.values):
+        labels = given.values
     else:
-        meant = decoded(given).values
-        if not (is_date(meant) or meant.dtype.kind == "m"):
-            meant = units.converted(meant, stated["units"], kept["units"], repr(name))
-    for values in _encodings(meant, clock | packing, raw.dtype):
-        if equal(decoded(xr.Variable(given.dims, values, clock | packing)).values, meant).all():
-            return values
-    held = " ".join(str(each) for each in (raw.dtype, *kept.values()) if each)
+        encoding = {key: value for key, value in stored_units.items() if value} | encoding
+        labels = decoded(given).values
+        if not _are_times(labels):
+            labels = units.converted(
+                labels, given_units["units"], stored_units["units"], repr(name)
+            )
+    for candidate in _candidate_encodings(labels, encoding, raw.dtype):
+        read_back = decoded(xr.Variable(given.dims, candidate, encoding)).values
+        if equal(read_back, labels).all():
+            return candidate
+    stored_form = " ".join(str(part) for part in (raw.dtype, *stored_units.values()) if part)
     raise ValueError(
-        f"{where} keeps {name!r} as {held}, which cannot hold {given.values.flat[0]} "
-        f"{stated['units'] or ''} exactly. Convert it to the archive's kind of label, or write the "
-        "archive anew."
+        f"{where} keeps {name!r} as {stored_form}, which cannot hold {given.values.flat[0]} "
+        f"{given_units['units'] or ''} exactly. Convert it to the archive's kind of label, or "
+        "write the archive anew."
     )
 
 
-def _encodings(values: Array, encoding: Attrs, dtype: np.dtype) -> list[Array]:
-    """Ways to store some values, which may be wrong."""
-    timed, ways = is_date(values) or values.dtype.kind == "m", []
-    if values.dtype == object and encoding.get("calendar", "standard") in STANDARD_CALENDARS:
-        values = _comparable(values)
-    values = _finest(values)  # xarray misreads a unit that is finer than the values' own
-    for through in (np.dtype("int64"), np.dtype(float)) if timed else (dtype,):
-        with warnings.catch_warnings(), suppress(ValueError, OverflowError, TypeError, KeyError):
-            warnings.simplefilter("ignore")
-            found = values
-            if timed or encoding.keys() & set(PACKING):
-                own = xr.Variable(["/"], values.ravel(), encoding={**encoding, "dtype": through})
-                found = xr.conventions.encode_cf_variable(own).values.reshape(values.shape)
-            ways.append(found.astype(dtype))
-    return ways
+def _candidate_encodings(labels: Array, encoding: Attrs, dtype: np.dtype) -> list[Array]:
+    """Return arrays of a stored type that might represent the labels. Any may be inexact."""
+    are_times = _are_times(labels)
+    if labels.dtype == object and encoding.get("calendar", "standard") in STANDARD_CALENDARS:
+        labels = _comparable(labels)
+    labels = _in_finest_unit(labels)  # xarray misreads a unit that is finer than the values' own
+    needs_encoding = are_times or bool(encoding.keys() & set(PACKING))
+    # Times go by way of integers, which keep every digit, and then of floats, which keep fractions.
+    intermediate_types = (np.dtype("int64"), np.dtype(float)) if are_times else (dtype,)
+    candidates = []
+    for intermediate_type in intermediate_types:
+        with _attempt():
+            numbers = labels
+            if needs_encoding:
+                flat = xr.Variable([_PLACEHOLDER], labels.ravel())
+                flat.encoding = {**encoding, "dtype": intermediate_type}
+                numbers = xr.conventions.encode_cf_variable(flat).values.reshape(labels.shape)
+            candidates.append(numbers.astype(dtype))
+    return candidates
 
 
 def roomy(labels: xr.Variable) -> xr.Variable:
-    """Labels for a new archive, in a type and units that can hold whatever comes later."""
-    values, attrs, encoding = labels.values, dict(labels.attrs), dict[str, object]()
-    if is_date(values) or values.dtype.kind == "m":
-        # xarray would choose the coarsest unit that holds the first ones.
-        values = _finest(values)
+    """Return a new archive's labels in a type and units wide enough for any that come later."""
+    values = labels.values
+    attrs = dict(labels.attrs)
+    encoding: dict[str, object] = {}
+    if _are_times(values):
+        # xarray would choose the coarsest unit that holds these first labels.
+        values = _in_finest_unit(values)
         unit = "nanoseconds" if values.dtype.name.endswith("[ns]") else "microseconds"
-        encoding = {"units": unit + " since 1970-01-01" * is_date(values), "dtype": "int64"}
-        attrs = {key: value for key, value in attrs.items() if key not in _CLOCK}
-    elif values.dtype.kind in "fiu":
-        measured = values.dtype.kind == "f" or "units" in attrs
-        wide = values.astype(float if measured else np.int64)
-        values = (
-            wide
-            if (wide.astype(values.dtype) == values).all() or values.dtype.kind == "f"
-            else values
-        )
+        if _are_dates(values):
+            unit += " since 1970-01-01"
+        encoding = {"units": unit, "dtype": "int64"}
+        attrs = {key: value for key, value in attrs.items() if key not in _UNIT_ATTRS}
+    elif values.dtype.kind == "f":
+        values = values.astype(float)
+    elif values.dtype.kind in "iu":
+        # Integers with units are a measurement, such as a depth, and later ones may have fractions.
+        widened = values.astype(float if "units" in attrs else np.int64)
+        if (widened.astype(values.dtype) == values).all():
+            values = widened
     elif values.dtype.kind == "U":
-        values = values.astype(object)
+        values = values.astype(object)  # which is stored as text of any length
     return xr.Variable(labels.dims, values, attrs, encoding)
 
 
 def time_encoding(variable: xr.Variable) -> Attrs:
-    """How a file held some dates, if that is exact. No more of an encoding carries over."""
-    stated = {k: v for k, v in variable.encoding.items() if k in (*_CLOCK, "dtype")}
-    if " since " not in str(stated.get("units")) or variable.chunks is not None:
+    """Return the units, calendar and type in which a file held some dates, to store them in again.
+
+    The result is empty for other variables, and if that encoding would not hold the dates exactly.
+    """
+    encoding = {
+        key: value for key, value in variable.encoding.items() if key in (*_UNIT_ATTRS, "dtype")
+    }
+    if " since " not in str(encoding.get("units")) or variable.chunks is not None:
         return {}
-    clock = {key: stated[key] for key in _CLOCK if key in stated}
+    unit_attrs = {key: encoding[key] for key in _UNIT_ATTRS if key in encoding}
     try:
-        as_stored(
-            variable, xr.Variable((), np.zeros((), stated.get("dtype", float)), clock), "", ""
-        )
+        as_in_file = xr.Variable((), np.zeros((), encoding.get("dtype", float)), unit_attrs)
+        as_stored(variable, as_in_file, "", "")
     except ValueError:
         return {}
-    return stated
+    return encoding

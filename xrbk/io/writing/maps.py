@@ -1,250 +1,249 @@
-"""Writing a lazy Dataset to Zarr, chunk by chunk, resuming where an earlier attempt stopped."""
+"""This module is the entry point for writing a *map*, a lazy Dataset of results, to Zarr.
+
+`check_destination` refuses a store that will not work, before any time is spent on a fit.
+`write_map` then writes a new store chunk by chunk, or appends to an archive. Either can resume
+where an earlier attempt stopped, which it recognises by a *fingerprint* of the map.
+"""
 
 from __future__ import annotations
 
-import json
-import math
-import numbers
 import re
 import uuid
-from collections.abc import Hashable, Mapping, Sequence
-from datetime import datetime
-from typing import Literal, TypedDict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
 
-import dask.array as da
-import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
-from zarr.core.array import CompressorsLike
 
-from xrbk._support import Array, Attrs, one_of, whole
+from xrbk._support import Attrs, one_of
 from xrbk.blocks.holding import active_client
-from xrbk.io.reading.conventions import geometries
 from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, is_transactional, resolve
+from xrbk.io.writing import layout
 from xrbk.io.writing.archives import Archive, append, require_appendable
-from xrbk.io.writing.chunks import blocks_of, suits_waves, write_blocks
-from xrbk.io.writing.exact import DURATIONS, roomy
-from xrbk.io.writing.fitting_on import labels_to_add, with_dim
-from xrbk.io.writing.packing import packed
-
-_LABELS_TO_A_CHUNK = 4096  # of an archive, which every append reads
+from xrbk.io.writing.chunks import MergedSizes, blocks_of, suits_waves, write_blocks
+from xrbk.io.writing.compatibility import labels_to_add, with_dim
+from xrbk.io.writing.exact import DURATION_CODER
 
 
 class StoreOptions(TypedDict, total=False):
+    """The user's options for writing, which `Model.write` documents."""
+
     overwrite: bool
     zarr_format: int
     chunks: Mapping[str, int]
     shards: Mapping[str, int]
-    compressors: CompressorsLike
+    compressors: Any  # as zarr.create_array takes them
     storage_options: Attrs
     append_dim: str
 
 
+@dataclass(frozen=True, eq=False)
+class Destination:
+    """A Destination is a store that has passed `check_destination`.
+
+    Passing it on in place of the store spares opening its archive again.
+    """
+
+    store: Store
+    archive: Archive | None  # None unless the map is to be appended to one that exists
+
+
 def check_destination(
-    store: StoreLike,
+    store: StoreLike | Destination,
     options: StoreOptions,
     inputs: Sequence[str],
     labels: xr.Dataset,
     names: Sequence[Hashable] = (),
-) -> Store:
-    """Raise now what `write_map` would, from the map's coordinates and its variables' names."""
+) -> Destination:
+    """Raise now whatever `write_map` would, as far as it can be known before the map exists.
+
+    ``labels`` holds the map's coordinates, and ``names`` are its variables'. ``inputs`` are the
+    addresses that the data are read from, which must not be overwritten.
+    """
+    _check_format(options)
+    _check_names([*names, *labels.variables])
+    _check_compressors(options)
+    if not isinstance(store, Destination):
+        store = Destination(resolve(store, options.get("storage_options")), None)
+    zarr_store = store.store
+    if is_transactional(zarr_store) and (_zarr_format(options) == 2 or active_client()):
+        raise ValueError(
+            "Icechunk takes zarr_format=3, from this process. On a cluster, pass the lazy map to "
+            "icechunk.xarray.to_icechunk()."
+        )
+    overwrite = options.get("overwrite", False)
+    dim = options.get("append_dim")
+    archive = None
+    if dim is not None:
+        if overwrite:
+            raise ValueError(
+                "append_dim= adds to a store and overwrite= replaces it. Pass one of them."
+            )
+        labels = with_dim(labels, dim)
+        archive = _existing_archive(store, dim)
+    if archive is None:
+        stores.check_harmless(zarr_store, overwrite, inputs)
+    else:
+        # Only its errors are wanted here.
+        labels_to_add(archive.raw, layout.storable(labels), archive.dim, archive.name)
+    stores.try_writing(zarr_store)
+    return Destination(zarr_store, archive)
+
+
+def _check_format(options: StoreOptions) -> None:
+    """Refuse an unknown Zarr format, or shards in a format that has none."""
     one_of("zarr_format", options.get("zarr_format", 3), (2, 3))
-    if options.get("shards") and options.get("zarr_format") == 2:
+    if options.get("shards") and _zarr_format(options) == 2:
         raise ValueError("shards= needs zarr_format=3.")
-    for name in map(str, (*names, *labels.variables)):
-        if re.search(r"[/\\]", name) or not name.strip(".") or name in contents.METADATA:
+
+
+def _check_names(names: Iterable[Hashable]) -> None:
+    """Refuse the name of a variable that could not be the name of its folder."""
+    for name in map(str, names):
+        if re.search(r"[/\\]", name) or not name.strip(".") or name in contents.METADATA_FILES:
             raise ValueError(f"Zarr cannot hold a variable named {name!r}. Rename it first.")
+
+
+def _check_compressors(options: StoreOptions) -> None:
+    """Refuse compressors that zarr does not accept, by trying them on an array in memory."""
     try:
         zarr.create_array(
             {},
             shape=(1,),
             dtype=float,
-            zarr_format=_format(options),
+            zarr_format=_zarr_format(options),
             compressors=options.get("compressors"),
         )
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"compressors= must be Zarr codecs for this zarr_format: {error}"
         ) from error
-    destination = resolve(store, options.get("storage_options"))
-    if is_transactional(destination) and (options.get("zarr_format") == 2 or active_client()):
-        raise ValueError(
-            "Icechunk takes zarr_format=3, from this process. On a cluster, pass the lazy map to "
-            "icechunk.xarray.to_icechunk()."
-        )
-    if (dim := options.get("append_dim")) is not None:
-        if options.get("overwrite"):
-            raise ValueError(
-                "append_dim= adds to a store and overwrite= replaces it. Pass one of them."
-            )
-        labels = with_dim(labels, dim)
-        require_appendable(destination)
-    if dim is not None and stores.state_of(destination) == "finished":
-        archive = Archive(destination, dim)
-        labels_to_add(archive.raw, _storable(labels), dim, archive.name)
-    else:
-        stores.inspect(destination, options.get("overwrite", False), inputs)
-    stores.try_writing(destination)
-    return destination
+
+
+def _existing_archive(destination: Destination, dim: str) -> Archive | None:
+    """Return the archive at a destination, or None if one has yet to be started there."""
+    require_appendable(destination.store)
+    if stores.state_of(destination.store) != "finished":
+        return None
+    # A long fit may lie between two checks, during which another writer may have appended.
+    if destination.archive is not None and destination.archive.is_up_to_date():
+        return destination.archive
+    return Archive.open(destination.store, dim)
 
 
 def write_map(
     data: xr.Dataset,
-    store: StoreLike,
+    store: StoreLike | Destination,
     options: StoreOptions,
     inputs: Sequence[str],
     progress: bool,
-    merged: Mapping[str, tuple[int, int]],
+    merged: MergedSizes,
 ) -> xr.Dataset:
-    """Write or append a map, and open the store. ``merged`` is as `merged_chunks` gave it."""
-    destination, dim = check_destination(store, options, inputs, data), options.get("append_dim")
-    data = _storable(data if dim is None else with_dim(data, dim))
+    """Write or append a map, and return the whole store, opened lazily.
+
+    ``merged`` tells which of the input's chunks `merged_chunks` joined for the computation.
+    """
+    destination = check_destination(store, options, inputs, data)
+    dim = options.get("append_dim")
+    if dim is not None:
+        data = with_dim(data, dim)
+    data = layout.storable(data)
     label = "Writing" if progress else None
-    if dim is not None and stores.state_of(destination) == "finished":
-        append(Archive(destination, dim), data, _fingerprint(data, ""), label)
+    if destination.archive is None:
+        _create(data, destination.store, options, merged, inputs, label)
     else:
-        _create(*_laid_out(data, options, merged), destination, options, inputs, label)
-    return _opened(destination)
-
-
-def _opened(store: Store) -> xr.Dataset:
-    """With dask keys of its own: xarray's would be those of whatever the store held before."""
-    options: Attrs = {"consolidated": False if is_transactional(store) else None, "chunks": None}
-    with contents.quietly():
-        try:
-            out = xr.open_zarr(contents.for_reading(store), decode_timedelta=DURATIONS, **options)
-        except ValueError:  # times such as "months since" were written as they were given
-            out = xr.open_zarr(contents.for_reading(store), decode_times=False, **options)
-    for name, each in out.variables.items():
-        if name not in out.indexes:
-            chunks = each.encoding.get("preferred_chunks", {})
-            each.data = each.chunk(chunks, name=f"xrbk-stored-{uuid.uuid4().hex}").data
-    return out
+        append(destination.archive, data, _fingerprint(data, ""), label)
+    return _open_written(destination.store)
 
 
 def _create(
     data: xr.Dataset,
-    encoding: Attrs,
-    destination: Store,
+    store: Store,
     options: StoreOptions,
+    merged: MergedSizes,
     inputs: Sequence[str],
     label: str | None,
 ) -> None:
-    fingerprint, names = _fingerprint(data, repr(encoding)), list(map(str, data.variables))
-    with stores.publishing(
-        destination, options.get("overwrite", False), fingerprint, names, inputs
-    ) as draft:
+    """Write a storable map as a new store, or in place of an old one."""
+    dim = options.get("append_dim")
+    if dim is not None:
+        data = layout.with_room_to_grow(data, dim)
+    data, encoding = layout.chunked_for_storing(
+        data,
+        dict(options.get("chunks") or {}),
+        dict(options.get("shards") or {}),
+        options.get("compressors", _default_compressors(options)),
+        merged,
+    )
+    overwrite = options.get("overwrite", False)
+    fingerprint = _fingerprint(data, repr(encoding))
+    names = list(map(str, data.variables))
+    with stores.publishing(store, overwrite, fingerprint, names, inputs) as draft:
+        # xarray writes the metadata and the variables in memory. The lazy ones are left to us.
         with contents.quietly():
             data.to_zarr(
-                draft.outline, compute=False, consolidated=not is_transactional(destination),
-                encoding=encoding, zarr_format=_format(options),
-            )  # fmt: skip
-        blocks = [
-            block for name in encoding for block in blocks_of(draft.array(name), data[name].data)
-        ]
-        write_blocks(draft.store, blocks, label, suits_waves(data), listed=True)
+                draft.outline,
+                compute=False,
+                consolidated=not is_transactional(store),
+                encoding=encoding,
+                zarr_format=_zarr_format(options),
+            )
+        blocks = []
+        for name in encoding:
+            blocks += blocks_of(draft.array(name), data[name].data)
+        write_blocks(draft.store, blocks, label, suits_waves(data), list_store=True)
 
 
-def _format(options: StoreOptions) -> Literal[2, 3]:
+def _open_written(store: Store) -> xr.Dataset:
+    """Open a store lazily, under dask keys that have never been used.
+
+    xarray would derive the keys from the store's path. They would then be those of whatever the
+    store held before, and dask could answer with old chunks that it still has.
+    """
+    options: Attrs = {"consolidated": False if is_transactional(store) else None, "chunks": None}
+    store = contents.for_reading(store)
+    with contents.quietly():
+        try:
+            written = xr.open_zarr(store, decode_timedelta=DURATION_CODER, **options)
+        except ValueError:  # times such as "months since" were written as they were given
+            written = xr.open_zarr(store, decode_times=False, **options)
+    for name, variable in written.variables.items():
+        if name not in written.indexes:
+            chunks = variable.encoding.get("preferred_chunks", {})
+            variable.data = variable.chunk(chunks, name=f"xrbk-stored-{uuid.uuid4().hex}").data
+    return written
+
+
+def _zarr_format(options: StoreOptions) -> Literal[2, 3]:
+    """Return the Zarr format to write, which is 3 by default."""
     return 2 if options.get("zarr_format") == 2 else 3
 
 
-def _storable(data: xr.Dataset) -> xr.Dataset:
-    """The map as Zarr can hold it: packed, with stacked indexes spread out and objects as text."""
-    for name in geometries(data):
-        own = data.variables[name]
-        text = np.array([getattr(shape, "wkt", "") for shape in np.ravel(own.values)], object)
-        data = data.drop_vars([name]).assign_coords({name: (own.dims, text.reshape(own.shape))})
-    stacked = [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]
-    data = data.reset_index(stacked)
-    for name, own in data.coords.variables.items():
-        if own.dtype == object and not _is_plain(own.values):
-            text = np.array([*map(_as_text, own.values.flat)], object).reshape(own.shape)
-            data = data.assign_coords({name: (own.dims, text, own.attrs)})
-    data = data.assign({name: packed(each.variable) for name, each in data.data_vars.items()})
-    return data.copy()
-
-
-def _is_plain(objects: Array) -> bool:
-    """Whether xarray can encode them: all text, all numbers or all dates."""
-    kinds = (str, bytes, numbers.Real, datetime)
-    return all(hasattr(each, "calendar") for each in objects.flat) or any(
-        all(isinstance(each, kind) for each in objects.flat) for kind in kinds
-    )
-
-
-def _as_text(item: object) -> str:
-    if item is None or isinstance(item, str):
-        return item or ""
-    return json.dumps(
-        item,
-        default=lambda odd: sorted(odd, key=repr) if isinstance(odd, set | frozenset) else str(odd),
-    )
+def _default_compressors(options: StoreOptions) -> list[object]:
+    """Return Blosc with LZ4 and byte shuffling, as the chosen format spells it."""
+    if _zarr_format(options) == 2:
+        return [{"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}]
+    return [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
 
 
 def _fingerprint(data: xr.Dataset, encoding: str) -> str:
-    return tokenize(
-        [(name, v.dims, _identity(v), v.attrs) for name, v in data.variables.items()], encoding
-    )
+    """Return a token that identifies a map and its encoding, without computing the map."""
+    variables = [
+        (name, variable.dims, _identity_of_values(variable), variable.attrs)
+        for name, variable in data.variables.items()
+    ]
+    return tokenize(variables, encoding)
 
 
-def _identity(variable: xr.Variable) -> object:
+def _identity_of_values(variable: xr.Variable) -> object:
+    """Return something that identifies a variable's values, and is the same in every process."""
     if variable.chunks is not None:
-        return variable.data.name
-    return repr(variable.values.tolist()) if variable.dtype == object else variable.values
-
-
-def _laid_out(
-    data: xr.Dataset, options: StoreOptions, merged: Mapping[str, tuple[int, int]]
-) -> tuple[xr.Dataset, Attrs]:
-    """Chunk the data so that one task owns each stored object, and give the matching encoding."""
-    if (along := options.get("append_dim")) is not None:
-        growing = {k: roomy(v) for k, v in data.coords.variables.items() if v.dims == (along,)}
-        data = data.assign_coords(growing)
-        for name, each in growing.items():
-            data.variables[name].encoding = each.encoding | {"chunks": (_LABELS_TO_A_CHUNK,)}
-    inner = {
-        dim: max(sizes) for v in data.data_vars.values() for dim, sizes in v.chunksizes.items()
-    }
-    spanned = {dim: after for dim, (_, after) in merged.items() if inner.get(dim) == after}
-    inner |= {dim: merged[dim][0] for dim in spanned}
-    chunks, shards = dict(options.get("chunks") or {}), dict(options.get("shards") or {})
-    for dim, size in (*chunks.items(), *shards.items()):
-        one_of("A dim in chunks= or shards", dim, data.dims)
-        whole(f"The size of {dim!r} in chunks= or shards", size, 1)
-    inner |= {dim: min(size, inner.get(dim, size)) for dim, size in shards.items()} | chunks
-    if uneven := [dim for dim, size in shards.items() if size % inner[dim]]:
-        raise ValueError(
-            f"A shard of {shards[uneven[0]]} along {uneven[0]!r} is no multiple of the chunk, "
-            f"{inner[uneven[0]]}. Pass chunks= that divide shards=."
-        )
-    encoding: dict[Hashable, dict[str, object]] = {}
-    for name, variable in data.variables.items():
-        if variable.chunks is None:
-            continue
-        if variable.dtype.kind not in "fiu" or not variable.ndim or not variable.size:
-            variable.load()  # these need xarray's own encoders
-            continue
-        own = tuple(inner.get(dim, max(variable.chunksizes[dim])) for dim in variable.dims)
-        outer = tuple(
-            shards.get(str(dim), size) for dim, size in zip(variable.dims, own, strict=True)
-        )
-        tasks = tuple(
-            size * math.ceil(spanned.get(str(dim), size) / size)
-            for dim, size in zip(variable.dims, outer, strict=True)
-        )
-        variable.data = da.rechunk(variable.data, tasks, method="tasks")
-        encoding[name] = {"chunks": own, "compressors": options.get("compressors", _blosc(options))}
-        if shards:
-            encoding[name]["shards"] = outer
-    return data, encoding
-
-
-def _blosc(options: StoreOptions) -> CompressorsLike:
-    if options.get("zarr_format") == 2:
-        return [{"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}]
-    return [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
+        return variable.data.name  # dask derives it from all that went into the array
+    if variable.dtype == object:
+        return repr(variable.values.tolist())
+    return variable.values

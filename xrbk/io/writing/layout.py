@@ -1,0 +1,157 @@
+"""This module decides how a map is laid out in Zarr: its variables' types, chunks and shards.
+
+Three sizes are kept apart along each dim. A *chunk* is what Zarr compresses and a reader decodes.
+A *stored object* is one file: a shard of several chunks if there are shards, and else one chunk.
+A *task* of dask computes a whole number of stored objects, so that no two tasks write to one.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import numbers
+from collections.abc import Hashable, Mapping
+from datetime import datetime
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xrbk._support import Array, Attrs, one_of, whole
+from xrbk.io.reading.conventions import geometries
+from xrbk.io.writing.chunks import MergedSizes
+from xrbk.io.writing.exact import roomy
+from xrbk.io.writing.packing import packed
+
+# Every append reads all of an archive's labels, so they are kept in few chunks. Set by judgement.
+_LABELS_PER_CHUNK = 4096
+
+
+def storable(data: xr.Dataset) -> xr.Dataset:
+    """Return a copy of a map that Zarr can hold.
+
+    Geometries become WKT, a MultiIndex becomes its levels, other objects become text, and the
+    variables are packed as their encoding asks.
+    """
+    for name in geometries(data):
+        shapes = data.variables[name]
+        wkt = np.array([getattr(shape, "wkt", "") for shape in np.ravel(shapes.values)], object)
+        data = data.drop_vars([name])
+        data = data.assign_coords({name: (shapes.dims, wkt.reshape(shapes.shape))})
+    stacked_dims = [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]
+    data = data.reset_index(stacked_dims)
+    for name, coordinate in data.coords.variables.items():
+        if coordinate.dtype == object and not _xarray_can_encode(coordinate.values):
+            texts = np.array([_as_text(item) for item in coordinate.values.flat], object)
+            texts = texts.reshape(coordinate.shape)
+            data = data.assign_coords({name: (coordinate.dims, texts, coordinate.attrs)})
+    data = data.assign({name: packed(array.variable) for name, array in data.data_vars.items()})
+    return data.copy()
+
+
+def _xarray_can_encode(objects: Array) -> bool:
+    """Return whether an array of objects holds only text, only numbers or only dates."""
+    if all(hasattr(item, "calendar") for item in objects.flat):
+        return True
+    return any(
+        all(isinstance(item, kind) for item in objects.flat)
+        for kind in (str, bytes, numbers.Real, datetime)
+    )
+
+
+def _as_text(item: object) -> str:
+    """Return a text as it is, None as an empty text, and anything else as JSON."""
+    if item is None:
+        return ""
+    if isinstance(item, str):
+        return item
+    return json.dumps(item, default=_json_substitute)
+
+
+def _json_substitute(item: object) -> object:
+    """Return a sorted list for a set, and a text for anything else that JSON cannot hold."""
+    return sorted(item, key=repr) if isinstance(item, set | frozenset) else str(item)
+
+
+def with_room_to_grow(data: xr.Dataset, dim: str) -> xr.Dataset:
+    """Encode the labels of an archive's first map so that later ones will fit beside them."""
+    labels = {
+        name: roomy(coordinate)
+        for name, coordinate in data.coords.variables.items()
+        if coordinate.dims == (dim,)
+    }
+    data = data.assign_coords(labels)
+    for name, coordinate in labels.items():
+        data.variables[name].encoding = coordinate.encoding | {"chunks": (_LABELS_PER_CHUNK,)}
+    return data
+
+
+def chunked_for_storing(
+    data: xr.Dataset,
+    chunks: Mapping[str, int],
+    shards: Mapping[str, int],
+    compressors: object,
+    merged: MergedSizes,
+) -> tuple[xr.Dataset, Attrs]:
+    """Rechunk a map's lazy variables in place into tasks, and return it with their Zarr encoding.
+
+    ``chunks`` and ``shards`` are the user's sizes by dim. Chunks default to the map's own, or to
+    the input's where those were ``merged`` for the computation.
+    """
+    default_chunks = {
+        dim: max(lengths)
+        for array in data.data_vars.values()
+        for dim, lengths in array.chunksizes.items()
+    }
+    task_sizes: dict[Hashable, int] = {}
+    for dim, (size_before, size_after) in merged.items():
+        if default_chunks.get(dim) == size_after:
+            default_chunks[dim] = size_before
+            task_sizes[dim] = size_after
+    chunk_sizes = _chunk_sizes(data, default_chunks, chunks, shards)
+
+    encoding: dict[Hashable, dict[str, object]] = {}
+    for name, variable in data.variables.items():
+        if variable.chunks is None:
+            continue
+        if variable.dtype.kind not in "fiu" or not variable.ndim or not variable.size:
+            variable.load()  # these need xarray's own encoders
+            continue
+        chunk_shape = []
+        object_shape = []
+        task_shape = []
+        for variable_dim in variable.dims:
+            chunk_size = chunk_sizes.get(variable_dim, max(variable.chunksizes[variable_dim]))
+            object_size = shards.get(str(variable_dim), chunk_size)
+            objects_per_task = math.ceil(task_sizes.get(variable_dim, object_size) / object_size)
+            chunk_shape.append(chunk_size)
+            object_shape.append(object_size)
+            task_shape.append(object_size * objects_per_task)
+        variable.data = da.rechunk(variable.data, tuple(task_shape), method="tasks")
+        encoding[name] = {"chunks": tuple(chunk_shape), "compressors": compressors}
+        if shards:
+            encoding[name]["shards"] = tuple(object_shape)
+    return data, encoding
+
+
+def _chunk_sizes(
+    data: xr.Dataset,
+    defaults: Mapping[Hashable, int],
+    chunks: Mapping[str, int],
+    shards: Mapping[str, int],
+) -> dict[Hashable, int]:
+    """Check the user's chunks and shards, and return the size of a Zarr chunk along each dim."""
+    for dim, size in (*chunks.items(), *shards.items()):
+        one_of("A dim in chunks= or shards", dim, data.dims)
+        whole(f"The size of {dim!r} in chunks= or shards", size, 1)
+    sizes = dict(defaults)
+    for dim, shard_size in shards.items():
+        sizes[dim] = min(shard_size, sizes.get(dim, shard_size))
+    sizes.update(chunks.items())
+    for dim, shard_size in shards.items():
+        if shard_size % sizes[dim]:
+            raise ValueError(
+                f"A shard of {shard_size} along {dim!r} is no multiple of the chunk, "
+                f"{sizes[dim]}. Pass chunks= that divide shards=."
+            )
+    return sizes
