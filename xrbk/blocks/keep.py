@@ -1,4 +1,11 @@
-"""Computing an array once, for several passes to read."""
+"""This module computes a lazy array once, and keeps the result for several passes to read.
+
+A small array is kept in memory. A large one stays on the workers if a cluster is in use, and goes
+into temporary files otherwise. `keep` gives back a dask array with the same chunks. `shelved` may
+give a `Shelf`, from which a task reads only the part that it needs.
+
+A ``label`` is the text of the line of progress, or None to show none.
+"""
 
 from __future__ import annotations
 
@@ -17,49 +24,56 @@ from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.holding import Scratch, active_client, persisted
 
-_BYTES_IN_MEMORY = 2**24
+_BYTES_IN_MEMORY = 2**24  # the most that counts as small. Set by judgement.
 
 
 def keep(array: da.Array, label: str | None = None) -> da.Array:
-    """In memory if it is small; else on the workers of a cluster, or in temporary files."""
-    if array.nbytes > _BYTES_IN_MEMORY and (client := active_client()) is not None:
-        return persisted(array, client)
-    kept = Graph(f"kept-{array.name}")
+    """Compute an array now, and return one with the same chunks that reads the kept values."""
+    reading = Graph(f"kept-{array.name}")
     if array.nbytes <= _BYTES_IN_MEMORY:
-        graph = Graph()
-        blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
-        computed = graph.run([graph.add("xrbk-keep", np.asarray, block) for block in blocks], label)
-        tasks = [kept.share(block) for block in computed]
-    else:
-        folder = _saved(array, label)
-        tasks = [kept.add("xrbk-kept", folder.get, at) for at in range(array.npartitions)]
-    return kept.array(tasks, array.chunks, array.dtype)
+        tasks = [reading.share(block) for block in _blocks_in_memory(array, label)]
+        return reading.array(tasks, array.chunks, array.dtype)
+    client = active_client()
+    if client is not None:
+        return persisted(array, client)
+    folder = _blocks_in_files(array, label)
+    tasks = [reading.add("xrbk-kept", folder.get, number) for number in range(array.npartitions)]
+    return reading.array(tasks, array.chunks, array.dtype)
 
 
 def run_keeping(
-    graph: Graph, large: Sequence[TaskRef], size: float, small: Sequence[TaskRef], label: str | None
+    graph: Graph,
+    to_keep: Sequence[TaskRef],
+    kept_bytes: float,
+    to_return: Sequence[TaskRef],
+    label: str | None,
 ) -> tuple[list[object], list[Any]]:
-    """Compute some ``small`` results, and keep ``large`` arrays of ``size`` bytes in all.
+    """Run a graph once for two lists of results: arrays to keep, and small values to return.
 
-    Those come back as handles for `Graph.share`.
+    The arrays take ``kept_bytes`` in all. They come back first, as handles for `Graph.share`.
     """
-    count = len(large)
-    if size <= _BYTES_IN_MEMORY or active_client() is not None:
-        done = graph.run([*large, *small], label, keep=count * (size > _BYTES_IN_MEMORY))
-        return done[:count], done[count:]
-    folder, kept = Scratch(), Graph()
-    saving = [graph.add("xrbk-keep", folder.put, at, each) for at, each in enumerate(large)]
-    done = graph.run([*saving, *small], label)
-    loading = [kept.add("xrbk-kept", folder.get, at) for at in range(count)]
-    return list(kept.delayed(loading)), done[count:]
+    count = len(to_keep)
+    is_small = kept_bytes <= _BYTES_IN_MEMORY
+    if is_small or active_client() is not None:
+        left_on_workers = 0 if is_small else count
+        results = graph.run([*to_keep, *to_return], label, keep=left_on_workers)
+        return results[:count], results[count:]
+    folder = Scratch()
+    saving = [
+        graph.add("xrbk-keep", folder.put, number, task) for number, task in enumerate(to_keep)
+    ]
+    results = graph.run([*saving, *to_return], label)
+    reading = Graph()
+    loading = [reading.add("xrbk-kept", folder.get, number) for number in range(count)]
+    return list(reading.delayed(loading)), results[count:]
 
 
 @dataclass(frozen=True, eq=False)
 class Shelf:
-    """An array in temporary files, of which a task can read any part without the rest."""
+    """A shelf is an array in temporary files, of which a task can read any part by itself."""
 
-    name: str  # of the dask array
-    folder: Scratch
+    name: str  # of the dask array that it is a copy of
+    folder: Scratch  # it has a file for each chunk, numbered in C order
     chunks: tuple[tuple[int, ...], ...]
     dtype: np.dtype
 
@@ -72,7 +86,10 @@ class Shelf:
         return math.prod(self.shape)
 
     def block(self, index: tuple[int, ...]) -> Array:
-        return self.folder.get(int(np.ravel_multi_index(index, [*map(len, self.chunks)])), "r")
+        """Return the chunk at this index, mapped from its file and not yet read."""
+        chunk_counts = [len(sizes) for sizes in self.chunks]
+        number = int(np.ravel_multi_index(index, chunk_counts))
+        return self.folder.get(number, "r")
 
 
 # The copies that `shelved` has made inside `sharing_copies`, by the name of the dask array.
@@ -94,7 +111,10 @@ def sharing_copies() -> Iterator[None]:
 
 
 def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
-    """`keep` an array that will be read in windows that cut across its chunks."""
+    """Keep an array that will be read in windows that cut across its chunks.
+
+    It becomes a `Shelf` where `keep` would use files. An array in memory is returned as it is.
+    """
     if not isinstance(array, da.Array):
         return array
     copies = _copies.get()
@@ -104,12 +124,25 @@ def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
         if active_client() is not None or array.nbytes <= _BYTES_IN_MEMORY:
             copies[array.name] = keep(array, label)
         else:
-            copies[array.name] = Shelf(array.name, _saved(array, label), array.chunks, array.dtype)
+            folder = _blocks_in_files(array, label)
+            copies[array.name] = Shelf(array.name, folder, array.chunks, array.dtype)
     return copies[array.name]
 
 
-def _saved(array: da.Array, label: str | None) -> Scratch:
-    graph, folder = Graph(), Scratch()
+def _blocks_in_memory(array: da.Array, label: str | None) -> list[Array]:
+    """Compute an array's chunks, and return them in C order."""
+    graph = Graph()
     blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
-    graph.run([graph.add("xrbk-keep", folder.put, *each) for each in enumerate(blocks)], label)
+    return graph.run([graph.add("xrbk-keep", np.asarray, block) for block in blocks], label)
+
+
+def _blocks_in_files(array: da.Array, label: str | None) -> Scratch:
+    """Compute an array's chunks into a temporary folder, numbered in C order."""
+    graph = Graph()
+    folder = Scratch()
+    blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
+    saving = [
+        graph.add("xrbk-keep", folder.put, number, block) for number, block in enumerate(blocks)
+    ]
+    graph.run(saving, label)
     return folder

@@ -1,8 +1,19 @@
-"""The answers of a fit to cells' means: those means, refined on to a target."""
+"""This module refines cells' means on to a target's points or pixels.
+
+    mean     = level + Σ slope × covariate + scale × r
+    variance = scale² × (filling error² + (curvature × e(width))²)
+
+r is the cells' residual (see `fitting`), kriged from area to point along each axis in turn. The
+filling error is that of cells which had no value. The curvature is the local size of the residual's
+second differences, and e is `Refinement.error`, which grows as the target's width shrinks.
+
+Along an axis, a *position* counts cells: cell i spans the positions from i to i + 1. `Taps` are the
+weights that each target gives to a few consecutive cells. Pairs of axes come in the order (x, y).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -41,48 +52,48 @@ _ONLY_MAPS = (
 
 @dataclass(frozen=True, eq=False)
 class RefinedAnswers(Answers):
-    """Its further fields are as in `component.Cells`."""
+    """These are the answers of a fit to cells' means. The fields are those of `component.Cells`."""
 
-    planes: da.Array
-    edges: tuple[Array, ...]
-    scalings: Array
+    planes: da.Array  # (2, slice, y, x): the residual, and its filling error
+    edges: tuple[Array, ...]  # the cells' west, east, south and north edges
+    scalings: Array  # (slice, 2 + covariates): the level, the scale and the slopes
     refinement: Refinement
-    positions: tuple[int, ...]
+    positions: tuple[int, ...]  # of the fit's slices, in the planes and the scalings
 
     @property
     def token(self) -> str:
-        state = self.edges, self.scalings, self.refinement, self.positions
+        state = (self.edges, self.scalings, self.refinement, self.positions)
         return tokenize(self.planes.name, state, repr(self.query.spec.terms))
 
     def for_residuals(self, data: Source) -> tuple[Answers, Source]:
         raise ValueError("residuals judges points, and this model's values are cells' means.")
 
     def prepared(self, source: Source) -> Source:
-        """A pixel of a grid gets the mean over it, so it needs its edges."""
+        """Add the edges of a gridded target's pixels, each of which gets the mean over it."""
         target = self.query.target
         edges = None if target.convert else edges_of(target.data, target.frame, target.variables)
         dims = (*target.slices.dims, *target.dims)
-        return source.plus({role: each.set_dims(dims).data for role, each in (edges or {}).items()})
+        return source.plus({role: edge.set_dims(dims).data for role, edge in (edges or {}).items()})
 
     def predictors(
         self, graph: Graph, source: Source, variance: bool = True
     ) -> list[list[TaskRef]]:
-        axes, terms = axes_of(self.edges, self.query.spec.spherical), self.query.spec.terms
-        (reached,) = source.only(X, Y).by_chunk(partial(_Reached.of, axes), [0])
-        boxes = [each.box(axes) for each in reached]
-        return [
-            [
-                graph.add(
-                    "xrbk-field",
-                    partial(
-                        _Refined.of, axes, box, self.refinement, self.scalings[at], terms.variables
-                    ),
-                    gather(graph, self.planes, (range(2), (at,), box[1], box[0])),
-                )
-                for box in boxes
-            ]
-            for at in self.positions
-        ]
+        """Give each chunk of the target a predictor that holds only the cells around it."""
+        axes = axes_of(self.edges, self.query.spec.spherical)
+        covariates = self.query.spec.terms.variables
+        (cells_by_chunk,) = source.only(X, Y).by_chunk(partial(_CellsHit.of, axes), [0])
+        boxes = [cells.box(axes) for cells in cells_by_chunk]
+        by_slice = []
+        for position in self.positions:
+            scaling = self.scalings[position]
+            by_chunk = []
+            for box in boxes:
+                columns, rows = box
+                planes = gather(graph, self.planes, (range(2), (position,), rows, columns))
+                make = partial(_Refiner.of, axes, box, self.refinement, scaling, covariates)
+                by_chunk.append(graph.add("xrbk-field", make, planes))
+            by_slice.append(by_chunk)
+        return by_slice
 
     def draws(self, count: int, seed: int, dtype: DTypeLike) -> da.Array:
         raise ValueError(_ONLY_MAPS.format("simulate"))
@@ -92,114 +103,163 @@ class RefinedAnswers(Answers):
 
 
 @dataclass(frozen=True)
-class _Reached:
-    """The columns and the rows of the cells that a chunk of the target lies in."""
+class _CellsHit:
+    """These are the columns and the rows of the cells that some targets lie in. They add up."""
 
-    cells: tuple[Array, ...]
+    indices: tuple[Array, ...]  # along x and along y, ascending
 
     @classmethod
-    def of(cls, axes: tuple[Axis, Axis], batch: Batch) -> _Reached:
-        found = (
-            np.unique(a.cell(batch.arrays[r].astype(float)))
-            for a, r in zip(axes, (X, Y), strict=True)
-        )
-        return cls(tuple(each[each >= 0] for each in found))
+    def of(cls, axes: tuple[Axis, Axis], batch: Batch) -> _CellsHit:
+        """Find the cells of a batch of targets, leaving out any targets beyond the grid."""
+        indices = []
+        for axis, role in zip(axes, (X, Y), strict=True):
+            cells = np.unique(axis.cell(batch.arrays[role].astype(float)))
+            indices.append(cells[cells >= 0])
+        return cls(tuple(indices))
 
-    def __add__(self, other: _Reached) -> _Reached:
-        return _Reached(tuple(map(np.union1d, self.cells, other.cells)))
+    def __add__(self, other: _CellsHit) -> _CellsHit:
+        return _CellsHit(tuple(map(np.union1d, self.indices, other.indices)))
 
     def box(self, axes: tuple[Axis, Axis]) -> list[range]:
-        """With a halo. Round the globe, it leaves out the widest stretch that is not reached."""
-        found = []
-        for axis, cells in zip(axes, self.cells, strict=True):
-            cells = cells if len(cells) else np.zeros(1, int)
-            if axis.wraps:
-                cut = int(np.argmax(np.diff(cells, prepend=cells[-1] - axis.size)))
-                found.append(
-                    range(cells[cut] - HALO, cells[cut - 1] + axis.size * (cut > 0) + HALO + 1)
-                )
-            else:
-                found.append(range(max(cells[0] - HALO, 0), min(cells[-1] + HALO + 1, axis.size)))
-        return found
+        """Return the columns and the rows that must be read to predict in these cells."""
+        return [_range_around(cells, axis) for axis, cells in zip(axes, self.indices, strict=True)]
 
 
-class _Refined(NamedTuple):
-    """One slice's predictor, over a box of cells."""
+def _range_around(cells: Array, axis: Axis) -> range:
+    """Return the shortest range of an axis that holds some ascending cells and a halo.
+
+    Round the globe it may run beyond the axis's ends, where the indices wrap.
+    """
+    if not len(cells):
+        cells = np.zeros(1, int)
+    if not axis.wraps:
+        return range(max(cells[0] - HALO, 0), min(cells[-1] + HALO + 1, axis.size))
+    # The range starts after the widest stretch that holds none of the cells.
+    steps = np.diff(cells, prepend=cells[-1] - axis.size)
+    widest = int(np.argmax(steps))
+    first = cells[widest]
+    last = cells[-1] if widest == 0 else cells[widest - 1] + axis.size
+    return range(first - HALO, last + HALO + 1)
+
+
+class _AxisWeights(NamedTuple):
+    """These are the weights of some targets on the cells of a box, along one axis."""
+
+    kriging: Taps  # for the residual
+    linear: Taps  # for the sizes of the errors
+    width: Array  # of each target, in cells: zero for a point, and NaN beyond the grid
+
+
+class _Refiner(NamedTuple):
+    """This is one slice's predictor over a box of cells, by the module's equations."""
 
     axes: tuple[Axis, Axis]
-    box: Sequence[range]
+    box: Sequence[range]  # its columns and its rows
     refinement: Refinement
-    scaling: Array
+    scaling: Array  # the level, the scale and the slopes
     covariates: Sequence[str]
-    planes: tuple[Array, Array, Array]  # the rest, its standard error and its `curvature`
+    # These three are (row, column) over the box.
+    residual: Array
+    filling_error: Array
+    curvature: Array
 
     @classmethod
     def of(
-        cls, axes: tuple[Axis, Axis], box: Sequence[range], refinement: Refinement, scaling: Array,
-        covariates: Sequence[str], window: Array,
-    ) -> _Refined:  # fmt: skip
-        rest, se = window[:, 0].astype(float)
-        return cls(
-            axes,
-            box,
-            refinement,
-            scaling,
-            covariates,
-            (rest, se, curvature(rest, refinement.floor)),
-        )
+        cls,
+        axes: tuple[Axis, Axis],
+        box: Sequence[range],
+        refinement: Refinement,
+        scaling: Array,
+        covariates: Sequence[str],
+        planes: Array,
+    ) -> _Refiner:
+        """Return the predictor for the planes in a box, which are (2, 1, row, column)."""
+        residual, filling_error = planes[:, 0].astype(float)
+        bending = curvature(residual, refinement.floor)
+        return cls(axes, box, refinement, scaling, covariates, residual, filling_error, bending)
 
     def mean(self, batch: Batch) -> Array:
+        """Return the mean at a batch of targets."""
         return self.normal(batch).mean
 
     def normal(self, batch: Batch, parts: bool = False) -> Normal:
-        x, y = (batch.arrays[role] for role in (X, Y))
-        gridded = EDGES[0] in batch
-        own = {
-            role: np.ravel(batch.arrays[role]) if gridded else batch[role]
-            for role in (X, Y, *EDGES[: 4 * gridded])
-        }
-        (across, wide, by_column), (down, tall, by_row) = (
-            self._taps(at, own[role].astype(float), [own[each] for each in ends if gridded])
-            for at, (role, ends) in enumerate(((X, EDGES[:2]), (Y, EDGES[2:])))
-        )
-        apply, width = (
-            (on_grid, np.sqrt(np.outer(tall, wide))) if gridded else (at_points, wide * tall)
-        )
-        rest, (unknown, rough) = (
-            apply(self.planes[0], down, across),
-            (apply(p, by_row, by_column) for p in self.planes[1:]),
-        )
-        variance = unknown**2 + (rough * self.refinement.error(width)) ** 2
-        turned = gridded and np.argmax(x.shape) < np.argmax(y.shape) and min(x.size, y.size) > 1
+        """Return the mean and the variance. With ``parts``, the residual is the one level."""
+        if EDGES[0] in batch:
+            residual, variance = self._over_pixels(batch)
+        else:
+            residual, variance = self._at_points(batch)
         level, scale, *slopes = self.scaling
-        rest, variance = (
-            (each.T if turned else each).ravel() for each in (rest + 0 * width, variance)
-        )
-        mean = np.where(batch.usable, level, np.nan) + scale * rest
+        mean = np.where(batch.usable, level, np.nan) + scale * residual
         for slope, name in zip(slopes, self.covariates, strict=True):
             mean += slope * batch[name]
-        variance = scale**2 * variance + 0 * mean
-        return Normal(mean, variance, 0.0, 1.0, scale * rest[None][: int(parts)], variance)
+        variance = scale**2 * variance + 0 * mean  # NaN where the mean is
+        levels = scale * residual[None] if parts else np.empty((0, len(residual)))
+        return Normal(mean, variance, 0.0, 1.0, levels, variance)
 
-    def _taps(self, at: int, centres: Array, ends: Sequence[Array]) -> tuple[Taps, Array, Taps]:
-        """Along one axis: the kriging's, each target's width in cells or NaN, and linear ones."""
-        axis, cells = self.axes[at], self.box[at]
-        middle = low = high = axis.position(centres)
-        if ends:
-            low, high = np.sort([axis.position(each, centres) for each in ends], axis=0)
-            coarser = high - low > 1 + 1e-6
-            low, high = (
-                np.where(coarser, middle + half, own) for half, own in ((-0.5, low), (0.5, high))
-            )
-        # What lies beyond the cells is given a place inside and no width.
-        inside, home = np.isfinite(middle), (cells.start + cells.stop) / 2
+    def _at_points(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the residual and its variance at scattered points."""
+        along_x = self._weights(0, batch[X].astype(float), [])
+        along_y = self._weights(1, batch[Y].astype(float), [])
+        return self._refine(at_points, along_x, along_y, along_x.width * along_y.width)
+
+    def _over_pixels(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the residual's mean over each pixel of a grid, and its variance, both flat."""
+        x = batch.arrays[X]
+        y = batch.arrays[Y]
+        west, east, south, north = (np.ravel(batch.arrays[role]) for role in EDGES)
+        along_x = self._weights(0, np.ravel(x).astype(float), [west, east])
+        along_y = self._weights(1, np.ravel(y).astype(float), [south, north])
+        side_of_equal_square = np.sqrt(np.outer(along_y.width, along_x.width))
+        residual, variance = self._refine(on_grid, along_x, along_y, side_of_equal_square)
+        x_comes_first = np.argmax(x.shape) < np.argmax(y.shape) and min(x.size, y.size) > 1
+        if x_comes_first:
+            return residual.T.ravel(), variance.T.ravel()
+        return residual.ravel(), variance.ravel()
+
+    def _refine(
+        self,
+        apply: Callable[[Array, Taps, Taps], Array],
+        along_x: _AxisWeights,
+        along_y: _AxisWeights,
+        width: Array,
+    ) -> tuple[Array, Array]:
+        """Return the residual and its variance at targets so many cells wide, or NaN."""
+        residual = apply(self.residual, along_y.kriging, along_x.kriging)
+        filling_error = apply(self.filling_error, along_y.linear, along_x.linear)
+        local_curvature = apply(self.curvature, along_y.linear, along_x.linear)
+        variance = filling_error**2 + (local_curvature * self.refinement.error(width)) ** 2
+        return residual + 0 * width, variance  # NaN where the width is
+
+    def _weights(self, axis_number: int, centres: Array, edges: Sequence[Array]) -> _AxisWeights:
+        """Return the targets' weights along one axis. Pixels have two edges, and points none."""
+        axis = self.axes[axis_number]
+        cells = self.box[axis_number]
+        middle = axis.position(centres)
+        low = middle
+        high = middle
+        if edges:
+            low, high = np.sort([axis.position(edge, centres) for edge in edges], axis=0)
+            # A pixel that is wider than a cell gets the mean over one cell's width at its middle.
+            too_wide = high - low > 1 + 1e-6
+            low = np.where(too_wide, middle - 0.5, low)
+            high = np.where(too_wide, middle + 0.5, high)
+        inside = np.isfinite(middle)
         width = np.where(inside, high - low, np.nan)
-        turn = axis.size * (np.floor(middle) < cells.start + HALO) * axis.wraps
-        low, high, middle = (np.where(inside, each + turn, home) for each in (low, high, middle))
-        count = 2 * axis.size + 1 if axis.wraps else axis.size
-        kriging = Taps.kriging(low, high, count, axis.wraps, self.refinement.roughness)
-        linear = Taps.linear(middle, count, axis.wraps)
-        kriging, linear = (
-            each._replace(first=each.first - cells.start) for each in (kriging, linear)
+
+        # Where the box runs across the globe's seam, the targets beyond that lie one turn on.
+        beyond_seam = axis.wraps & (np.floor(middle) < cells.start + HALO)
+        turn = axis.size * beyond_seam
+        # A target outside the grid gets any place in the box, and its NaN width then masks it.
+        box_middle = (cells.start + cells.stop) / 2
+        low = np.where(inside, low + turn, box_middle)
+        high = np.where(inside, high + turn, box_middle)
+        middle = np.where(inside, middle + turn, box_middle)
+
+        cell_count = 2 * axis.size + 1 if axis.wraps else axis.size
+        kriging = Taps.kriging(low, high, cell_count, axis.wraps, self.refinement.roughness)
+        linear = Taps.linear(middle, cell_count, axis.wraps)
+        return _AxisWeights(
+            kriging._replace(first=kriging.first - cells.start),
+            linear._replace(first=linear.first - cells.start),
+            width,
         )
-        return kriging, width, linear

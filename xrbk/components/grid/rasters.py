@@ -1,4 +1,15 @@
-"""Filling each slice of a scene by itself."""
+"""This module fills each slice of a scene by itself, which is ``fill`` without ``time=``.
+
+1. `survey_scene` finds each slice's `Scaling`, which turns its values into standardised ones, z.
+2. `rehearse` hides known pixels, to choose a blend of the pyramid's priors and to fit its errors.
+3. If the scene takes several windows, `_solve_crown` fills the *crown*: the means of z over blocks
+   of pixels, for a whole slice at once. It gives all the windows one view of the wide gaps.
+4. `_fill_window` fills z in each window, and overlapping windows fade into each other.
+5. `unstandardise` puts the level, the covariates and the scale back.
+
+The first two steps run at once, and the others when the result is computed. *Planes* are images
+along a first axis: here the mean and its standard error. They have a meaning only in the gaps.
+"""
 
 from __future__ import annotations
 
@@ -23,15 +34,18 @@ from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.components.grid.rehearsing import CANDIDATES, rehearse
-from xrbk.components.grid.scene import Patch, Scene
-from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
+from xrbk.components.grid.scene import HALO_IN_CROWN_CELLS, Patch, Scene
+from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, survey_scene
 from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
 from xrbk.raster.floors import doubled, halved
 from xrbk.raster.pyramid import PriorShape, Pyramid, crowned
 
-_LEAST_SEEN = 3
-_CROWN_TAKES_OVER = 2, 7  # between so many blocks from data, which a halo can just tell
-_CROP_HALO = 48  # pixels around a window's gaps that are solved with them
+# These were set by judgement.
+_LEAST_SEEN = 3  # pixels, for a slice to be filled
+# Between these distances from data, in its own cells, the crown takes over from a window's solve.
+# A halo can just tell such distances.
+_CROWN_TAKES_OVER = (2, 7)
+_LEAST_CROP_HALO = 48  # pixels around a window's gaps that are solved with them
 
 
 class Filled(NamedTuple):
@@ -42,90 +56,77 @@ class Filled(NamedTuple):
     counts: SliceCounts
 
 
-def fill_rasters(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
-    """Survey and rehearse now, and fill lazily, window by window."""
-    scene = Scene.of(observations, wanted)
+def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | None) -> Filled:
+    """Survey and rehearse now, and fill lazily. ``mask`` is true at the gaps that are wanted."""
+    scene = Scene.of(observations, mask)
     assert scene is not None
-    down, across = scene.lattice()
-    crown_block = 2**scene.floors if len(down) * len(across) > 1 else None
-    slices, means = survey_scene(scene, observations, settings, crown_block)
-    enough = np.array([each.seen.sum() >= _LEAST_SEEN for each in slices])
-    if not enough.any():
+    row_spans, column_spans = scene.window_spans()
+    crown_block = 2**scene.floors
+    has_crown = len(row_spans) * len(column_spans) > 1
+    surveys, crown_means = survey_scene(
+        scene, observations, settings, crown_block if has_crown else None
+    )
+    scalings = _scalings_to_restore(surveys, observations)
+
+    verdict = rehearse(scene, surveys, settings.label("Rehearsing"))
+    weighted_priors = zip(CANDIDATES, verdict.weights, strict=True)
+    blend = {prior: weight for prior, weight in weighted_priors if weight}
+
+    data_token = observations.source.token
+    graph = Graph(tokenize(data_token, mask, scene.transform, scene.widths, blend, verdict.errors))
+    crowns = []
+    if has_crown:
+        solve = partial(_solve_crown, blend, scene.widths[::crown_block], scene.floors, scene.wraps)
+        for survey, means in zip(surveys, crown_means, strict=True):
+            crown = graph.add("xrbk-crown", partial(solve, survey.scaling), graph.share(means))
+            crowns.append(crown)
+    positions = np.arange(len(surveys)).reshape(scene.slices_shape)
+
+    def window_task(window: Window) -> TaskRef:
+        """Add the task that fills a window, which has a span along each of the scene's axes."""
+        position = int(positions[tuple(span.core.start for span in window[:-2])])
+        box = tuple(span.read for span in window)
+        crown = crown_over(graph, crowns[position], scene, crown_block, box) if has_crown else None
+        scaling = surveys[position].scaling
+        fill = partial(_fill_window, scaling, blend, verdict.errors, window, scene.floors)
+        return graph.add("xrbk-pyramid", fill, scene.read(graph, box), crown)
+
+    spans_by_axis = [*map(spans, scene.slices_shape), row_spans, column_spans]
+    chunks = _result_chunks(observations.source, scene.transposed)
+    standardised = map_windows(graph, spans_by_axis, window_task, 2, chunks)
+    planes = unstandardise(scene, standardised, scalings)
+    return Filled(planes, verdict.attrs(CANDIDATES), counts_of(surveys))
+
+
+def _scalings_to_restore(
+    surveys: Sequence[SliceSurvey], observations: Observations
+) -> list[Scaling]:
+    """Return each slice's scaling. One with too few values gets a NaN level, and so stays NaN."""
+    fillable = np.array([survey.seen.sum() >= _LEAST_SEEN for survey in surveys])
+    if not fillable.any():
         raise ValueError(
             f"{observations.spec.name!r} has fewer than {_LEAST_SEEN} usable values in each slice, "
             "which say nothing of the error. Check the selection."
         )
-    warn_of_empty(observations.spec, observations.slices, enough)
-    scalings = [
-        each.scaling if own else each.scaling._replace(level=math.nan)
-        for each, own in zip(slices, enough, strict=True)
+    warn_of_empty(observations.spec, observations.slices, fillable)
+    return [
+        survey.scaling if is_fillable else survey.scaling._replace(level=math.nan)
+        for survey, is_fillable in zip(surveys, fillable, strict=True)
     ]
-    verdict = rehearse(scene, slices, settings.label("Rehearsing"))
-    blend = {each: w for each, w in zip(CANDIDATES, verdict.weights, strict=True) if w}
-    graph = Graph(
-        tokenize(
-            observations.source.token, wanted, scene.transform, scene.widths, blend, verdict.errors
-        )
-    )
-    whole = partial(solve_crown, blend, scene.widths[:: 2**scene.floors], scene.floors, scene.wraps)
-    crowns = [
-        graph.add("xrbk-crown", partial(whole, found.scaling), graph.share(each))
-        for found, each in zip(slices, means, strict=False)
-    ]
-    batch = scene.values.shape[:-2]
-
-    def window(own: Window) -> TaskRef:
-        position = (
-            int(np.ravel_multi_index([each.core.start for each in own[:-2]], batch)) if batch else 0
-        )
-        box = tuple(each.read for each in own)
-        crown = crown_over(graph, crowns[position], scene, 2**scene.floors, box) if crowns else None
-        run = partial(
-            _fill_window, slices[position].scaling, blend, verdict.errors, own, scene.floors
-        )
-        return graph.add("xrbk-pyramid", run, scene.read(graph, box), crown)
-
-    chunks = even_chunks(observations.source)
-    upright = (*chunks[:-2], *chunks[-2:][:: -1 if scene.turned else 1])
-    rest = map_windows(graph, [*map(spans, batch), down, across], window, 2, upright)
-    return Filled(restored(scene, rest, scalings), verdict.attrs(CANDIDATES), counts_of(slices))
 
 
-def even_chunks(source: Source) -> Chunks:
-    """The result's: a slice each, and like the input's but equal, as Zarr needs them."""
+def _result_chunks(source: Source, transposed: bool) -> Chunks:
+    """Return the result's chunks, over (*the slices' dims, y, x).
+
+    Each holds one slice. In space they are like the input's, but equal, as Zarr needs them.
+    """
     widest = (*(1 for _ in source.slices), *map(max, source.chunks))
-    return normalize_chunks(widest, (*source.slices, *map(sum, source.chunks)))
+    shape = (*source.slices, *map(sum, source.chunks))
+    *of_slices, first, second = normalize_chunks(widest, shape)
+    return (*of_slices, second, first) if transposed else (*of_slices, first, second)
 
 
-def restored(scene: Scene, rest: da.Array, scalings: Sequence[Scaling]) -> da.Array:
-    """The planes of mean and standard error, from the same of the slices' `Scaling.rest`."""
-    table = np.array([[each.level, each.scale, *each.coefficients] for each in scalings])
-    table = table.T.reshape(-1, *scene.values.shape[:-2], 1, 1)
-    tables = da.from_array(table, (-1, *rest.chunks[1:-2], 1, 1))
-    covariates = [
-        read_on_demand(each, rest) if isinstance(each, Shelf) else rechunked_like(each, rest)
-        for each in scene.covariates
-    ]
-    axes = tuple(range(rest.ndim))
-    paired = [part for each in covariates for part in (each, axes[1:])]
-    meta = np.empty((0,) * rest.ndim)
-    out = da.blockwise(
-        _restore, axes, rest, axes, tables, axes, *paired, align_arrays=False, meta=meta
-    )
-    return scene.as_observed(out)
-
-
-def _restore(rest: Array, table: Array, *covariates: Array) -> Array:
-    out = rest * table[1]
-    out[0] += table[0]
-    for coefficient, covariate in zip(table[2:], covariates, strict=True):
-        out[0] += coefficient * covariate
-    if covariates or np.isnan(table[0]).any():
-        out[:, ~np.isfinite(out[0])] = np.nan
-    return out
-
-
-def solve_crown(
+def _solve_crown(
     blend: Mapping[PriorShape, float],
     widths: Array,
     floors: int,
@@ -133,66 +134,132 @@ def solve_crown(
     scaling: Scaling,
     layers: Array,
 ) -> Array:
-    """The planes of `Crown`, for a whole slice, from the means of its blocks."""
-    means = scaling.rest(layers)
+    """Return the three planes of `Crown` for a whole slice, from its layers' means over blocks."""
+    means = scaling.standardise(layers)
     if np.isnan(means).all():
         return np.zeros((3, *means.shape), np.float32)
     rows, columns = means.shape
-    pad = columns // 4 * wraps
-    padded = np.pad(
-        np.pad(means, ((0, 0), (pad, pad)), "wrap"), ((0, rows < 2), (0, columns < 2)), "edge"
-    )
+    # Round the globe, each side gets a copy of the other, so that the seam does not show.
+    overlap = columns // 4 if wraps else 0
+    padded = np.pad(means, ((0, 0), (overlap, overlap)), "wrap")
+    # A pyramid needs two rows and two columns.
+    padded = np.pad(padded, ((0, int(rows < 2)), (0, int(columns < 2))), "edge")
+
     pyramid = Pyramid(padded, np.resize(widths, len(padded)))
-    mean = pyramid.blend({each.above(floors): w for each, w in blend.items()})
-    contrast = contrast_of(pyramid, halved(np.log(np.maximum(pyramid.distance, 1))))
+    mean = pyramid.blend({prior.above(floors): weight for prior, weight in blend.items()})
+    log_distance = np.log(np.maximum(pyramid.distance, 1))
+    contrast = contrast_of(pyramid, halved(log_distance))
     planes = np.array([mean, doubled(contrast, mean.shape), pyramid.distance])
-    return planes[:, :rows, pad : pad + columns]
+    return planes[:, :rows, overlap : overlap + columns]
 
 
 def crown_over(graph: Graph, crown: TaskRef, scene: Scene, block: int, box: Box) -> TaskRef:
-    """The task that gives the part of a crown over a box of pixels."""
-    rows = np.array(box[-2][::block]) // block
-    middles = np.minimum(np.array(box[-1][::block]) + block // 2, box[-1][-1])
-    return graph.add(
-        "xrbk-crown-part", partial(_taken, rows, middles % scene.shape[1] // block), crown
-    )
+    """Add the task that gives a crown's cells, ``block`` pixels wide, over a box of pixels."""
+    pixel_rows, pixel_columns = box[-2:]
+    rows = np.array(pixel_rows[::block]) // block
+    # Across the globe's seam, the box's blocks need not line up with the crown's cells.
+    middles = np.minimum(np.array(pixel_columns[::block]) + block // 2, pixel_columns[-1])
+    columns = middles % scene.shape[1] // block
+    return graph.add("xrbk-crown-part", partial(_take_cells, rows, columns), crown)
 
 
-def _taken(rows: Array, columns: Array, crown: Array) -> Array:
+def _take_cells(rows: Array, columns: Array, crown: Array) -> Array:
+    """Return these rows and columns of each of a crown's images."""
     return crown[..., rows[:, None], columns]
 
 
 def _fill_window(
-    scaling: Scaling, blend: Mapping[PriorShape, float], errors: ErrorModel, window: Window,
-    floors: int, patch: Patch, planes: Array | None,
-) -> Array | None:  # fmt: skip
-    """The planes of mean and standard error of the rest, or None if there is nothing to solve."""
-    shape, inner = patch.given.shape[-2:], (window[-2].inner, window[-1].inner)
-    wanted = patch.wanted().reshape(shape)[inner]
+    scaling: Scaling,
+    blend: Mapping[PriorShape, float],
+    errors: ErrorModel,
+    window: Window,
+    floors: int,
+    patch: Patch,
+    crown_planes: Array | None,
+) -> Array | None:
+    """Return the mean and the standard error of z in a window, without its halo.
+
+    None stands for zeros, where the slice is constant or the window has no gap to fill.
+    """
+    shape = patch.shape
+    without_halo = (window[-2].inner, window[-1].inner)
+    wanted = patch.wanted().reshape(shape)[without_halo]
     if not (scaling.scale and wanted.any()):
         return None
-    crop, crown, block = (slice(0, shape[0]), slice(0, shape[1])), None, 2**floors
-    if planes is not None:
+
+    block = 2**floors
+    crop = (slice(0, shape[0]), slice(0, shape[1]))
+    crown = None
+    if crown_planes is not None:
+        # The crown holds the edges, so it is enough to solve a box around the gaps.
         crop = (
-            _around(np.asarray(wanted.any(axis=1)), inner[0], block),
-            _around(np.asarray(wanted.any(axis=0)), inner[1], block),
+            _extent_to_solve(np.asarray(wanted.any(axis=1)), without_halo[0], block),
+            _extent_to_solve(np.asarray(wanted.any(axis=0)), without_halo[1], block),
         )
-        cells = (slice(each.start // block, each.stop // block) for each in crop)
-        patch, crown = patch.cut(*crop), Crown(*planes[:, *cells])
-    values = scaling.rest(patch.layers()).reshape(patch.given.shape[-2:])
-    pyramid = Pyramid(values, patch.widths, floors if crown else None)
-    out = np.zeros((2, *shape), np.float32)
-    mean = pyramid.blend(blend, crown.mean if crown else None)
-    if crown:
-        between = _CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block
-        mean = crowned(mean, pyramid.distance, crown.mean, floors, between)
-    out[0, *crop] = mean
-    out[1, *crop] = errors.standard_error(Surroundings.of(pyramid, crown))
-    return out[:, *inner].reshape(2, *(len(each.made) for each in window))
+        patch = patch.cropped(*crop)
+        crown_cells = (slice(pixels.start // block, pixels.stop // block) for pixels in crop)
+        crown = Crown(*crown_planes[:, *crown_cells])
+
+    values = scaling.standardise(patch.layers()).reshape(patch.shape)
+    if crown is None:
+        pyramid = Pyramid(values, patch.widths)
+        mean = pyramid.blend(blend)
+    else:
+        pyramid = Pyramid(values, patch.widths, floors)
+        mean = pyramid.blend(blend, crown.mean)
+        takeover = (_CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block)
+        mean = crowned(mean, pyramid.distance, crown.mean, floors, takeover)
+
+    planes = np.zeros((2, *shape), np.float32)
+    planes[0, *crop] = mean
+    planes[1, *crop] = errors.standard_error(Surroundings.of(pyramid, crown))
+    return planes[:, *without_halo].reshape(2, *(len(span.made) for span in window))
 
 
-def _around(used: Array, inner: slice, block: int) -> slice:
-    """Whole blocks that hold the ``used`` cells of the inner part, and a halo."""
-    first, last = np.flatnonzero(used)[[0, -1]] + inner.start
-    halo = max(_CROP_HALO, 4 * block)
-    return slice(max(first - halo, 0) // block * block, -((last + 1 + halo) // -block) * block)
+def _extent_to_solve(has_gap: Array, without_halo: slice, block: int) -> slice:
+    """Return, along one axis of a patch, whole blocks that hold the gaps and a halo around them.
+
+    ``has_gap`` has an entry for each row, or column, of the part ``without_halo``.
+    """
+    first, last = np.flatnonzero(has_gap)[[0, -1]] + without_halo.start
+    halo = max(_LEAST_CROP_HALO, HALO_IN_CROWN_CELLS * block)
+    first_block = max(first - halo, 0) // block
+    last_block = (last + halo) // block
+    return slice(first_block * block, (last_block + 1) * block)
+
+
+def unstandardise(scene: Scene, standardised: da.Array, scalings: Sequence[Scaling]) -> da.Array:
+    """Return the mean and the standard error on the transformed scale, from those of z.
+
+    ``standardised`` is (2, *the slices' dims, y, x). The result has the observations' own order.
+    """
+    # The table is (2 + covariates, *the slices' dims, 1, 1), so that it broadcasts over the pixels.
+    table = np.array(
+        [[scaling.level, scaling.scale, *scaling.coefficients] for scaling in scalings]
+    )
+    table = table.T.reshape(-1, *scene.slices_shape, 1, 1)
+    lazy_table = da.from_array(table, (-1, *standardised.chunks[1:-2], 1, 1))
+
+    axes = tuple(range(standardised.ndim))
+    arrays_and_axes = [standardised, axes, lazy_table, axes]
+    for covariate in scene.covariates:
+        if isinstance(covariate, Shelf):
+            aligned = read_on_demand(covariate, standardised)
+        else:
+            aligned = rechunked_like(covariate, standardised)
+        arrays_and_axes += [aligned, axes[1:]]
+    meta = np.empty((0,) * standardised.ndim)
+    planes = da.blockwise(_restore, axes, *arrays_and_axes, align_arrays=False, meta=meta)
+    return scene.as_observed(planes)
+
+
+def _restore(standardised: Array, table: Array, *covariates: Array) -> Array:
+    """Unstandardise one chunk. Both planes are NaN where the level or a covariate is."""
+    level, scale, *coefficients = table
+    planes = standardised * scale
+    planes[0] += level
+    for coefficient, covariate in zip(coefficients, covariates, strict=True):
+        planes[0] += coefficient * covariate
+    if covariates or np.isnan(level).any():
+        planes[:, ~np.isfinite(planes[0])] = np.nan
+    return planes

@@ -1,4 +1,13 @@
-"""Where a scene is rehearsed, and the rehearsal of a raster."""
+"""This module rehearses the filling of a scene whose slices are filled one by one.
+
+A *rehearsal* is a cross-validation in which the held-out pixels are shaped like the real gaps. A
+few square windows are drawn where the gaps are. In each, a *trial* hides observed pixels behind a
+moved copy of the gaps, fills them under each candidate prior, and records the errors. From all the
+trials, `Verdict.of` chooses a blend of the candidates and fits the model of its standard error.
+
+The *depth* of the gaps is their distance from data. The rehearsal of a stack places its windows
+with the functions here too.
+"""
 
 from __future__ import annotations
 
@@ -19,94 +28,136 @@ from xrbk.raster.floors import FAR, distances
 from xrbk.raster.pyramid import PriorShape, Pyramid
 from xrbk.raster.rehearsal import Trial, Verdict, band_counts, some_of, stand_in_gaps
 
-# The first serves where there can be no rehearsal.
+# These priors were chosen on the tuning windows of benchmarks/windows.py. The first serves where
+# there can be no rehearsal.
 CANDIDATES = (
-    PriorShape(0.3, 1, 0.5), PriorShape(0.03, 1, 0.5), PriorShape(1.5, 1, 0.5, 1),
-    PriorShape(0.002, 0, 0), PriorShape(0.01, 0, 0, 2),
-)  # fmt: skip
-_SHARE, _PIXELS = 0.25, (600_000, 2_000_000)  # of the scene, that is rehearsed; within limits
-_WINDOWS = (3, 24)
-_DRAWS = 8  # times that a small scene is rehearsed over
-_SIDES, _SIDE_IN_DEPTHS = (256, 1024), 10
-_SMALL = 450_000  # pixels; such a scene is rehearsed whole
-_ROOM_IN_DEPTHS = 2
-_SAMPLE = 40_000  # pixels, from all the windows
-_LARGE = 2**21  # pixels; beyond it a third solve costs more than it gains
+    PriorShape(0.3, 1, 0.5),  # follows the grain, at a middling tension
+    PriorShape(0.03, 1, 0.5),  # the same, but smoother
+    PriorShape(1.5, 1, 0.5, 1),  # the same, for rough and noisy images
+    PriorShape(0.002, 0, 0),  # nearly a thin plate
+    PriorShape(0.01, 0, 0, 2),  # nearly a thin plate, through blurred data
+)
+
+# The size of a rehearsal trades its time against its noise. These were set by judgement, and the
+# pairs are the least and the most.
+_REHEARSED_SHARE = 0.25  # of the scene's pixels
+_REHEARSED_PIXELS = (600_000, 2_000_000)
+_WINDOW_COUNTS = (3, 24)
+_MOST_REPEATS = 8  # times that a small scene is rehearsed over
+_SIDE_IN_DEPTHS = 10  # a window's side, over the depth of the gaps
+_SIDES = (256, 1024)  # pixels
+_SMALL_SLICE = 450_000  # pixels; such a slice is rehearsed whole
+_SAMPLE_SIZE = 40_000  # hidden pixels whose errors are kept, from all the windows
+_LARGE_SCENE = 2**21  # pixels; beyond it a third solve costs more than it gains
+_CLEARANCE_IN_DEPTHS = 2  # how far a hidden pixel must lie from its window's sides
 
 
-def rehearse(scene: Scene, slices: Sequence[SliceSurvey], label: str | None) -> Verdict:
-    """Choose the blend of `CANDIDATES`, and fit its errors."""
-    depth = np.median([each.depth for each in slices if each.wanted.any() and each.seen.any()] or 0)
-    side = int(np.clip(_SIDE_IN_DEPTHS * depth, *_SIDES))
-    if math.prod(scene.shape) <= max(2 * side**2, _SMALL):
-        side = max(side, min(max(scene.shape), _SIDES[1]))
-    pixels = np.clip(_SHARE * scene.values.size, *_PIXELS)
-    count = min(pixels, _DRAWS * scene.values.size) / math.prod(min(side, n) for n in scene.shape)
-    count = round(np.clip(count, *_WINDOWS))
-    graph, trials = Graph(), []
-    for seed, (position, box) in enumerate(windows_at_gaps(scene, slices, side, count)):
-        own = (range(at, at + 1) for at in np.unravel_index(position, scene.values.shape[:-2]))
-        run = partial(
-            _trial, slices[position].scaling, room_in(box, scene.shape), _SAMPLE // count, seed
-        )
-        trials.append(graph.add("xrbk-rehearse", run, scene.read(graph, (*own, *box))))
+def rehearse(scene: Scene, surveys: Sequence[SliceSurvey], label: str | None) -> Verdict:
+    """Choose the blend of `CANDIDATES` for a scene, and fit the model of its errors."""
+    side = _window_side(scene, surveys)
+    count = _window_count(scene, side)
+    graph = Graph()
+    trials = []
+    for seed, (position, box) in enumerate(windows_at_gaps(scene, surveys, side, count)):
+        one_slice = (range(at, at + 1) for at in np.unravel_index(position, scene.slices_shape))
+        to_sides = distances_to_sides(box, scene.shape)
+        trial = partial(_trial, surveys[position].scaling, to_sides, _SAMPLE_SIZE // count, seed)
+        trials.append(graph.add("xrbk-rehearse", trial, scene.read(graph, (*one_slice, *box))))
     if not trials:
         return Verdict.unproven(len(CANDIDATES), USUAL, "there are no gaps beside varying values")
-    return Verdict.of(graph.run(trials, label), USUAL, 2 if scene.values.size > _LARGE else 3)
+    most_blended = 2 if scene.values.size > _LARGE_SCENE else 3
+    return Verdict.of(graph.run(trials, label), USUAL, most_blended)
+
+
+def _window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
+    """Return the side of the windows in pixels, which is enough to hold gaps like the real ones."""
+    depths = [survey.depth for survey in surveys if survey.wanted.any() and survey.seen.any()]
+    depth = np.median(depths) if depths else 0
+    side = int(np.clip(_SIDE_IN_DEPTHS * depth, *_SIDES))
+    if math.prod(scene.shape) <= max(2 * side**2, _SMALL_SLICE):
+        whole_slice = min(max(scene.shape), _SIDES[1])
+        return max(side, whole_slice)
+    return side
+
+
+def _window_count(scene: Scene, side: int) -> int:
+    """Return how many windows of this side are rehearsed."""
+    pixels = np.clip(_REHEARSED_SHARE * scene.values.size, *_REHEARSED_PIXELS)
+    pixels = min(pixels, _MOST_REPEATS * scene.values.size)
+    pixels_in_window = math.prod(min(side, size) for size in scene.shape)
+    return round(np.clip(pixels / pixels_in_window, *_WINDOW_COUNTS))
 
 
 def windows_at_gaps(
-    scene: Scene, slices: Sequence[SliceSurvey], side: int, count: int
+    scene: Scene, surveys: Sequence[SliceSurvey], side: int, count: int
 ) -> list[tuple[int, Box]]:
-    """Slices and squares in them, spread as the gaps to fill are, where there are data."""
-    reach = max(side // GAP_BLOCK - 1, 1) | 1
-    chances = np.array([
-        each.wanted * (ndimage.maximum_filter(each.seen, reach) > 0) * bool(each.scaling.scale)
-        for each in slices
-    ])  # fmt: skip
+    """Draw square windows, and return each one's index among the surveys, with its box.
+
+    A window is centred on one of the survey's blocks. A block's chance goes with its number of gaps
+    to fill, and is zero if its window would hold no data or its slice is constant.
+    """
+    blocks_in_window = max(side // GAP_BLOCK - 1, 1) | 1  # odd, so that it has a middle
+    by_slice = []
+    for survey in surveys:
+        has_data_nearby = ndimage.maximum_filter(survey.seen, blocks_in_window) > 0
+        by_slice.append(survey.wanted * has_data_nearby * bool(survey.scaling.scale))
+    chances = np.array(by_slice)
     if not chances.any():
         return []
-    totals, found = np.cumsum(chances, dtype=float), list[tuple[int, Box]]()
-    # Even steps would keep meeting the same part of a pattern that repeats.
-    shares = (np.arange(count) + np.random.default_rng(0).uniform(0.01, 1, count)) / count
-    for at in np.searchsorted(totals, shares * totals[-1]):
-        position, *square = map(int, np.unravel_index(at, chances.shape))
-        box = []
-        for index, size in zip(square, scene.shape, strict=True):
-            first = max(min(GAP_BLOCK * index + (GAP_BLOCK - side) // 2, size - side), 0)
-            box.append(range(first, min(first + side, size)))
-        found.append((position, tuple(box)))
-    return found
+
+    # The draw is stratified. Even steps would keep meeting the same part of a pattern that repeats.
+    quantiles = (np.arange(count) + np.random.default_rng(0).uniform(0.01, 1, count)) / count
+    cumulative = np.cumsum(chances, dtype=float)
+    windows: list[tuple[int, Box]] = []
+    for drawn in np.searchsorted(cumulative, quantiles * cumulative[-1]):
+        position, row, column = map(int, np.unravel_index(drawn, chances.shape))
+        rows = _centred_on_block(row, side, scene.shape[0])
+        columns = _centred_on_block(column, side, scene.shape[1])
+        windows.append((position, (rows, columns)))
+    return windows
 
 
-def room_in(box: Box, shape: tuple[int, int]) -> list[Array]:
-    """For each row and column of a box, how far it is from a side at which the scene goes on."""
-    room = []
-    for cells, size in zip(box, shape, strict=True):
-        at = np.arange(len(cells), dtype=np.float32)
-        room.append(
-            np.minimum(at + FAR * (cells[0] == 0), at[::-1] + FAR * (cells[-1] == size - 1))
-        )
-    return room
+def _centred_on_block(block_index: int, side: int, size: int) -> range:
+    """Return ``side`` pixels around a block, moved to lie within an axis of this size."""
+    centred_start = GAP_BLOCK * block_index + (GAP_BLOCK - side) // 2
+    start = max(min(centred_start, size - side), 0)
+    return range(start, min(start + side, size))
 
 
-def clear_of_sides(room: Sequence[Array], distance: Array) -> Array:
-    """The pixels that would be filled much the same if the box were larger."""
-    return np.minimum(room[0][:, None], room[1]) >= _ROOM_IN_DEPTHS * distance
+def distances_to_sides(box: Box, shape: tuple[int, int]) -> list[Array]:
+    """Return how far each row, and each column, of a box lies from the box's nearer side.
+
+    A side along the scene's own edge does not count, since it cuts off no data.
+    """
+    by_axis = []
+    for pixels, size in zip(box, shape, strict=True):
+        index = np.arange(len(pixels), dtype=np.float32)
+        to_start = index + FAR * (pixels[0] == 0)
+        to_end = index[::-1] + FAR * (pixels[-1] == size - 1)
+        by_axis.append(np.minimum(to_start, to_end))
+    return by_axis
 
 
-def _trial(scaling: Scaling, room: Sequence[Array], most: int, seed: int, patch: Patch) -> Trial:
-    rng, shape = np.random.default_rng(seed), patch.given.shape[-2:]
-    truth, wanted = scaling.rest(patch.layers()).reshape(shape), patch.wanted().reshape(shape)
+def clear_of_sides(to_sides: Sequence[Array], distance_to_data: Array) -> Array:
+    """Return the pixels that would be filled much the same if their window were larger."""
+    by_row, by_column = to_sides
+    return np.minimum(by_row[:, None], by_column) >= _CLEARANCE_IN_DEPTHS * distance_to_data
+
+
+def _trial(
+    scaling: Scaling, to_sides: Sequence[Array], sample_size: int, seed: int, patch: Patch
+) -> Trial:
+    """Hide some pixels of a window, and return each candidate's errors at a sample of them."""
+    rng = np.random.default_rng(seed)
+    truth = scaling.standardise(patch.layers()).reshape(patch.shape)
+    wanted = patch.wanted().reshape(patch.shape)
     seen = np.isfinite(truth)
     hidden = stand_in_gaps(wanted, seen, rng, seed)
     pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths)
-    hidden &= clear_of_sides(room, pyramid.distance)
-    cells = some_of(hidden, most, rng)
-    return Trial(
-        np.column_stack([pyramid.solve(each)[cells] - truth[cells] for each in CANDIDATES]),
-        Surroundings.of(pyramid).at(*cells),
-        int(np.count_nonzero(hidden)),
-        band_counts(np.log(distances(seen, patch.widths)[wanted])),
-        scaling.scale,
-    )
+
+    scored = hidden & clear_of_sides(to_sides, pyramid.distance)
+    sample = some_of(scored, sample_size, rng)
+    errors = np.column_stack([pyramid.solve(prior)[sample] - truth[sample] for prior in CANDIDATES])
+    surroundings = Surroundings.of(pyramid).at(*sample)
+    real_depths = band_counts(np.log(distances(seen, patch.widths)[wanted]))
+    return Trial(errors, surroundings, int(np.count_nonzero(scored)), real_depths, scaling.scale)

@@ -1,4 +1,12 @@
-"""The rehearsal of a stack: some dates are hidden behind other dates' gaps."""
+"""This module rehearses the filling of a stack: it hides some dates behind other dates' gaps.
+
+As in `rehearsing`, a few windows are drawn where the gaps are, here each with one run of dates. The
+hidden values are filled by every candidate method. Their errors choose a blend of the candidates,
+and fit the model of its standard error. Together those two are a `Verdict`.
+
+A date is *unseen* in a window if it has no observed pixel there. Such a date errs as a whole, and
+not pixel by pixel, so unseen dates get a verdict of their own.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +21,11 @@ import numpy as np
 
 from xrbk._support import Array, Attrs
 from xrbk.blocks.graph import Graph
-from xrbk.components.grid.rehearsing import clear_of_sides, room_in, windows_at_gaps
+from xrbk.components.grid.rehearsing import clear_of_sides, distances_to_sides, windows_at_gaps
+from xrbk.components.grid.runs import Run
 from xrbk.components.grid.scene import Patch, Scene
-from xrbk.components.grid.series import Series, widened
+from xrbk.components.grid.series import Series, at_least_two_by_two
+from xrbk.components.grid.survey import SliceSurvey
 from xrbk.field.scoring import Z_95
 from xrbk.raster.dates import Calendar
 from xrbk.raster.errors import ErrorModel
@@ -24,156 +34,238 @@ from xrbk.raster.pyramid import PriorShape
 from xrbk.raster.rehearsal import Trial, Verdict, band_counts, best_blend, some_of, stand_in_gaps
 from xrbk.raster.stack import LINES, SERIES, USUAL_IN_TIME, Candidate, ResidualFill, Stack
 
-_SHARP, _SOFT = PriorShape(0.3, 1, 0.5), PriorShape(1.5, 0.5, 0.5, 1)
-# The first serves where there can be no rehearsal.
-WAYS: tuple[Candidate, ...] = (
+# The candidates, like all the constants here, were set by judgement. A `ResidualFill` predicts from
+# the other dates, and fills the residuals under its prior. The first serves without a rehearsal.
+_SOFT = PriorShape(1.5, 0.5, 0.5, 1)
+_SHARP = PriorShape(0.3, 1, 0.5)
+CANDIDATES: tuple[Candidate, ...] = (
     ResidualFill(_SOFT),
-    ResidualFill(_SOFT, 12),
+    ResidualFill(_SOFT, 12),  # the residuals fade to their mean over 12 pixels
     ResidualFill(_SHARP),
     ResidualFill(PriorShape(0.1, 0, 0, 2)),
-    SERIES,
-    PriorShape(0.005, 0, 0),
-    LINES,
+    SERIES,  # each pixel is kriged along time alone
+    PriorShape(0.005, 0, 0),  # the date is filled in space alone
+    LINES,  # each pixel is interpolated linearly in time
 )
-_FOR_WHOLE_DATES = np.array([0.5 * (each in (WAYS[0], LINES)) for each in WAYS])
-_SIDE, _WHOLE = 160, 2**16  # of a window, and the pixels of a scene that is rehearsed whole
-_SHARE, _VALUES = 0.12, (3_000_000, 10_000_000)  # of the stack, that is rehearsed; within limits
-_WINDOWS, _DRAWS = (4, 16), 6  # and the most for a scene that is rehearsed whole
-_SAMPLE = 40_000  # pixels, from all the windows
-_TOGETHER, _HIDDEN_DATES = 3, 0.35  # dates that keep their gaps' order, and the share of them all
-_PRIOR_DATES = 5  # what the covariances' own word on a whole date is worth
-_LARGE = 2**23  # values; beyond it a third candidate costs more than it gains
+# An unseen date's blend starts as half the prediction from the other dates, and half the lines.
+_USUAL_FOR_UNSEEN = np.array([0.5 * (method in (CANDIDATES[0], LINES)) for method in CANDIDATES])
+_PRIOR_DATES = 5  # rehearsed unseen dates that count as much as that blend and its implied error
+
+# The size of a rehearsal. The pairs are the least and the most.
+_SIDE = 160  # of a window, in pixels
+_SMALL_SLICE = 2**16  # pixels; such a slice is rehearsed whole
+_REHEARSED_SHARE = 0.12  # of the stack's values
+_REHEARSED_VALUES = (3_000_000, 10_000_000)
+_WINDOW_COUNTS = (4, 16)
+_MOST_REPEATS = 6  # windows for each series, where they are whole slices
+_SAMPLE_SIZE = 40_000  # hidden pixels whose errors are kept, from all the windows
+_LARGE_STACK = 2**23  # values; beyond it a third candidate costs more than it gains
+
+_DATES_IN_GROUP = 3  # consecutive dates that are hidden together, since gaps last in time
+_HIDDEN_GROUPS = 0.35  # the share of such groups that are hidden
+_LEAST_HIDDEN = 0.03  # of a date's pixels; a mask that covers less is made up with copies of itself
 
 
 class Verdicts(NamedTuple):
-    """A date that saw nothing errs as a whole, and in another way, so it is judged apart."""
+    """These are the blends and the error models for the two kinds of date."""
 
     partly_seen: Verdict
     unseen: Verdict
-    mostly_unseen: bool = False  # the real gaps
+    mostly_unseen: bool = False  # most of the real gaps lie in dates that saw nothing
 
     @classmethod
-    def unproven(cls, why: str) -> Verdicts:
-        some = Verdict.unproven(len(WAYS), USUAL_IN_TIME, why)
-        return cls(
-            _not_growing(some), replace(some, weights=_FOR_WHOLE_DATES, errors=_in_proportion(1.0))
-        )
+    def unproven(cls, reason: str) -> Verdicts:
+        """Return the defaults, for a stack that could not be rehearsed for this reason."""
+        default = Verdict.unproven(len(CANDIDATES), USUAL_IN_TIME, reason)
+        unseen = replace(default, weights=_USUAL_FOR_UNSEEN, errors=_implied_error_times(1.0))
+        return cls(_without_growth(default), unseen)
 
     def for_date(self, unseen: bool) -> tuple[dict[Candidate, float], ErrorModel]:
-        own = self.unseen if unseen else self.partly_seen
-        return {each: w for each, w in zip(WAYS, own.weights, strict=True) if w}, own.errors
+        """Return the candidates' weights, without the zeros, and the error model for a date."""
+        verdict = self.unseen if unseen else self.partly_seen
+        weighted = zip(CANDIDATES, verdict.weights, strict=True)
+        return {method: weight for method, weight in weighted if weight}, verdict.errors
 
     def attrs(self) -> Attrs:
-        """Those of the kind that most gaps are of."""
-        return (self.unseen if self.mostly_unseen else self.partly_seen).attrs(WAYS)
+        """Return the attributes of the verdict that applies to most of the gaps."""
+        verdict = self.unseen if self.mostly_unseen else self.partly_seen
+        return verdict.attrs(CANDIDATES)
 
 
-def rehearse_stack(scene: Scene, series: Sequence[Series], label: str | None) -> Verdicts:
-    """Choose the blends of `WAYS`, and fit their errors."""
-    choices = [(own, run) for own in series if own.scaling.scale for run in own.runs]
-    merged = [
-        own.slices[0]._replace(
-            scaling=own.scaling,
-            wanted=np.sum([own.slices[at].wanted for at in run.made], axis=0),
-            seen=np.sum([own.slices[at].seen for at in run.read], axis=0),
-        )
-        for own, run in choices
-    ]
-    if not any(each.wanted.any() for each in merged):
+class _DateTrial(NamedTuple):
+    """This is the trial of one date in one window."""
+
+    trial: Trial
+    unseen: bool  # all of its observed pixels were hidden
+
+
+def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None) -> Verdicts:
+    """Choose the blends of `CANDIDATES` for a stack, and fit the models of their errors."""
+    runs = [(series, run) for series in all_series if series.scaling.scale for run in series.runs]
+    run_surveys = [_survey_of_run(series, run) for series, run in runs]
+    if not any(survey.wanted.any() for survey in run_surveys):
         return Verdicts.unproven("there are no gaps beside varying values")
-    whole = math.prod(scene.shape) <= _WHOLE
-    side = max(scene.shape) if whole else _SIDE
-    size = math.prod(min(side, n) for n in scene.shape) * len(choices[0][1].read)
-    count = round(np.clip(np.clip(_SHARE * scene.values.size, *_VALUES) / size, *_WINDOWS))
-    count = min(count, _DRAWS * len(series)) if whole else count
-    graph, trials = Graph(), []
-    for seed, (at, box) in enumerate(windows_at_gaps(scene, merged, side, count)):
-        own, run = choices[at]
-        trial = partial(
-            _trial, own, run.calendar, room_in(box, scene.shape), _SAMPLE // count, seed
-        )
-        patch = scene.read(graph, (*own.place(run.read), *box))
-        trials.append(graph.add("xrbk-rehearse", trial, patch))
-    done = list(itertools.chain(*graph.run(trials, label)))
-    some, none = ([trial for trial, unseen in done if unseen == kind] for kind in (False, True))
-    found = Verdicts.unproven("too few values could be hidden")
-    if some:
-        verdict = Verdict.of(some, USUAL_IN_TIME, 2 if scene.values.size > _LARGE else 3)
-        found = found._replace(partly_seen=_not_growing(verdict))
-    if none:
-        found = found._replace(unseen=_of_whole_dates(none))
-    gaps = np.array([(s.wanted.sum(), s.seen.sum()) for own in series for s in own.slices])
-    return found._replace(mostly_unseen=2 * gaps[gaps[:, 1] == 0, 0].sum() > gaps[:, 0].sum())
+
+    _, first_run = runs[0]
+    side, count = _side_and_count(scene, len(first_run.read), len(all_series))
+    graph = Graph()
+    tasks = []
+    for seed, (run_index, box) in enumerate(windows_at_gaps(scene, run_surveys, side, count)):
+        series, run = runs[run_index]
+        to_sides = distances_to_sides(box, scene.shape)
+        rehearse = partial(_trials, series, run.calendar, to_sides, _SAMPLE_SIZE // count, seed)
+        patch = scene.read(graph, (*series.box_of(run.read), *box))
+        tasks.append(graph.add("xrbk-rehearse", rehearse, patch))
+    dates: list[_DateTrial] = list(itertools.chain(*graph.run(tasks, label)))
+    partly_seen_trials = [date.trial for date in dates if not date.unseen]
+    unseen_trials = [date.trial for date in dates if date.unseen]
+
+    verdicts = Verdicts.unproven("too few values could be hidden")
+    if partly_seen_trials:
+        most_blended = 2 if scene.values.size > _LARGE_STACK else 3
+        verdict = Verdict.of(partly_seen_trials, USUAL_IN_TIME, most_blended)
+        verdicts = verdicts._replace(partly_seen=_without_growth(verdict))
+    if unseen_trials:
+        verdicts = verdicts._replace(unseen=_verdict_for_unseen(unseen_trials))
+    return verdicts._replace(mostly_unseen=_gaps_are_mostly_in_unseen_dates(all_series))
 
 
-def _not_growing(verdict: Verdict) -> Verdict:
-    """A stack's contrast grows with the distance by itself."""
+def _survey_of_run(series: Series, run: Run) -> SliceSurvey:
+    """Return a run's counts of gaps and of data, as if it were a slice, for placing the windows."""
+    return series.surveys[0]._replace(
+        scaling=series.scaling,
+        wanted=np.sum([series.surveys[date].wanted for date in run.filled], axis=0),
+        seen=np.sum([series.surveys[date].seen for date in run.read], axis=0),
+    )
+
+
+def _side_and_count(scene: Scene, dates_in_run: int, series_count: int) -> tuple[int, int]:
+    """Return the side of the windows, in pixels, and how many of them are rehearsed."""
+    is_small = math.prod(scene.shape) <= _SMALL_SLICE
+    side = max(scene.shape) if is_small else _SIDE
+    values_in_window = math.prod(min(side, size) for size in scene.shape) * dates_in_run
+    rehearsed_values = np.clip(_REHEARSED_SHARE * scene.values.size, *_REHEARSED_VALUES)
+    count = round(np.clip(rehearsed_values / values_in_window, *_WINDOW_COUNTS))
+    if is_small:
+        count = min(count, _MOST_REPEATS * series_count)
+    return side, count
+
+
+def _gaps_are_mostly_in_unseen_dates(all_series: Sequence[Series]) -> bool:
+    """Return whether over half of the gaps to fill lie in slices that have no data at all."""
+    surveys = [survey for series in all_series for survey in series.surveys]
+    gap_counts = np.array([survey.wanted.sum() for survey in surveys])
+    unseen = np.array([not survey.seen.any() for survey in surveys])
+    return bool(2 * gap_counts[unseen].sum() > gap_counts.sum())
+
+
+def _without_growth(verdict: Verdict) -> Verdict:
+    """Return the verdict with no further growth of the error beyond the rehearsed distances.
+
+    A stack's error is a multiple of the one that its covariances imply, which grows by itself.
+    """
     return replace(verdict, errors=verdict.errors._replace(growth=0.0))
 
 
-def _in_proportion(factor: float) -> ErrorModel:
-    """So many times the error that the covariances between dates imply."""
-    return ErrorModel(np.append(math.log(factor), 0 * USUAL_IN_TIME[1:]), 0.0, 0.0)
+def _implied_error_times(factor: float) -> ErrorModel:
+    """Return the model that is a multiple of the error that the covariances between dates imply."""
+    intercept_alone = np.append(math.log(factor), 0 * USUAL_IN_TIME[1:])
+    return ErrorModel(intercept_alone, 0.0, 0.0)
 
 
-def _of_whole_dates(dates: Sequence[Trial]) -> Verdict:
-    """Each is one draw, however many pixels it has, so only a factor is learnt, and cautiously."""
-    errors, columns = (np.vstack([trial[at] for trial in dates]) for at in (0, 1))
-    trust, usual = len(dates) / (len(dates) + _PRIOR_DATES), _FOR_WHOLE_DATES
-    weights = usual + trust / 2 * (
-        best_blend(errors, np.ones(len(errors)) / len(errors), 2) - usual
-    )
-    error, scales = errors @ weights, [np.full(len(t.errors), t.scale) for t in dates]
-    factor = np.quantile(abs(error) / np.exp(columns[:, 1]), 0.95) / Z_95 + 1e-6
-    rmse = float(np.sqrt(np.mean((error * np.concatenate(scales)) ** 2)))
-    return Verdict(weights, _in_proportion(factor**trust), sum(t.hidden for t in dates), rmse)
+def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
+    """Return the verdict from the trials of dates that were hidden whole.
+
+    Each is one independent error, however many pixels it has. So the blend moves at most halfway
+    from the usual one, and only a factor on the error is learnt. Both shrink where dates are few.
+    """
+    errors = np.vstack([trial.errors for trial in trials])  # (pixel, candidate)
+    surroundings = np.vstack([trial.columns for trial in trials])
+    trust = len(trials) / (len(trials) + _PRIOR_DATES)
+    equal_weights = np.ones(len(errors)) / len(errors)
+    best = best_blend(errors, equal_weights, 2)
+    weights = _USUAL_FOR_UNSEEN + trust / 2 * (best - _USUAL_FOR_UNSEEN)
+
+    blend_errors = errors @ weights
+    implied_errors = np.exp(surroundings[:, 1])
+    # This factor would make the 95% intervals hold 95% of the hidden values.
+    factor = np.quantile(abs(blend_errors) / implied_errors, 0.95) / Z_95 + 1e-6
+    scales = np.concatenate([np.full(len(trial.errors), trial.scale) for trial in trials])
+    rmse = float(np.sqrt(np.mean((blend_errors * scales) ** 2)))
+    hidden_count = sum(trial.hidden for trial in trials)
+    return Verdict(weights, _implied_error_times(factor**trust), hidden_count, rmse)
 
 
-def _stand_in_gaps(gaps: Array, seen: Array, rng: np.random.Generator, draw: int) -> Array:
-    """The seen values to hide. A few dates in a row take the gaps of a few others, moved."""
-    count, sizes = len(gaps), gaps.sum(axis=(1, 2))
-    hidden, starts = np.zeros_like(gaps), np.arange(-rng.integers(_TOGETHER), count, _TOGETHER)
-    for start in rng.permutation(starts)[: math.ceil(_HIDDEN_DATES * len(starts))]:
-        source = rng.choice(count, p=sizes / sizes.sum()) - _TOGETHER // 2
+def _trials(
+    series: Series,
+    calendar: Calendar,
+    to_sides: Sequence[Array],
+    sample_size: int,
+    seed: int,
+    patch: Patch,
+) -> list[_DateTrial]:
+    """Hide some values of a window, fill them, and return a trial for each date that lost any."""
+    rng = np.random.default_rng(seed)
+    rows, columns = patch.shape
+    truth = series.standardise(patch)  # it may have gained a row or a column
+    seen = np.isfinite(truth[:, :rows, :columns])
+    wanted = patch.wanted().reshape(-1, rows, columns)
+    # Land in a sea's temperatures would otherwise pass for most of the gaps.
+    passing_gaps = wanted & seen.any(axis=0)
+    if passing_gaps.any():
+        wanted = passing_gaps
+    if not wanted.any():
+        return []
+    hidden = _values_to_hide(wanted, seen, rng, seed)
+    if not 0 < hidden.sum() < seen.sum():
+        return []
+
+    widths = np.resize(patch.widths, truth.shape[1])
+    stack = Stack(np.where(at_least_two_by_two(hidden), np.nan, truth), calendar, widths)
+    real_depths = _depth_counts(wanted, seen, patch.widths)
+    trials = []
+    for date in np.flatnonzero(hidden.any(axis=(1, 2))).tolist():
+        residuals = stack.left(date)
+        unseen = bool(residuals.gaps[0].all())
+        scored = hidden[date]
+        if not unseen:
+            scored = scored & clear_of_sides(to_sides, residuals.distance[:rows, :columns])
+        sample = some_of(scored, math.ceil(sample_size * scored.sum() / hidden.sum()), rng)
+        predictions = [image[sample] for image in stack.filled(date, residuals, CANDIDATES)]
+        errors = np.transpose(predictions - truth[date][sample])
+        surroundings = stack.surroundings(date, residuals).at(*sample)
+        trial = Trial(errors, surroundings, int(scored.sum()), real_depths, series.scaling.scale)
+        trials.append(_DateTrial(trial, unseen))
+    return trials
+
+
+def _values_to_hide(gaps: Array, seen: Array, rng: np.random.Generator, draw: int) -> Array:
+    """Return the observed values to hide, as (date, row, column).
+
+    Each chosen group of consecutive dates takes the gaps of another such group, moved in space.
+    That other group is drawn in proportion to the gaps of its middle date.
+    """
+    date_count = len(gaps)
+    gap_counts = gaps.sum(axis=(1, 2))
+    group_starts = np.arange(-rng.integers(_DATES_IN_GROUP), date_count, _DATES_IN_GROUP)
+    hidden_group_count = math.ceil(_HIDDEN_GROUPS * len(group_starts))
+    hidden = np.zeros_like(gaps)
+    for start in rng.permutation(group_starts)[:hidden_group_count]:
+        donor_middle = rng.choice(date_count, p=gap_counts / gap_counts.sum())
+        donor_start = donor_middle - _DATES_IN_GROUP // 2
         shift = rng.integers(gaps.shape[1:])
-        for date in range(max(start, 0), min(start + _TOGETHER, count)):
-            hidden[date] = np.roll(gaps[(source + date - start) % count], shift, (0, 1))
-            if 0 < hidden[date].mean() < 0.03:
+        for date in range(max(start, 0), min(start + _DATES_IN_GROUP, date_count)):
+            donor = (donor_start + date - start) % date_count
+            hidden[date] = np.roll(gaps[donor], shift, (0, 1))
+            if 0 < hidden[date].mean() < _LEAST_HIDDEN:
                 hidden[date] = stand_in_gaps(hidden[date], seen[date], rng, draw)
     return hidden & seen
 
 
-def _trial(
-    series: Series, calendar: Calendar, room: Sequence[Array], most: int, seed: int, patch: Patch
-) -> list[tuple[Trial, bool]]:
-    """A trial for each date that has values hidden, and whether all of them were."""
-    rng, truth = np.random.default_rng(seed), series.rest(patch)
-    rows, columns = patch.given.shape[-2:]
-    seen, wanted = np.isfinite(truth[:, :rows, :columns]), patch.wanted().reshape(-1, rows, columns)
-    # Land in a sea's temperatures would otherwise pass for most of the gaps.
-    wanted = passing if (passing := wanted & seen.any(axis=0)).any() else wanted
-    if not wanted.any():
-        return []
-    hidden, widths = (
-        _stand_in_gaps(wanted, seen, rng, seed),
-        np.resize(patch.widths, truth.shape[1]),
-    )
-    if not 0 < hidden.sum() < seen.sum():
-        return []
-    stack = Stack(np.where(widened(hidden), np.nan, truth), calendar, widths)
-    real = np.sum([
-        band_counts(np.log(distances(own, patch.widths)[gaps & own.any()]))
-        for own, gaps in zip(seen, wanted, strict=True)
-    ], axis=0)  # fmt: skip
-    trials = []
-    for date in np.flatnonzero(hidden.any(axis=(1, 2))).tolist():
-        left = stack.left(date)
-        unseen = bool(left.gaps[0].all())
-        fair = hidden[date] & (clear_of_sides(room, left.distance[:rows, :columns]) | unseen)
-        cells = some_of(fair, math.ceil(most * fair.sum() / hidden.sum()), rng)
-        errors = np.transpose(
-            [each[cells] for each in stack.filled(date, left, WAYS)] - truth[date][cells]
-        )
-        around = stack.surroundings(date, left).at(*cells)
-        trials.append((Trial(errors, around, int(fair.sum()), real, series.scaling.scale), unseen))
-    return trials
+def _depth_counts(gaps: Array, seen: Array, widths: Array) -> Array:
+    """Count the partly seen dates' gaps in each octave of distance from their date's data."""
+    by_date = []
+    for date_gaps, date_seen in zip(gaps, seen, strict=True):
+        depths = distances(date_seen, widths)[date_gaps & date_seen.any()]
+        by_date.append(band_counts(np.log(depths)))
+    return np.sum(by_date, axis=0)

@@ -1,4 +1,13 @@
-"""Observations on an even grid, arranged as images."""
+"""This module arranges observations on an even grid as images, and reads boxes out of them.
+
+A *scene* is all the slices, as arrays over (*the slices' dims, y, x) that may be lazy. It is worked
+on in overlapping *windows*. A window answers for its *core*, fades into its neighbour over a
+*margin*, and reads a *halo* of pixels around both. A *patch* is a box of a scene that a task has
+read into memory.
+
+A *floor* is a level of the multigrid pyramid: each floor up halves the rows and the columns. The
+*crown* is one coarse floor that covers the whole scene, and ties the windows together.
+"""
 
 from __future__ import annotations
 
@@ -21,109 +30,147 @@ from xrbk.field.transforms import forward
 from xrbk.io.reading.grid import RegularGrid
 from xrbk.raster.grain import MOST_ASPECT
 
-_CORE, _LARGE_CORE = 1024, 2048
-_HALO, _MARGIN = 48, 16
-_FLOORS = 3  # between the pixels and the crown
+# The windows' sizes, in pixels. They and the crown's limits were set by judgement.
+_CORE = 1024
+_LARGE_CORE = 2048  # where the crown's cells are wide, and so the halos are too
+_LEAST_HALO = 48
+_LEAST_MARGIN = 16
+_MOST_WRAPPED_HALO = 256  # of a single window that goes round the globe
+HALO_IN_CROWN_CELLS = 4
+
+_LEAST_FLOORS = 3  # between the pixels and the crown
 _MOST_CROWN_CELLS = 2**22  # so that one task solves it in a few hundred megabytes
-_MOST_WRAPPED_HALO = 256
+_LEAST_COSINE = 1e-9  # of a latitude, so that the cells at a pole have a width
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Arrays over (*slices, y, x), of length one to broadcast, and the shape of the cells."""
+    """A scene holds the data as images, with the shape of their pixels.
+
+    The arrays lie over (*the slices' dims, y, x), with a length of one where they broadcast.
+    """
 
     values: Lazy | Shelf
     covariates: tuple[Lazy | Shelf, ...]
-    wanted: Lazy | Shelf | None  # true where a gap is to be filled
+    mask: Lazy | Shelf | None  # true where a gap is to be filled; None stands for all gaps
     transform: str | None
-    widths: Array  # of each row's cells, over their height
-    wraps: bool  # round the globe
-    turned: bool  # the observations' own dims run (x, y)
+    widths: Array  # for each row, its pixels' width over their height
+    wraps: bool  # the columns go all the way round the globe
+    transposed: bool  # the observations' own dims run (x, y)
 
     @classmethod
-    def of(cls, observations: Observations, wanted: Lazy | None = None) -> Scene | None:
-        """None if the places are no even grid, or its cells are too far from square."""
-        source, spec, arrays = observations.source, observations.spec, observations.source.arrays
+    def of(cls, observations: Observations, mask: Lazy | None = None) -> Scene | None:
+        """Return the scene, or None if the places are no even grid of roughly square pixels."""
+        source = observations.source
+        spec = observations.spec
+        arrays = source.arrays
         if len(observations.dims) != 2 or source.only(X, Y).varies:
+            return None
+        # With time=, a single row or column can still be filled from its other dates.
+        grid = RegularGrid.of(source, 1 if spec.time else 2)
+        if grid is None:
             return None
         # Cells' means are refined whatever their shape, and only their gaps need a scene.
         any_spacing = EDGES[0] in arrays
-        grid = RegularGrid.of(source, 1 if spec.time else 2)
-        if grid is None or (steps := grid.steps(spec.spherical, any_spacing)) is None:
+        steps = grid.steps(spec.spherical, any_spacing)
+        if steps is None:
             return None
-        widths, turn = np.full(len(grid.y), steps[0] / steps[1]), steps[0] * len(grid.x) - 360
+        x_step, y_step = steps
+        widths = np.full(len(grid.y), x_step / y_step)
         if not (any_spacing or 1 / MOST_ASPECT <= widths[0] <= MOST_ASPECT):
             return None
+
+        wraps = False
         if spec.spherical:
             require_degrees(spec.frame.y, Y, grid.y)
-            if turn > steps[0] / 2:  # some meridians come twice
+            degrees_beyond_a_turn = x_step * len(grid.x) - 360
+            if degrees_beyond_a_turn > x_step / 2:  # some meridians come twice
                 return None
-            widths *= np.maximum(np.cos(np.radians(grid.y)), 1e-9)
-        turned = arrays[X].shape[-2] > 1 or arrays[Y].shape[-1] > 1
+            wraps = abs(degrees_beyond_a_turn) < x_step / 2
+            widths *= np.maximum(np.cos(np.radians(grid.y)), _LEAST_COSINE)
 
-        def upright(array: Lazy) -> Lazy:
-            return array.swapaxes(-1, -2) if turned else array
+        transposed = arrays[X].shape[-2] > 1 or arrays[Y].shape[-1] > 1
+
+        def as_y_x(array: Lazy) -> Lazy:
+            return array.swapaxes(-1, -2) if transposed else array
 
         return cls(
-            upright(arrays[VALUE]),
-            tuple(upright(arrays[name]) for name in spec.terms.variables),
-            None if wanted is None else upright(wanted),
-            spec.terms.transform,
-            widths,
-            spec.spherical and abs(turn) < steps[0] / 2,
-            turned,
+            values=as_y_x(arrays[VALUE]),
+            covariates=tuple(as_y_x(arrays[name]) for name in spec.terms.variables),
+            mask=None if mask is None else as_y_x(mask),
+            transform=spec.terms.transform,
+            widths=widths,
+            wraps=wraps,
+            transposed=transposed,
         )
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns in a slice."""
         return self.values.shape[-2], self.values.shape[-1]
 
     @property
-    def floors(self) -> int:
-        """How often the pixels are halved to give the crown's cells."""
-        excess = math.prod(self.shape) / _MOST_CROWN_CELLS
-        return max(_FLOORS, math.ceil(math.log(excess, 4)))
+    def slices_shape(self) -> tuple[int, ...]:
+        """The sizes of the dims that number the slices."""
+        return self.values.shape[:-2]
 
-    def lattice(self) -> tuple[list[Span], list[Span]]:
-        """The windows' spans down and across."""
-        core, block = (_CORE if self.floors <= _FLOORS + 1 else _LARGE_CORE), 2**self.floors
-        halo, margin = max(_HALO, 4 * block), max(_MARGIN, block)
-        down = spans(self.shape[0], core, halo, margin)
-        across = spans(self.shape[1], core, halo, margin, self.wraps)
-        if self.wraps and len(down) == len(across) == 1:  # no crown will see across the seam
-            halo = min(self.shape[1] // 2, _MOST_WRAPPED_HALO)
-            across = spans(self.shape[1], core, halo, margin, True)
-        return down, across
+    @property
+    def floors(self) -> int:
+        """How often the pixels are halved to give the crown's cells, without ``time=``."""
+        return max(_LEAST_FLOORS, floors_to_reach(self.shape, _MOST_CROWN_CELLS))
+
+    def window_spans(self) -> tuple[list[Span], list[Span]]:
+        """Return the windows' extents along y and along x. Each pair of them is one window."""
+        rows, columns = self.shape
+        crown_block = 2**self.floors
+        core = _CORE if self.floors <= _LEAST_FLOORS + 1 else _LARGE_CORE
+        halo = max(_LEAST_HALO, HALO_IN_CROWN_CELLS * crown_block)
+        margin = max(_LEAST_MARGIN, crown_block)
+        row_spans = spans(rows, core, halo, margin)
+        column_spans = spans(columns, core, halo, margin, self.wraps)
+        if self.wraps and len(row_spans) == len(column_spans) == 1:
+            # A single window has no crown, so only a wide halo can see across the seam.
+            halo = min(columns // 2, _MOST_WRAPPED_HALO)
+            column_spans = spans(columns, core, halo, margin, True)
+        return row_spans, column_spans
 
     def read(self, graph: Graph, box: Box, after: TaskRef | None = None) -> TaskRef:
-        """The task that gives the `Patch` in a box. ``after`` is as for `gather`."""
-        layers = [gather(graph, each, box, after) for each in (self.values, *self.covariates)]
-        wanted = None if self.wanted is None else gather(graph, self.wanted, box, after)
-        make = partial(Patch.of, self.transform, self.widths[np.asarray(box[-2])])
-        return graph.add("xrbk-patch", make, wanted, *layers)
+        """Add the task that gives the `Patch` in a box.
+
+        A shelved array is not read until the task ``after`` is done, which limits the memory.
+        """
+        layers = [gather(graph, array, box, after) for array in (self.values, *self.covariates)]
+        mask = None if self.mask is None else gather(graph, self.mask, box, after)
+        make_patch = partial(Patch.of, self.transform, self.widths[np.asarray(box[-2])])
+        return graph.add("xrbk-patch", make_patch, mask, *layers)
 
     def shelved(self, label: str | None) -> Scene:
-        """The scene read once, for windows that cut across its chunks."""
+        """Read the scene once, and return a copy that suits windows which cut across its chunks."""
 
-        def kept(array: Lazy | Shelf) -> Lazy | Shelf:
+        def copy_of(array: Lazy | Shelf) -> Lazy | Shelf:
             return array if isinstance(array, Shelf) else shelved(array, label)
 
-        wanted = None if self.wanted is None else kept(self.wanted)
-        covariates = tuple(map(kept, self.covariates))
-        return replace(self, values=kept(self.values), covariates=covariates, wanted=wanted)
+        mask = None if self.mask is None else copy_of(self.mask)
+        covariates = tuple(map(copy_of, self.covariates))
+        return replace(self, values=copy_of(self.values), covariates=covariates, mask=mask)
 
     def as_observed(self, array: da.Array) -> da.Array:
-        """An array whose last axes are (y, x), in the observations' own order."""
-        return array.swapaxes(-1, -2) if self.turned else array
+        """Put the last two axes of an array, which are (y, x), in the observations' own order."""
+        return array.swapaxes(-1, -2) if self.transposed else array
+
+
+def floors_to_reach(shape: tuple[int, int], most_cells: int) -> int:
+    """Return how often an image must be halved each way to have at most so many cells."""
+    return math.ceil(math.log(math.prod(shape) / most_cells, 4))
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A box of a scene, in memory."""
+    """A patch is a box of a scene, in memory. Its fields and its axes are the scene's."""
 
-    given: Array  # the values, as they were observed
+    values: Array  # as they were observed, before the transform
     covariates: tuple[Array, ...]
-    mask: Array | None  # true where a gap is to be filled
+    mask: Array | None
     transform: str | None
     widths: Array
 
@@ -133,37 +180,40 @@ class Patch:
         transform: str | None,
         widths: Array,
         mask: Array | None,
-        given: Array,
+        values: Array,
         *covariates: Array,
     ) -> Patch:
-        return cls(
-            given,
-            tuple(np.broadcast_to(c, given.shape) for c in covariates),
-            mask,
-            transform,
-            widths,
-        )
+        """Return the patch, with the covariates broadcast to the shape of the values."""
+        broadcast = tuple(np.broadcast_to(covariate, values.shape) for covariate in covariates)
+        return cls(values, broadcast, mask, transform, widths)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+        return self.values.shape[-2], self.values.shape[-1]
 
     def layers(self) -> Array:
-        """The transformed values and then the covariates, all NaN where any is missing."""
-        out = np.array(
-            [forward(self.transform, self.given.astype(float, copy=False)), *self.covariates], float
-        )
-        np.copyto(out, np.nan, where=~np.isfinite(out).all(axis=0))
-        return out
+        """Return the transformed values and then each covariate, along a new first axis.
+
+        A pixel is NaN in all the layers if it is missing in any.
+        """
+        transformed = forward(self.transform, self.values.astype(float, copy=False))
+        layers = np.array([transformed, *self.covariates], float)
+        np.copyto(layers, np.nan, where=~np.isfinite(layers).all(axis=0))
+        return layers
 
     def wanted(self) -> Array:
-        """The gaps to fill."""
-        wanted = ~np.isfinite(self.given)
-        for each in self.covariates:
-            wanted &= np.isfinite(each)
+        """Return the gaps to fill: pixels in the mask that have their covariates, but no value."""
+        wanted = ~np.isfinite(self.values)
+        for covariate in self.covariates:
+            wanted &= np.isfinite(covariate)
         return wanted if self.mask is None else wanted & self.mask
 
-    def cut(self, rows: slice, columns: slice) -> Patch:
-        mask = (
-            None
-            if self.mask is None
-            else np.broadcast_to(self.mask, self.given.shape)[..., rows, columns]
-        )
-        given, *covariates = (each[..., rows, columns] for each in (self.given, *self.covariates))
-        return Patch(given, tuple(covariates), mask, self.transform, self.widths[rows])
+    def cropped(self, rows: slice, columns: slice) -> Patch:
+        """Return the part of the patch in these rows and columns."""
+        mask = None
+        if self.mask is not None:
+            mask = np.broadcast_to(self.mask, self.values.shape)[..., rows, columns]
+        values = self.values[..., rows, columns]
+        covariates = tuple(covariate[..., rows, columns] for covariate in self.covariates)
+        return Patch(values, covariates, mask, self.transform, self.widths[rows])

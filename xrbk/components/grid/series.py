@@ -1,4 +1,9 @@
-"""A scene as series along time, each in its own units."""
+"""With ``time=``, this module sorts a scene's slices into series.
+
+A *series* is all the dates of one band, height or ensemble member, and a *date* is the index of a
+slice along the time dim. The series are filled apart from each other. All the dates of one series
+are standardised by one `Scaling`, so that the differences between them are kept.
+"""
 
 from __future__ import annotations
 
@@ -11,82 +16,107 @@ import numpy as np
 from xrbk._support import Array, Attrs
 from xrbk.blocks.windows import Box, Indices
 from xrbk.chain.observations import Observations
-from xrbk.components.grid.runs import Run, runs
+from xrbk.components.grid.runs import Run, cut_into_runs
 from xrbk.components.grid.scene import Patch
 from xrbk.components.grid.survey import Scaling, SliceSurvey
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The dates of one band, level or member."""
+    """A series is the dates of one band, height or member."""
 
-    index: tuple[int, ...]  # among the other dims of the slices
-    axis: int  # of time, among all of them
-    positions: list[int]  # of its dates among all the slices
-    slices: list[SliceSurvey]
-    scaling: Scaling  # for all the dates, so that they stay comparable
-    runs: list[Run]
+    index: tuple[int, ...]  # along the slices' dims other than time
+    time_axis: int  # among all the slices' dims
+    positions: list[int]  # for each date, the position of its slice
+    surveys: list[SliceSurvey]  # for each date
+    scaling: Scaling  # for all the dates
+    runs: list[Run]  # the groups of dates that are filled together
 
-    @classmethod
-    def all_of(
-        cls, observations: Observations, slices: Sequence[SliceSurvey], period: float | None
-    ) -> list[Series]:
-        timing, shape, found = observations.spec.time, observations.slices.shape, []
-        assert timing
-        axis = observations.slices.dims.index(timing.dim)
-        positions = np.moveaxis(np.arange(len(slices)).reshape(shape), axis, -1)
-        for index in np.ndindex(positions.shape[:-1]):
-            own = [slices[at] for at in positions[index]]
-            seen = np.array([each.seen.sum() for each in own])
-            cut = runs(observations.times, period, seen, observations.source.rows)
-            found.append(cls(index, axis, positions[index].tolist(), own, _pooled(own, seen), cut))
-        return found
+    def box_of(self, dates: Indices) -> Box:
+        """Return the indices of some of its dates along each of the slices' dims."""
+        box: list[Indices] = [(at,) for at in self.index]
+        box.insert(self.time_axis, dates)
+        return tuple(box)
 
-    def place(self, dates: Indices) -> Box:
-        """Where some dates lie along the slices' dims."""
-        own: list[Indices] = [(at,) for at in self.index]
-        return (*own[: self.axis], dates, *own[self.axis :])
+    def standardise(self, patch: Patch) -> Array:
+        """Return the standardised values in a patch of this series, as (date, row, column).
 
-    def rest(self, patch: Patch) -> Array:
-        """A patch of this series as (date, row, column), in its units, at least 2 x 2."""
-        out = np.empty((patch.given.shape[self.axis], *patch.given.shape[-2:]), np.float32)
-        for date, own in enumerate(out):
-            layers = (np.take(each, date, self.axis) for each in (patch.given, *patch.covariates))
-            one = Patch.of(patch.transform, patch.widths, None, *layers)
-            own[:] = self.scaling.rest(one.layers()).reshape(own.shape)
-        return widened(out)
+        The result has two rows and two columns at least.
+        """
+        date_count = patch.values.shape[self.time_axis]
+        standardised = np.empty((date_count, *patch.shape), np.float32)
+        # Going date by date, only one image at a time is held in double precision.
+        for date in range(date_count):
+            arrays = (patch.values, *patch.covariates)
+            images = (np.take(array, date, self.time_axis) for array in arrays)
+            one_date = Patch.of(patch.transform, patch.widths, None, *images)
+            standardised[date] = self.scaling.standardise(one_date.layers()).reshape(patch.shape)
+        return at_least_two_by_two(standardised)
 
     def __getstate__(self) -> Attrs:
-        """Tasks need no more than `rest`."""
-        return vars(self) | {"positions": [], "slices": [], "runs": []}
+        """Leave the long lists out of a pickle, since tasks only standardise."""
+        return vars(self) | {"positions": [], "surveys": [], "runs": []}
+
+
+def split_into_series(
+    observations: Observations, surveys: Sequence[SliceSurvey], period: float | None
+) -> list[Series]:
+    """Return all the series, in C order. ``period`` is the length of a cycle of seasons, if any."""
+    timing = observations.spec.time
+    assert timing
+    time_axis = observations.slices.dims.index(timing.dim)
+    positions = np.arange(len(surveys)).reshape(observations.slices.shape)
+    positions = np.moveaxis(positions, time_axis, -1)
+    all_series = []
+    for index in np.ndindex(positions.shape[:-1]):
+        by_date = [surveys[position] for position in positions[index]]
+        seen_counts = np.array([survey.seen.sum() for survey in by_date])
+        series = Series(
+            index=index,
+            time_axis=time_axis,
+            positions=positions[index].tolist(),
+            surveys=by_date,
+            scaling=_pool_scalings(by_date, seen_counts),
+            runs=cut_into_runs(observations.times, period, seen_counts, observations.source.rows),
+        )
+        all_series.append(series)
+    return all_series
 
 
 def scalings_of(observations: Observations, surveys: Sequence[SliceSurvey]) -> list[Scaling]:
     """Return each slice's scaling: its own or, with ``time=``, that of its series."""
     if not observations.spec.time:
-        return [found.scaling for found in surveys]
-    return pooled_scalings(Series.all_of(observations, surveys, None))
+        return [survey.scaling for survey in surveys]
+    return scalings_by_position(split_into_series(observations, surveys, None))
 
 
-def pooled_scalings(series: Sequence[Series]) -> list[Scaling]:
-    """For each slice in C order, its series' scaling."""
-    others = np.max([own.index for own in series], axis=0, initial=0).astype(int) + 1
-    owners = np.tile(np.arange(len(series))[:, None], len(series[0].slices)).reshape(*others, -1)
-    return [series[at].scaling for at in np.moveaxis(owners, -1, series[0].axis).ravel().tolist()]
+def scalings_by_position(all_series: Sequence[Series]) -> list[Scaling]:
+    """Return, for each slice in C order, the scaling of its series."""
+    scalings = {position: series.scaling for series in all_series for position in series.positions}
+    return [scalings[position] for position in range(len(scalings))]
 
 
-def widened(images: Array) -> Array:
-    """A strip of one row or column gets a copy beside it."""
-    more = [(0, 0), *((0, int(size == 1)) for size in images.shape[1:])]
-    return np.pad(images, more, "edge") if 1 in images.shape[1:] else images
+def at_least_two_by_two(images: Array) -> Array:
+    """Repeat a lone row or column of (date, row, column) images, as the solver needs two."""
+    if 1 not in images.shape[1:]:
+        return images
+    padding = [(0, 0), *((0, int(size == 1)) for size in images.shape[1:])]
+    return np.pad(images, padding, "edge")
 
 
-def _pooled(slices: Sequence[SliceSurvey], seen: Array) -> Scaling:
-    if not seen.any():
-        return slices[0].scaling
-    levels, coefficients, scales = map(
-        np.array, zip(*(each.scaling for each in slices), strict=True)
-    )
-    weight, levels = seen[seen > 0] / seen.sum(), levels[seen > 0]
-    scale = math.sqrt(weight @ scales[seen > 0] ** 2) or float(np.ptp(levels))
-    return Scaling(float(np.median(levels)), weight @ coefficients[seen > 0], scale)
+def _pool_scalings(surveys: Sequence[SliceSurvey], seen_counts: Array) -> Scaling:
+    """Return one scaling for some dates, which saw so many pixels each.
+
+    It has their median level. Their coefficients and squared scales are weighted by those counts.
+    """
+    if not seen_counts.any():
+        return surveys[0].scaling
+    has_data = seen_counts > 0
+    weights = seen_counts[has_data] / seen_counts.sum()
+    levels = np.array([survey.scaling.level for survey in surveys])[has_data]
+    coefficients = np.array([survey.scaling.coefficients for survey in surveys])[has_data]
+    scales = np.array([survey.scaling.scale for survey in surveys])[has_data]
+    scale = math.sqrt(weights @ scales**2)
+    if not scale:  # each date is constant, but they may differ from each other
+        scale = float(np.ptp(levels))
+    return Scaling(float(np.median(levels)), weights @ coefficients, scale)

@@ -1,18 +1,36 @@
-"""Filling a scene whose slices follow each other in time.
+"""This module fills a *stack*: a scene whose slices follow each other in time.
 
-Windows hold runs of dates and do not depend on each other, so that nothing is held between them.
+It is ``fill(time=)`` on an even grid. A value takes this way through it:
+
+1. `Scene.shelved` copies it out of the input, to where any box of pixels and dates can be read.
+2. `survey_scene` and `split_into_series` find the level, coefficients and scale of its series (its
+   band or member), which turn it into a standardised value z. They also cut the dates into runs.
+3. `rehearse_stack` may hide it, to choose a blend of the candidate methods and to fit its errors.
+4. `_fill_window` gets it in a window of a few hundred pixels a side and one run of dates. There,
+   with `xrbk.raster.stack`, each date's gaps are filled by
+
+       z(pixel, date) = the prediction from the other dates + the date's residual,
+
+   where the residual is known at the date's observed pixels, and the pyramid carries it into the
+   gaps. The blend may mix in simpler methods. Far from any data, the result leans on the *crown*,
+   which is the same solve on the means of blocks, for the whole scene at once.
+5. `_cut_chunk` cuts the window's result into chunks of one date each, and `unstandardise` puts the
+   level, the covariates and the scale back.
+
+The first three steps run at once, and the others when the result is computed. The windows do not
+depend on each other, so nothing is held between them. The result has a meaning only in the gaps.
 """
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
+from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
@@ -20,105 +38,183 @@ from xrbk.blocks.windows import Span, spans
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.components.grid.rasters import Filled, crown_over, restored
+from xrbk.components.grid.rasters import Filled, crown_over, unstandardise
 from xrbk.components.grid.rehearsing_stacks import Verdicts, rehearse_stack
 from xrbk.components.grid.runs import Run
-from xrbk.components.grid.scene import Patch, Scene
-from xrbk.components.grid.series import Series, pooled_scalings
+from xrbk.components.grid.scene import Patch, Scene, floors_to_reach
+from xrbk.components.grid.series import Series, scalings_by_position, split_into_series
 from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
 from xrbk.raster.dates import Calendar
 from xrbk.raster.pyramid import PriorShape, crowned
 from xrbk.raster.stack import Stack, coarse_fill
 
-_CORE, _HALO = 512, 32
-_FLOORS, _MOST_CROWN_CELLS = 4, 2**18
-_CROWN_TAKES_OVER = 24, 96  # between so many pixels from data
+# All of these were set by judgement. A window holds dozens of dates, so it is smaller than a single
+# slice's, and so is the crown.
+_CORE = 512  # the side of the pixels that a window fills
+_HALO = 32  # pixels that it reads beyond them
+_LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells
+_MOST_CROWN_CELLS = 2**18  # in one date
+_CROWN_TAKES_OVER = (24, 96)  # between so many pixels from data
+_CROWN_PRIOR = PriorShape(1.5, 0, 0)  # a stretched membrane, which does not overshoot in wide gaps
 
 
-def fill_stacks(observations: Observations, settings: Settings, wanted: Lazy | None) -> Filled:
-    """Survey and rehearse now, and fill lazily, window by window."""
-    given = observations.source.token, observations.times, wanted, settings.robust, settings.season
-    scene = Scene.of(observations.without_spikes() if settings.robust else observations, wanted)
+def fill_stacks(observations: Observations, settings: Settings, mask: Lazy | None) -> Filled:
+    """Survey and rehearse now, and fill lazily. ``mask`` is true at the gaps that are wanted."""
+    scene = Scene.of(observations.without_spikes() if settings.robust else observations, mask)
     assert scene is not None
     scene = scene.shelved(settings.label("Reading"))
     timing = observations.spec.time
     period = timing.period(settings.season, observations.times) if timing else None
-    floors = max(_FLOORS, math.ceil(math.log(math.prod(scene.shape) / _MOST_CROWN_CELLS, 4)))
-    lattice = (
-        spans(scene.shape[0], _CORE, _HALO),
-        spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps),
+
+    windows = _windows(scene)
+    floors = _crown_floors(scene)
+    crown_block = 2**floors
+    has_crown = len(windows) > 1 and min(scene.shape) > crown_block
+    surveys, crown_means = survey_scene(
+        scene, observations, settings, crown_block if has_crown else None
     )
-    has_crown = math.prod(map(len, lattice)) > 1 and min(scene.shape) > 2**floors
-    slices, means = survey_scene(scene, observations, settings, 2**floors if has_crown else None)
-    series = Series.all_of(observations, slices, period)
-    batch, scalings = scene.values.shape[:-2], pooled_scalings(series)
-    warn_of_empty(
-        observations.spec, observations.slices, np.isfinite([each.level for each in scalings])
-    )
-    verdicts = rehearse_stack(scene, series, settings.label("Rehearsing"))
-    graph = Graph(tokenize(given, scene.transform, scene.widths, scene.wraps))
-    # Zarr needs equal chunks, so a last window that is wider than the others gives two.
-    chunks = normalize_chunks(_CORE, scene.shape)
-    blocks = np.empty((*batch, *map(len, chunks)), object)
-    for own, run in ((each, run) for each in series for run in each.runs):
-        crown = None
-        if has_crown and own.scaling.scale:
-            solve = partial(_solve_crown, own.scaling, run.calendar, scene.widths[:: 2**floors])
-            dates = [graph.share(means[own.positions[date]]) for date in run.read]
-            crown = graph.add("xrbk-crown", solve, *dates)
-        for down, across in itertools.product(*lattice):
-            box, inner = (*own.place(run.read), down.read, across.read), (down.inner, across.inner)
-            above = crown and crown_over(graph, crown, scene, 2**floors, box)
-            fill = partial(_fill_window, own, run, verdicts, inner, floors)
-            done = graph.add("xrbk-stack", fill, scene.read(graph, box, above), above)
-            parts = itertools.product(enumerate(run.made), *map(_chunks_in, (down, across)))
-            for (number, date), (row, rows), (column, columns) in parts:
-                index = (*(each[0] for each in own.place((date,))), row, column)
-                blocks[index] = graph.add("xrbk-date", partial(_part, number, rows, columns), done)
-    rest = graph.array(list(blocks.flat), ((2,), *((1,) * n for n in batch), *chunks), np.float32)
-    return Filled(restored(scene, rest, scalings), verdicts.attrs(), counts_of(slices))
+    all_series = split_into_series(observations, surveys, period)
+    scalings = scalings_by_position(all_series)
+    series_has_data = np.isfinite([scaling.level for scaling in scalings])
+    warn_of_empty(observations.spec, observations.slices, series_has_data)
+
+    verdicts = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
+
+    inputs = (observations.source.token, observations.times, mask, settings.robust, settings.season)
+    graph = Graph(tokenize(inputs, scene.transform, scene.widths, scene.wraps))
+    chunk_tasks: dict[tuple[int, ...], TaskRef] = {}
+    for series in all_series:
+        for run in series.runs:
+            crown = None
+            if has_crown and series.scaling.scale:
+                crown = _crown_task(graph, scene, series, run, crown_means)
+            for window in windows:
+                result = _window_task(graph, scene, series, run, window, verdicts, crown)
+                chunk_tasks.update(_chunk_tasks(graph, series, run, window, result))
+
+    one_slice_each = ((1,) * size for size in scene.slices_shape)
+    chunks = ((2,), *one_slice_each, *normalize_chunks(_CORE, scene.shape))
+    in_c_order = [chunk_tasks[index] for index in sorted(chunk_tasks)]
+    standardised = graph.array(in_c_order, chunks, np.float32)
+    planes = unstandardise(scene, standardised, scalings)
+    return Filled(planes, verdicts.attrs(), counts_of(surveys))
 
 
-def _chunks_in(span: Span) -> list[tuple[int, slice]]:
-    """The result's chunks that a window makes, and their places in its core."""
-    starts = range(0, len(span.core), _CORE)
-    return [((span.core.start + at) // _CORE, slice(at, at + _CORE)) for at in starts]
+def _windows(scene: Scene) -> list[tuple[Span, Span]]:
+    """Return each window's rows and columns. Their cores tile the scene, with no fading."""
+    row_spans = spans(scene.shape[0], _CORE, _HALO)
+    column_spans = spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps)
+    return list(itertools.product(row_spans, column_spans))
 
 
-def _part(number: int, rows: slice, columns: slice, dates: Sequence[Array]) -> Array:
-    return dates[number][..., rows, columns]
+def _crown_floors(scene: Scene) -> int:
+    """Return how often a stack's pixels are halved to give its crown's cells."""
+    return max(_LEAST_FLOORS, floors_to_reach(scene.shape, _MOST_CROWN_CELLS))
+
+
+def _crown_task(
+    graph: Graph, scene: Scene, series: Series, run: Run, crown_means: Sequence[object]
+) -> TaskRef:
+    """Add the task that gives a run's crown, from the survey's means of each slice."""
+    crown_block = 2 ** _crown_floors(scene)
+    solve = partial(_solve_crown, series.scaling, run.calendar, scene.widths[::crown_block])
+    means_by_date = [graph.share(crown_means[series.positions[date]]) for date in run.read]
+    return graph.add("xrbk-crown", solve, *means_by_date)
 
 
 def _solve_crown(scaling: Scaling, calendar: Calendar, widths: Array, *dates: Array) -> Array:
-    """Fill a run's means over the crown's cells. Each date comes as (layer, row, column)."""
-    means = np.array([scaling.rest(layers) for layers in dates])
-    return coarse_fill(means, calendar, widths, PriorShape(1.5, 0, 0))
+    """Return z without gaps over the crown's cells, as (date, row, column).
+
+    Each date comes as its means over those cells, as (layer, row, column).
+    """
+    means = np.array([scaling.standardise(layers) for layers in dates])
+    return coarse_fill(means, calendar, widths, _CROWN_PRIOR)
+
+
+def _window_task(
+    graph: Graph,
+    scene: Scene,
+    series: Series,
+    run: Run,
+    window: tuple[Span, Span],
+    verdicts: Verdicts,
+    crown: TaskRef | None,
+) -> TaskRef:
+    """Add the tasks that read one window of one run, and fill it."""
+    rows, columns = window
+    floors = _crown_floors(scene)
+    box = (*series.box_of(run.read), rows.read, columns.read)
+    crown_part = None if crown is None else crown_over(graph, crown, scene, 2**floors, box)
+    patch = scene.read(graph, box, after=crown_part)
+    fill = partial(_fill_window, series, run, verdicts, (rows.inner, columns.inner), floors)
+    return graph.add("xrbk-stack", fill, patch, crown_part)
 
 
 def _fill_window(
-    series: Series, run: Run, verdicts: Verdicts,
-    inner: tuple[slice, slice], floors: int, patch: Patch, crown: Array | None,
-) -> list[Array]:  # fmt: skip
-    """For each date that is made, the planes of mean and standard error of the rest."""
-    shape, lead = patch.given.shape[-2:], (1,) * (patch.given.ndim - 2)
-    wanted = patch.wanted().reshape(-1, *shape)[:, *inner]
-    out = [np.zeros((2, *wanted.shape[1:]), np.float32) for _ in run.made]
-    dates = [(own, run.read.index(date)) for own, date in zip(out, run.made, strict=True)]
-    dates = [(own, date) for own, date in dates if wanted[date].any()]
-    if dates and series.scaling.scale:
-        values = series.rest(patch)
+    series: Series,
+    run: Run,
+    verdicts: Verdicts,
+    core: tuple[slice, slice],
+    floors: int,
+    patch: Patch,
+    crown: Array | None,
+) -> list[Array]:
+    """Return the mean and the standard error of z in a patch's core, for each date to fill.
+
+    Each array is (2, *ones for the slices' dims, row, column). It is zero if the date has no gap to
+    fill here, or if the series is constant.
+    """
+    wanted = patch.wanted().reshape(-1, *patch.shape)[:, *core]
+    # From here on, a date is an index among those that were read, as it is in the patch.
+    dates = [run.read.index(date) for date in run.filled]
+    planes = {date: np.zeros((2, *wanted.shape[1:]), np.float32) for date in dates}
+    dates_with_gaps = [date for date in dates if wanted[date].any()]
+
+    if dates_with_gaps and series.scaling.scale:
+        values = series.standardise(patch)
+        # This predicts every date from the other dates.
         stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
-        for own, date in dates:
-            left = stack.left(date)
-            blend, errors = verdicts.for_date(bool(left.gaps[0].all()))
-            mean = stack.blended(date, left, blend)
+        for date in dates_with_gaps:
+            residuals = stack.left(date)
+            blend, errors = verdicts.for_date(unseen=bool(residuals.gaps[0].all()))
+            mean = stack.blended(date, residuals, blend)
             if crown is not None:
-                mean = crowned(mean, left.distance, crown[date], floors, _CROWN_TAKES_OVER)
-            own[0], own[1] = (
-                mean[inner],
-                stack.standard_error(date, left, errors)[inner],
-            )
-        if not stack.seen.any():  # nothing here says how the ground varies
-            for own, _ in dates:
-                own[1] = np.nan if crown is None else crown.std() + 1
-    return [each.reshape(2, *lead, *each.shape[1:]) for each in out]
+                mean = crowned(mean, residuals.distance, crown[date], floors, _CROWN_TAKES_OVER)
+            planes[date][0] = mean[core]
+            planes[date][1] = stack.standard_error(date, residuals, errors)[core]
+        if not stack.seen.any():
+            # Nothing here says how the ground varies. The crown's spread, plus one typical step
+            # between pixels, stands in for the error.
+            for date in dates_with_gaps:
+                planes[date][1] = np.nan if crown is None else crown.std() + 1
+
+    one_slice = (1,) * (patch.values.ndim - 2)
+    return [planes[date].reshape(2, *one_slice, *wanted.shape[1:]) for date in dates]
+
+
+def _chunk_tasks(
+    graph: Graph, series: Series, run: Run, window: tuple[Span, Span], result: TaskRef
+) -> Iterator[tuple[tuple[int, ...], TaskRef]]:
+    """Yield each chunk that a window's result covers, as its index and the task that cuts it."""
+    row_chunks, column_chunks = map(_chunks_in, window)
+    for date_in_run, date in enumerate(run.filled):
+        slice_index = tuple(indices[0] for indices in series.box_of((date,)))
+        for (row, rows), (column, columns) in itertools.product(row_chunks, column_chunks):
+            cut = partial(_cut_chunk, date_in_run, rows, columns)
+            yield (*slice_index, row, column), graph.add("xrbk-date", cut, result)
+
+
+def _chunks_in(span: Span) -> list[tuple[int, slice]]:
+    """Return the index of each chunk in a window's core along one axis, with its place there.
+
+    Zarr needs equal chunks, so a last window that is wider than the others gives two.
+    """
+    offsets = range(0, len(span.core), _CORE)
+    return [
+        ((span.core.start + offset) // _CORE, slice(offset, offset + _CORE)) for offset in offsets
+    ]
+
+
+def _cut_chunk(date_in_run: int, rows: slice, columns: slice, result: Sequence[Array]) -> Array:
+    """Return one chunk of one date, from the result of `_fill_window`."""
+    return result[date_in_run][..., rows, columns]

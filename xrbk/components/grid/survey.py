@@ -1,4 +1,17 @@
-"""The pass before the filling: each slice's level and scale, its blocks' means, and its gaps."""
+"""The survey is the one pass over a scene that comes before any filling.
+
+For each slice it estimates the `Scaling` in
+
+    g(y) = level + Σ coefficient × covariate + scale × z,
+
+where g is the transform. The pyramid fills the *standardised* values z, which are centred and step
+by about one from pixel to pixel. The coefficients are fitted by least squares to the differences
+between nearby pixels, because the values themselves are too correlated to count as independent.
+
+The survey also checks the values, counts where the gaps lie, and averages the data over the crown's
+cells. Each window is reduced to sums by `_sum_window`, and `_finish_slice` joins those of a slice.
+A *layer* is the transformed values or one covariate, and a *block* is a square of pixels.
+"""
 
 from __future__ import annotations
 
@@ -23,161 +36,213 @@ from xrbk.field.checks import ValueSummary
 from xrbk.raster.floors import distances
 from xrbk.raster.pyramid import seen_means
 
-GAP_BLOCK = 128  # pixels; the gaps are counted in squares this wide
-_LAGS = (1, 4)  # neighbours' values are too alike to count, so covariates are fitted to differences
-_LINES = 256  # of a window, that are enough for the differences
-_LEAST_PAIRS = 20
-_SCALE_OF_RANGE, _LEAST_SCALE = 0.05, 1e-4  # without enough pairs, and at least
+# All of these were set by judgement.
+GAP_BLOCK = 128  # the gaps are counted in blocks so many pixels wide
+_DEPTH_QUANTILE = 0.95  # of the gaps' distances from data
+_LAGS = (1, 4)  # in pixels; the scale comes from the first, and the coefficients from both
+_MOST_LINES = 256  # of a window's rows, and of its columns, along which differences are taken
+_LEAST_PAIRS = 20  # of neighbours, to estimate the scale from their differences
+_FALLBACK_SCALE = 0.05  # with fewer pairs, as a share of the values' range
+_LEAST_SCALE = 1e-4  # as a share of that range
+_COLLINEAR = 1e-9  # the relative singular value below which covariates count as collinear
 
 
 class Scaling(NamedTuple):
-    """A slice is its level, its covariates times their coefficients, and its scale times a rest."""
+    """A scaling turns a slice's values into standardised ones, by the module's equation."""
 
     level: float  # NaN if nothing was seen
-    coefficients: Array
-    scale: float  # the typical step between pixels; zero for a constant slice
+    coefficients: Array  # one for each covariate
+    scale: float  # the typical step between neighbouring pixels; zero for a constant slice
 
-    def rest(self, layers: Array) -> Array:
-        """From `Patch.layers`, in single precision."""
-        rest = layers[0] - self.level
+    def standardise(self, layers: Array) -> Array:
+        """Return z in single precision, from layers like those of `Patch.layers`."""
+        residual = layers[0] - self.level
         for coefficient, covariate in zip(self.coefficients, layers[1:], strict=True):
-            rest -= coefficient * covariate
-        return np.multiply(
-            rest, 1 / (self.scale or 1), out=np.empty(rest.shape, np.float32), casting="unsafe"
-        )
+            residual -= coefficient * covariate
+        standardised = np.empty(residual.shape, np.float32)
+        return np.multiply(residual, 1 / (self.scale or 1), out=standardised, casting="unsafe")
 
 
 class SliceSurvey(NamedTuple):
-    """What the pass found in one slice."""
+    """This is what the survey found in one slice."""
 
     scaling: Scaling
     summary: ValueSummary
-    wanted: Array  # the count of gaps to fill in each square
-    seen: Array  # and of seen pixels
-    depth: float  # in pixels: few gaps lie further from data
+    wanted: Array  # the number of gaps to fill in each block of `GAP_BLOCK` pixels a side
+    seen: Array  # the number of observed pixels in each
+    depth: float  # in pixels: few gaps lie further than this from data
 
 
-class _Part(NamedTuple):
+class _WindowSums(NamedTuple):
+    """These are the sums over the core of one window of one slice."""
+
     summary: ValueSummary
-    sums: Array  # for each block: of each layer, of the seen pixels and of the wanted ones
-    products: Array  # of the layers' differences, at each lag
-    pairs: int  # at the first lag
-    ends: tuple[float, float]
+    # (layer + 2, row, column) over blocks: each layer's total, then the numbers of observed pixels
+    # and of gaps to fill.
+    by_block: Array
+    products: Array  # (lag, layer, layer): the cross products of the layers' differences
+    pair_count: int  # how many differences there are at the first lag
+    extremes: tuple[float, float]  # the least and the greatest transformed value
 
 
 def survey_scene(
     scene: Scene, observations: Observations, settings: Settings, crown_block: int | None = None
 ) -> tuple[list[SliceSurvey], list[object]]:
-    """Read the scene once, and check its values.
+    """Read the scene once, check its values, and return each slice's survey.
 
     If the scene is to have a crown, with cells ``crown_block`` pixels wide, this also returns a
     handle on each slice's means over those cells, as (layer, row, column).
     """
-    graph, (down, across), block = Graph(), scene.lattice(), 2**scene.floors
-    found, means = [], []
-    for index in np.ndindex(scene.values.shape[:-2]):
-        own = tuple(range(at, at + 1) for at in index)
-        parts = [
-            graph.add(
-                "xrbk-survey", _survey, scene.read(graph, (*own, rows.core, columns.core)), block
-            )
-            for rows in down
-            for columns in across
-        ]
-        both = graph.add("xrbk-surveyed", partial(_joined, len(across), block, crown_block), *parts)
-        found.append(graph.add("xrbk-found", operator.itemgetter(0), both))
+    graph = Graph()
+    row_spans, column_spans = scene.window_spans()
+    block = 2**scene.floors
+    finish = partial(_finish_slice, len(column_spans), block, crown_block)
+    survey_tasks = []
+    mean_tasks = []
+    for index in np.ndindex(scene.slices_shape):
+        one_slice = tuple(range(at, at + 1) for at in index)
+        window_sums = []
+        for rows in row_spans:
+            for columns in column_spans:
+                patch = scene.read(graph, (*one_slice, rows.core, columns.core))
+                window_sums.append(graph.add("xrbk-survey", _sum_window, patch, block))
+        survey_and_means = graph.add("xrbk-surveyed", finish, *window_sums)
+        survey_tasks.append(graph.add("xrbk-found", operator.itemgetter(0), survey_and_means))
         if crown_block:
-            means.append(graph.add("xrbk-means", operator.itemgetter(1), both))
+            mean_tasks.append(graph.add("xrbk-means", operator.itemgetter(1), survey_and_means))
+
     layer_count = 1 + len(scene.covariates)
-    size = 8 * layer_count * scene.values.size / crown_block**2 if crown_block else 0
-    kept, slices = run_keeping(graph, means, size, found, settings.label("Surveying"))
-    summary, spec = reduce(operator.add, (each.summary for each in slices)), observations.spec
-    labels = spec.labels | {str(at): name for at, name in enumerate(spec.terms.variables)}
-    summary.refuse_bad(labels, False, scene.transform)
-    summary.warn_of_codes(labels)
-    warn_of_bounds(summary, spec, settings)
-    return slices, kept
+    bytes_of_means = 8 * layer_count * scene.values.size / crown_block**2 if crown_block else 0
+    label = settings.label("Surveying")
+    crown_means, surveys = run_keeping(graph, mean_tasks, bytes_of_means, survey_tasks, label)
+    _check_values(surveys, observations, settings)
+    return surveys, crown_means
 
 
 def counts_of(surveys: Sequence[SliceSurvey]) -> SliceCounts:
     """Return how many values each slice has, and how many of them are used."""
-    rows = np.array([found.summary.rows for found in surveys])
-    usable = np.array([found.summary.usable for found in surveys])
+    rows = np.array([survey.summary.rows for survey in surveys])
+    usable = np.array([survey.summary.usable for survey in surveys])
     return SliceCounts(rows, usable, usable, usable > 0)
+
+
+def _check_values(
+    surveys: Sequence[SliceSurvey], observations: Observations, settings: Settings
+) -> None:
+    """Refuse values that cannot be modelled, and warn of suspicious ones."""
+    spec = observations.spec
+    summary = reduce(operator.add, (survey.summary for survey in surveys))
+    # `_sum_window` knows the covariates only by their numbers.
+    labels = spec.labels | {str(number): name for number, name in enumerate(spec.terms.variables)}
+    summary.refuse_bad(labels, False, spec.terms.transform)
+    summary.warn_of_codes(labels)
+    warn_of_bounds(summary, spec, settings)
+
+
+def _sum_window(patch: Patch, block: int) -> _WindowSums:
+    """Reduce a patch of one slice to its sums, with blocks so many pixels wide."""
+    layers = patch.layers().reshape(-1, *patch.shape)
+    lags = _LAGS if patch.covariates else _LAGS[:1]
+    products = []
+    pair_counts = []
+    for lag in lags:
+        differences = _differences(layers, lag)
+        products.append(np.einsum("in,jn->ij", differences, differences))
+        pair_counts.append(differences.shape[1])
+    least = np.fmin.reduce(layers[0], axis=None)
+    greatest = np.fmax.reduce(layers[0], axis=None)
+
+    gaps = np.isnan(layers[0])
+    np.copyto(layers, 0, where=gaps)
+    masks = np.array([~gaps, patch.wanted().reshape(gaps.shape)])
+    by_block = np.concatenate([_block_sums(layers, block), _block_sums(masks, block)])
+
+    covariates = {str(number): covariate for number, covariate in enumerate(patch.covariates)}
+    summary = ValueSummary.of(Batch({VALUE: patch.values} | covariates))
+    return _WindowSums(summary, by_block, np.array(products), pair_counts[0], (least, greatest))
+
+
+def _differences(layers: Array, lag: int) -> Array:
+    """Return, as (layer, pair), differences between observed pixels that lie a lag apart.
+
+    The pairs lie along a sample of the rows and a sample of the columns.
+    """
+    by_direction = []
+    for lines in (layers, layers.swapaxes(1, 2)):
+        sample = lines[:, :: lines.shape[1] // _MOST_LINES + 1]
+        by_direction.append((sample[..., lag:] - sample[..., :-lag]).reshape(len(layers), -1))
+    differences = np.hstack(by_direction)
+    return differences[:, np.isfinite(differences[0])]
+
+
+def _block_sums(image: Array, block: int) -> Array:
+    """Sum over squares of the last two axes. Those at the far edges may be smaller."""
+    *leading, rows, columns = image.shape
+    if rows % block:
+        image = np.pad(image, [*[(0, 0)] * len(leading), (0, -rows % block), (0, 0)])
+    over_rows = image.reshape(*leading, -1, block, columns).sum(axis=-2)
+    return np.add.reduceat(over_rows, np.arange(0, columns, block), axis=-1)
+
+
+def _finish_slice(
+    windows_across: int, block: int, crown_block: int | None, *windows: _WindowSums
+) -> tuple[SliceSurvey, Array | None]:
+    """Return a slice's survey and any means over the crown's cells. The windows come row by row."""
+    starts = range(0, len(windows), windows_across)
+    by_block = np.block(
+        [[sums.by_block for sums in windows[start : start + windows_across]] for start in starts]
+    )
+    totals = by_block[:-2]
+    seen = by_block[-2]
+    wanted = by_block[-1]
+
+    gap_distances = block * distances(seen > 0)[wanted > 0]
+    survey = SliceSurvey(
+        scaling=_estimate_scaling(windows, totals.sum(axis=(1, 2)), seen.sum()),
+        summary=reduce(operator.add, (sums.summary for sums in windows)),
+        wanted=_block_sums(wanted, GAP_BLOCK // block).astype(np.int32),
+        seen=_block_sums(seen, GAP_BLOCK // block).astype(np.int32),
+        depth=float(np.quantile(gap_distances, _DEPTH_QUANTILE)) if gap_distances.size else 0.0,
+    )
+    means = _crown_means(totals, seen, block, crown_block) if crown_block else None
+    return survey, means
 
 
 def _crown_means(totals: Array, seen: Array, block: int, crown_block: int) -> Array:
     """Return each layer's means over the crown's cells, from its totals over smaller blocks."""
-    totals = block_sums(totals, crown_block // block)
-    share_seen = block_sums(seen, crown_block // block) / crown_block**2
+    totals = _block_sums(totals, crown_block // block)
+    share_seen = _block_sums(seen, crown_block // block) / crown_block**2
     return np.array([seen_means(total / crown_block**2, share_seen) for total in totals])
 
 
-def block_sums(image: Array, block: int) -> Array:
-    """Over squares of the last two axes. Those at the far edges may be smaller."""
-    *lead, rows, columns = image.shape
-    if rows % block:
-        image = np.pad(image, [*[(0, 0)] * len(lead), (0, -rows % block), (0, 0)])
-    tall = image.reshape(*lead, -1, block, columns).sum(axis=-2)
-    return np.add.reduceat(tall, np.arange(0, columns, block), axis=-1)
-
-
-def _survey(patch: Patch, block: int) -> _Part:
-    named = {VALUE: patch.given} | {str(at): each for at, each in enumerate(patch.covariates)}
-    layers = patch.layers().reshape(-1, *patch.given.shape[-2:])
-    count, products, pairs = len(layers), [], []
-    for lag in _LAGS[: 1 + (count > 1)]:
-        steps = []
-        for lines in (layers, layers.swapaxes(1, 2)):
-            some = lines[:, :: lines.shape[1] // _LINES + 1]
-            steps.append((some[..., lag:] - some[..., :-lag]).reshape(count, -1))
-        step = np.hstack(steps)
-        step = step[:, np.isfinite(step[0])]
-        products.append(np.einsum("in,jn->ij", step, step))
-        pairs.append(step.shape[1])
-    ends = np.fmin.reduce(layers[0], axis=None), np.fmax.reduce(layers[0], axis=None)
-    gaps = np.isnan(layers[0])
-    np.copyto(layers, 0, where=gaps)
-    masks = np.array([~gaps, patch.wanted().reshape(gaps.shape)])
-    sums = np.concatenate([block_sums(layers, block), block_sums(masks, block)])
-    return _Part(ValueSummary.of(Batch(named)), sums, np.array(products), pairs[0], ends)
-
-
-def _joined(
-    across: int, block: int, crown_block: int | None, *parts: _Part
-) -> tuple[SliceSurvey, Array | None]:
-    sums = np.block(
-        [[each.sums for each in parts[at : at + across]] for at in range(0, len(parts), across)]
-    )
-    totals, seen, wanted = sums[:-2], sums[-2], sums[-1]
-    scaling = _scaling(parts, totals.sum(axis=(1, 2)), seen.sum())
-    means = _crown_means(totals, seen, block, crown_block) if crown_block else None
-    far = block * distances(seen > 0)[wanted > 0]
-    depth = float(np.quantile(far, 0.95)) if far.size else 0.0
-    counts = (block_sums(each, GAP_BLOCK // block).astype(np.int32) for each in (wanted, seen))
-    summary = reduce(operator.add, (each.summary for each in parts))
-    return SliceSurvey(scaling, summary, next(counts), next(counts), depth), means
-
-
-def _scaling(parts: Sequence[_Part], totals: Array, count: float) -> Scaling:
-    if not count:
+def _estimate_scaling(windows: Sequence[_WindowSums], totals: Array, seen_count: float) -> Scaling:
+    """Return a slice's scaling. ``totals`` has each layer's sum over the observed pixels."""
+    if not seen_count:
         return Scaling(math.nan, np.zeros(len(totals) - 1), 0.0)
-    products, pairs = (
-        np.sum([each.products for each in parts], 0),
-        sum(each.pairs for each in parts),
-    )
-    both = products.sum(axis=0)
-    sizes = np.sqrt(both.diagonal()[1:]) + 1e-300
-    coefficients = (
-        np.linalg.lstsq(both[1:, 1:] / sizes / sizes[:, None], both[1:, 0] / sizes, 1e-9)[0] / sizes
-    )
-    contrast, ends = np.append(1, -coefficients), [each.ends for each in parts]
-    spread = float(np.nanmax(ends) - np.nanmin(ends))
-    scale = _SCALE_OF_RANGE * spread
-    if pairs >= _LEAST_PAIRS:
-        scale = max(
-            math.sqrt(abs(contrast @ products[0] @ contrast) / pairs), _LEAST_SCALE * spread
-        )
-    return Scaling(
-        float(contrast @ totals / count) if spread else float(np.nanmax(ends)), coefficients, scale
-    )
+    products = np.sum([sums.products for sums in windows], axis=0)
+    coefficients = _regress_on_covariates(products.sum(axis=0))
+    # These weights on the layers give the values less the covariates' effect.
+    residual_weights = np.append(1, -coefficients)
+
+    extremes = [sums.extremes for sums in windows]
+    value_range = float(np.nanmax(extremes) - np.nanmin(extremes))
+    pair_count = sum(sums.pair_count for sums in windows)
+    if pair_count >= _LEAST_PAIRS:
+        mean_square_step = abs(residual_weights @ products[0] @ residual_weights) / pair_count
+        scale = max(math.sqrt(mean_square_step), _LEAST_SCALE * value_range)
+    else:
+        scale = _FALLBACK_SCALE * value_range
+
+    # A constant slice gets its value exactly, which a mean would not give.
+    level = residual_weights @ totals / seen_count if value_range else np.nanmax(extremes)
+    return Scaling(float(level), coefficients, scale)
+
+
+def _regress_on_covariates(products: Array) -> Array:
+    """Return the least squares coefficients of the first layer on the others, from cross products.
+
+    The covariates are scaled to one size first, so that their units do not decide the rank.
+    """
+    norms = np.sqrt(products.diagonal()[1:]) + 1e-300
+    correlations = products[1:, 1:] / norms / norms[:, None]
+    return np.linalg.lstsq(correlations, products[1:, 0] / norms, _COLLINEAR)[0] / norms
