@@ -29,6 +29,8 @@ from xrbk.raster.pyramid import Pyramid
 
 # The coefficients that suit most scenes, for the features of `Surroundings.of`. A rehearsal shrinks
 # towards them. They are means over the tuning windows of benchmarks/windows.py.
+# benchmarks/raster_constants.py fits them again, but does not give these values. Its coefficients
+# differ by up to 0.17, and its standard errors are 0.90 to 1.01 times these, by window.
 USUAL = np.array([
     -0.18, 0.51, -0.1,  # β
     1.12, -0.23, 0.15, -0.03, -0.44, -0.31,  # γ
@@ -137,7 +139,7 @@ class ErrorModel(NamedTuple):
 
 
 # The model for a scene that cannot be rehearsed. It trusts `USUAL` up to 20 pixels from data. That
-# and the growth were set by judgement.
+# and the growth were set by judgement; benchmarks/raster_constants.py gives 2.81 and 0.42.
 UNREHEARSED = ErrorModel(USUAL, deepest=3.0, growth=0.4)
 
 

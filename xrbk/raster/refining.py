@@ -246,7 +246,10 @@ def _square_second_differences(image: Array) -> Array:
 class Refinement(NamedTuple):
     """A Refinement holds the covariance and the error model that a rehearsal chose.
 
-    The defaults serve where there are too few cells to rehearse, and are usual for images.
+    The defaults serve where there are too few cells to rehearse, and are usual for images. Their
+    own fit was not recorded, and benchmarks/raster_constants.py does not give them exactly. For the
+    roughness, the factor and q it gives 0.03, 0.29 and 0.90 on cells of 4 x 4 pixels, and 0.001,
+    0.24 and 0.77 on single pixels.
     """
 
     roughness: float = ROUGHNESSES[1]

@@ -47,6 +47,9 @@ from xrbk.raster.pyramid import PriorShape, Pyramid
 
 # The coefficients of the errors' regression that suit most stacks, for the features of
 # `Stack.surroundings`. A rehearsal shrinks towards them. They are laid out as in `errors.USUAL`.
+# Their own fit was not recorded. benchmarks/raster_constants.py fits them again, on the stacks of
+# benchmarks/cubes.py, but does not give these values. Its coefficients differ by up to 0.08, and
+# its standard errors are 0.99 to 1.08 times these, by stack.
 USUAL_IN_TIME = np.array([
     0.08, 0.1, -0.02,  # β
     0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08,  # γ
