@@ -41,7 +41,7 @@ class BasisFunctions:
     bandwidth: float
     normalize: bool
     on_lattices: bool  # false if the knots are the user's own
-    # If the observations are means over the cells of a grid, this is the distance across the widest
+    # If the observations are means over the cells of a grid, this bounds the diagonal of the widest
     # cell. For observations at points it is zero.
     across: float = 0.0
 

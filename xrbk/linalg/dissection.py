@@ -193,7 +193,7 @@ def _cut(
 @hot
 def _longest_axis(points: Array, unknowns: Array) -> tuple[int, float]:
     """Return the axis along which the unknowns vary most, and their centred sum of squares."""
-    longest_axis = np.int64(0)
+    longest_axis = 0
     largest_sum = -1.0
     for axis in range(3):
         total = 0.0
