@@ -53,7 +53,7 @@ def z_scores(residual: Array, fit_variance: Array, noise_variance: Array) -> Arr
     return residual / np.sqrt(np.maximum(noise_variance - fit_variance, 1e-9 * noise_variance))
 
 
-def shrink(wider_mean: Array | float, total: Array, count: Array, shrinkage: float) -> Array:
+def shrink(wider_mean: Array | float, total: Array, count: Array | int, shrinkage: float) -> Array:
     """Return a window's mean of |z|, shrunk towards that of the next wider window."""
     return (total + shrinkage * wider_mean) / (count + shrinkage)
 
