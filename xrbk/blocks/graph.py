@@ -1,4 +1,9 @@
-"""Building and running task graphs in which each large object appears once."""
+"""This module builds and runs dask task graphs in which each large object appears only once.
+
+xrbk writes its graphs by hand, and not through ``map_blocks`` or ``delayed``, since those would
+copy a model into every task that uses it. A `Graph` collects tasks, each of which is known by a
+`TaskRef` that later tasks take as an argument. In the end it is run, or turned into lazy objects.
+"""
 
 from __future__ import annotations
 
@@ -20,105 +25,135 @@ from xrbk.blocks import progress
 from xrbk.blocks.holding import active_client, placed
 from xrbk.linalg.threads import use_cores
 
-_LARGE = 250_000  # bytes; more would clog a scheduler as a part of its graph
+# In bytes. On a cluster, values this large are sent to the workers apart from the graph, which they
+# would otherwise clog. Set by judgement.
+_LARGE = 250_000
 
 
 class Graph:
-    """One layer of tasks. A ``token`` must cover all that decides their results."""
+    """A Graph is one layer of dask tasks, under construction.
+
+    Its ``token`` is part of every task's key. dask takes tasks with equal keys for one, so a token
+    must depend on everything that decides the results. By default it is random.
+    """
 
     def __init__(self, token: str | None = None) -> None:
         self.token = token or uuid.uuid4().hex
         self._tasks: dict[Key, Task | DataNode] = {}
-        self._inputs: dict[str | int, Any] = {}
+        # The dask arrays and delayed values whose own graphs these tasks depend on.
+        self._dependencies: dict[str | int, Any] = {}
+        # By the id of each shared value. The value is held too, so that its id is not reused.
         self._shared: dict[int, tuple[object, TaskRef]] = {}
 
-    def _key(self, label: str) -> tuple[str, int]:
+    def _new_key(self, label: str) -> tuple[str, int]:
+        """Return the key for the next task. Its label is what dask's dashboard shows."""
         return f"{label}-{self.token}", len(self._tasks)
 
     def add(self, label: str, function: Callable[..., object], *arguments: object) -> TaskRef:
-        key = self._key(label)
+        """Add the task ``function(*arguments)``, in which a reference stands for its result."""
+        key = self._new_key(label)
         self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
     def chunk(self, array: da.Array, index: tuple[int, ...]) -> TaskRef:
-        self._inputs[array.name] = array
+        """Return a reference to one chunk of a dask array."""
+        self._dependencies[array.name] = array
         return TaskRef((array.name, *index))
 
     def share(self, value: object, among: int = 1) -> TaskRef:
-        """A reference to a value, or to the result of a `Delayed`. It may be ``among`` its like."""
+        """Return a reference to a value, which is held once however many tasks use it.
+
+        For a `Delayed`, the reference is to its result. If the value is one ``among`` many of its
+        size, such as the parts of one array, then their total decides whether it counts as large.
+        """
         if isinstance(value, Delayed):
-            self._inputs[id(value.dask)] = value
+            self._dependencies[id(value.dask)] = value
             return TaskRef(value.key)
         if id(value) not in self._shared:
-            self._shared[id(value)] = value, self._place(value, among)
-        return self._shared[id(value)][1]
+            self._shared[id(value)] = (value, self._add_value(value, among))
+        _, reference = self._shared[id(value)]
+        return reference
 
-    def _place(self, value: object, among: int) -> TaskRef:
+    def _add_value(self, value: object, among: int) -> TaskRef:
+        """Put a value into the graph, or send it to the cluster if it is large."""
         if active_client() is not None and among * sizeof(value) >= _LARGE:
-            return self.share(placed(f"xrbk-placed-{self.token}-{len(self._inputs)}", value))
-        key = self._key("xrbk-input")
+            return self.share(placed(f"xrbk-placed-{self.token}-{len(self._dependencies)}", value))
+        key = self._new_key("xrbk-input")
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
     def total(self, terms: Sequence[TaskRef]) -> TaskRef:
-        """Add in a fixed binary tree, so that a run repeats to the last bit."""
+        """Add up some results in a fixed binary tree, so that a run repeats to the last bit."""
         if len(terms) == 1:
             return terms[0]
         half = len(terms) // 2
         return self.add("xrbk-add", add, self.total(terms[:half]), self.total(terms[half:]))
 
-    def _finish(self, name: str) -> HighLevelGraph:
-        return HighLevelGraph.from_collections(name, self._tasks, list(self._inputs.values()))
+    def _as_dask_graph(self, name: str) -> HighLevelGraph:
+        """Return the tasks as a layer of this name, on top of the graphs that they depend on."""
+        return HighLevelGraph.from_collections(name, self._tasks, list(self._dependencies.values()))
 
     def delayed(self, results: Sequence[TaskRef]) -> list[Delayed]:
+        """Return the results of some tasks as lazy values."""
         name = f"xrbk-{self.token}"
-        graph = self._finish(name)
+        graph = self._as_dask_graph(name)
         return [Delayed(result.key, graph, layer=name) for result in results]
 
     def objects(self, results: Sequence[TaskRef], shape: tuple[int, ...]) -> da.Array:
-        """An array whose chunks are the results themselves, for `blockwise` to pair with others."""
+        """Return a stand-in dask array, each of whose chunks is one result, of any type.
+
+        It cannot be computed as an array. It lets `blockwise` pair objects with others' chunks.
+        """
         name = f"xrbk-fields-{self.token}"
         for index, result in zip(np.ndindex(shape), results, strict=True):
-            self._tasks[name, *index] = Task((name, *index), _same, result)
-        return da.Array(self._finish(name), name, tuple((1,) * size for size in shape), dtype=float)
+            key = (name, *index)
+            self._tasks[key] = Task(key, _identity, result)
+        chunks = tuple((1,) * size for size in shape)
+        return da.Array(self._as_dask_graph(name), name, chunks, dtype=float)
 
     def array(
         self, blocks: Sequence[TaskRef], chunks: Sequence[Sequence[int]], dtype: DTypeLike
     ) -> da.Array:
-        """The dask array that has these blocks, which are in C order."""
+        """Return the dask array that has these blocks, which are listed in C order."""
         objects = self.objects(blocks, tuple(map(len, chunks)))
         return da.Array(objects.dask, objects.name, chunks, dtype=np.dtype(dtype))
 
     def run(self, results: Sequence[TaskRef], label: str | None = None, keep: int = 0) -> list[Any]:
-        """On a cluster, ``keep`` the first so many results there, to `share` with later graphs."""
+        """Compute the results of some tasks, with a line of progress if there is a label.
+
+        On a cluster, the first ``keep`` results stay on the workers. They are returned as lazy
+        values, which later graphs can `share`.
+        """
         pending = self.delayed(results)
-        if keep and (client := active_client()) is not None:
-            pending = client.persist(pending)
-            return [*pending[:keep], *compute(pending[keep:], label)]
-        return compute(pending, label)
+        client = active_client() if keep else None
+        if client is None:
+            return compute(pending, label)
+        pending = client.persist(pending)
+        return [*pending[:keep], *compute(pending[keep:], label)]
 
 
 def compute(values: Sequence[object], label: str | None = None) -> list[Any]:
-    """Resolve any `Delayed` among the values, with a line of progress if there is a label."""
+    """Return the values with each `Delayed` computed, showing progress if there is a label."""
     pending = [value for value in values if isinstance(value, Delayed)]
     if not pending:
         return list(values)
     if active_client() is not None and label is not None:
         with progress.on_cluster(label):
-            done = dask.compute(*pending)
+            computed = dask.compute(*pending)
     else:
         with use_cores(), progress.on_this_machine(label):
-            done = dask.compute(*pending)
-    results = iter(done)
+            computed = dask.compute(*pending)
+    results = iter(computed)
     return [next(results) if isinstance(value, Delayed) else value for value in values]
 
 
-def add(one: Any, two: Any) -> Any:
-    """``one + two``, element by element for lists."""
-    if isinstance(one, list):
-        return [add(a, b) for a, b in zip(one, two, strict=True)]
-    return one + two
+def add(first: Any, second: Any) -> Any:
+    """Return ``first + second``, except that lists are added element by element."""
+    if isinstance(first, list):
+        return [add(*pair) for pair in zip(first, second, strict=True)]
+    return first + second
 
 
-def _same(value: object) -> object:
+def _identity(value: object) -> object:
+    """Return the value. As a task, this gives a result a second key."""
     return value

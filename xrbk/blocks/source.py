@@ -1,7 +1,22 @@
-"""Aligned input arrays, and the passes over their blocks."""
+"""This module runs functions over the input arrays, chunk by chunk.
+
+A `Source` holds arrays that broadcast together, such as x, y and the observed values. Their axes
+are (*batch dims, *spatial dims), and these words describe their parts:
+
+- A *slice* is one field: a position along the batch dims, such as one date. Slices are numbered in
+  C order, and that number is called a ``position``.
+- A *chunk* is a box of the spatial dims, which one task handles for one slice. Chunks are numbered
+  in C order too. A *block* is one array's part in it.
+- A *batch* is as much of a chunk as the task works on at a time.
+
+There are two operations. `Source.scan` is a *pass*: it applies a function to every batch and adds
+up the results, as for the sums that kriging needs. `Source.map` gives a lazy array with new values
+for every cell, as for predictions.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,27 +33,32 @@ from xrbk._support import Array, Attrs, Lazy, cached
 from xrbk.blocks.graph import Graph, add
 from xrbk.field.batch import Batch, X, Y
 
+# A Converter takes x and y to another coordinate system.
 Converter = Callable[[Array, Array], tuple[Array, Array]]
-# It gives a batch's rows. A number in its place stands for so many rows of NaN.
+# A Maker gives several outputs for each cell of a batch, such as a mean and a standard error. A
+# number in its place stands for so many outputs that are all NaN.
 Maker = Callable[[Batch], Sequence[Array] | Array] | int
-Chunks = tuple[tuple[int, ...], ...]
+Chunks = tuple[tuple[int, ...], ...]  # the lengths of the chunks along each axis, as in dask
 
-# A task's temporaries cannot spill, so it works through a chunk in batches. Grids keep theirs
-# in cache; unordered points need many to share the cost of each cell.
-_GRID_BATCH, _POINT_BATCH = 2**18, 2**20
+# The most cells in a batch. Batches bound a task's temporary arrays, which dask cannot spill to
+# disk. A grid's are small enough to stay in the cache. Scattered points need larger ones, so that
+# many points share the cost of each patch of the basis. Both sizes were set by judgement.
+_GRID_BATCH = 2**18
+_POINT_BATCH = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """numpy or dask arrays over (*batch dims, *spatial dims), of length one to broadcast."""
+    """A Source holds aligned numpy or dask arrays, of length one where they are constant."""
 
-    arrays: Mapping[str, Lazy]
-    slices: tuple[int, ...]
+    arrays: Mapping[str, Lazy]  # by role, such as X or VALUE, or by a covariate's name
+    slices: tuple[int, ...]  # the shape of the batch dims
     chunks: Chunks  # of the spatial dims
     convert: Converter | None = None  # takes the coordinates to the model's system
 
     @property
     def count(self) -> int:
+        """The number of slices."""
         return math.prod(self.slices)
 
     @property
@@ -53,28 +73,38 @@ class Source:
 
     @property
     def varies(self) -> bool:
-        """Whether the slices differ."""
-        return any(math.prod(a.shape[: len(self.slices)]) > 1 for a in self.arrays.values())
+        """Whether any array can differ from one slice to another."""
+        batch_ndim = len(self.slices)
+        return any(math.prod(array.shape[:batch_ndim]) > 1 for array in self.arrays.values())
 
     @cached
     def token(self) -> str:
+        """A hash of the source, from which the keys of its tasks can be derived."""
         return tokenize(sorted(self.arrays.items()), self.slices, self.chunks, self.convert)
 
     def only(self, *names: str) -> Source:
-        return replace(self, arrays={k: array for k, array in self.arrays.items() if k in names})
+        """Return the source with only the named arrays."""
+        arrays = {name: array for name, array in self.arrays.items() if name in names}
+        return replace(self, arrays=arrays)
 
     def plus(self, arrays: Mapping[str, Lazy]) -> Source:
-        """The source with these arrays added, or put in place of those of the same name."""
+        """Return the source with these arrays added, or put in place of those of the same name."""
         return replace(self, arrays={**self.arrays, **arrays})
 
     def frozen(self) -> Source:
-        """The source with copies of the arrays that their owner could still change."""
-        arrays = {k: a.copy() if isinstance(a, np.ndarray) else a for k, a in self.arrays.items()}
+        """Return the source with copies of its numpy arrays, which the user could still change."""
+        arrays = {
+            name: array.copy() if isinstance(array, np.ndarray) else array
+            for name, array in self.arrays.items()
+        }
         return replace(self, arrays=arrays)
 
     def chunked(self, array: Lazy) -> da.Array:
-        sizes = (*((1,) * size for size in self.slices), *self.chunks)
-        chunks = tuple(own if n != 1 else (1,) for own, n in zip(sizes, array.shape, strict=True))
+        """Return an array as a dask array in the source's chunks, with one slice to a chunk."""
+        chunks = tuple(
+            (1,) if size == 1 else lengths
+            for lengths, size in zip(self._chunks_of_all_axes, array.shape, strict=True)
+        )
         if isinstance(array, da.Array):
             return array.rechunk(chunks, method="tasks")
         return da.from_array(array, chunks)
@@ -86,16 +116,20 @@ class Source:
         *context: object,
         slices: Sequence[int] | None = None,
     ) -> list[TaskRef]:
-        """For each slice, the sum of ``function(batch, *context)`` over all its batches."""
-        return [
-            graph.total(
-                [
-                    self.scan_chunk(graph, function, at, chunk, *context)
-                    for chunk in range(self.chunk_count)
-                ]
-            )
-            for at in (range(self.count) if slices is None else slices)
-        ]
+        """Add tasks that give, for each slice, the sum of ``function(batch, *context)``.
+
+        ``slices`` limits the pass to the slices at those positions. The ``context`` may hold
+        values, and references to other tasks.
+        """
+        positions = range(self.count) if slices is None else slices
+        totals = []
+        for position in positions:
+            chunk_sums = [
+                self.scan_chunk(graph, function, position, chunk, *context)
+                for chunk in range(self.chunk_count)
+            ]
+            totals.append(graph.total(chunk_sums))
+        return totals
 
     def scan_with(
         self,
@@ -104,7 +138,7 @@ class Source:
         position: int,
         contexts: Sequence[TaskRef],
     ) -> list[TaskRef]:
-        """`scan_chunk` on each chunk of a slice, with a context for each or one for all."""
+        """Add `scan_chunk` for each chunk of a slice, with a context for each or one for all."""
         return [
             self.scan_chunk(graph, function, position, chunk, contexts[chunk % len(contexts)])
             for chunk in range(self.chunk_count)
@@ -118,13 +152,14 @@ class Source:
         chunk: int,
         *context: object,
     ) -> TaskRef:
-        """The same sum over one chunk of one slice. Chunks are numbered in C order."""
-        run = partial(_scan_block, function, tuple(self.arrays), self.convert)
-        shared = [each if isinstance(each, TaskRef) else graph.share(each) for each in context]
-        return graph.add("xrbk-scan", run, *self.blocks(graph, position, chunk), *shared)
+        """Add the task that sums ``function(batch, *context)`` over one chunk of one slice."""
+        sum_over_chunk = partial(_sum_over_batches, function, tuple(self.arrays), self.convert)
+        references = [item if isinstance(item, TaskRef) else graph.share(item) for item in context]
+        blocks = self.blocks(graph, position, chunk)
+        return graph.add("xrbk-scan", sum_over_chunk, *blocks, *references)
 
     def blocks(self, graph: Graph, position: int, chunk: int) -> list[TaskRef]:
-        """Each array's part in one chunk of one slice."""
+        """Return a reference to each array's block in one chunk of one slice."""
         return [
             graph.chunk(array, index)
             if isinstance(array, da.Array)
@@ -133,61 +168,41 @@ class Source:
         ]
 
     def indices(self, position: int, chunk: int) -> Iterator[tuple[Lazy, tuple[int, ...]]]:
-        """Each array, chunked if it is lazy, with the index of that block in it."""
-        index = (
-            *np.unravel_index(position, self.slices),
-            *np.unravel_index(chunk, tuple(map(len, self.chunks))),
-        )
-        for array in self._prepared:
-            yield (
-                array,
-                tuple(int(at) * (size != 1) for at, size in zip(index, array.shape, strict=True)),
-            )
-
-    @cached
-    def _prepared(self) -> list[Lazy]:
-        return [self.chunked(a) if isinstance(a, da.Array) else a for a in self.arrays.values()]
-
-    @cached
-    def _edges(self) -> list[Array]:
-        return [
-            *(np.arange(n + 1) for n in self.slices),
-            *(np.cumsum((0, *n)) for n in self.chunks),
-        ]
-
-    @cached
-    def _views(self) -> dict[tuple[int, ...], Array]:
-        """One object for each block, so that a graph holds it once."""
-        return {}
-
-    def _view(self, array: Lazy, index: tuple[int, ...]) -> Array:
-        cut = [slice(ends[at], ends[at + 1]) for ends, at in zip(self._edges, index, strict=True)]
-        return self._views.setdefault((id(array), *index), array[fitted(cut, array.shape)])
-
-    def __getstate__(self) -> Attrs:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        """Yield each array, rechunked if it is lazy, with the index of its block for a chunk."""
+        slice_index = np.unravel_index(position, self.slices)
+        chunk_index = np.unravel_index(chunk, tuple(map(len, self.chunks)))
+        for array in self._rechunked_arrays:
+            along_axes = zip((*slice_index, *chunk_index), array.shape, strict=True)
+            yield array, tuple(0 if size == 1 else int(index) for index, size in along_axes)
 
     def by_chunk(
         self, function: Callable[..., object], slices: Sequence[int] | None
     ) -> list[list[Any]]:
-        """One pass now, with a result for each slice and chunk. Arrays in memory need no dask."""
-        cells = [
-            (at, chunk) for at in (slices or range(self.count)) for chunk in range(self.chunk_count)
-        ]
+        """Make a pass now, and return its sums by slice and then by chunk, without adding them.
+
+        ``slices`` limits the pass to the slices at those positions.
+        """
+        positions = slices if slices else range(self.count)
+        pairs = list(itertools.product(positions, range(self.chunk_count)))
         if any(isinstance(array, da.Array) for array in self.arrays.values()):
             graph = Graph()
-            done = graph.run([self.scan_chunk(graph, function, *cell) for cell in cells])
-        else:
-            run = partial(_scan_block, function, tuple(self.arrays), self.convert)
-            done = [run(*(self._view(*pair) for pair in self.indices(*cell))) for cell in cells]
-        return [done[at : at + self.chunk_count] for at in range(0, len(done), self.chunk_count)]
+            tasks = [self.scan_chunk(graph, function, position, chunk) for position, chunk in pairs]
+            sums = graph.run(tasks)
+        else:  # arrays in memory need no dask
+            sums = []
+            for position, chunk in pairs:
+                views = [self._view(array, index) for array, index in self.indices(position, chunk)]
+                sums.append(_sum_over_batches(function, tuple(self.arrays), self.convert, *views))
+        starts = range(0, len(sums), self.chunk_count)
+        return [sums[start : start + self.chunk_count] for start in starts]
 
     def total(
         self, function: Callable[..., object], *context: object, label: str | None = None
     ) -> Any:
-        """One pass now, summed over the slices too."""
+        """Make a pass now, and return its sum over all the chunks of all the slices."""
         graph = Graph()
-        return graph.run([graph.total(self.scan(graph, function, *context))], label)[0]
+        grand_total = graph.total(self.scan(graph, function, *context))
+        return graph.run([grand_total], label)[0]
 
     def map(
         self,
@@ -196,77 +211,135 @@ class Source:
         rows: tuple[int, ...],
         dtype: DTypeLike,
     ) -> da.Array:
-        """Lazily apply ``maker(batch) -> rows``; the result is (row, *batch dims, *spatial dims).
+        """Lazily apply makers to every batch, giving (output, *batch dims, *spatial dims).
 
-        For each group of ``rows`` and slice, ``makers`` has one for each chunk, or one for all.
+        The outputs come in groups that are computed apart, and ``rows`` gives the number in each.
+        ``makers`` has an entry for each group and, within that, for each slice. An entry lists
+        tasks that give a `Maker`: either one for each chunk, or one for them all.
         """
-        axes = tuple(range(1, 1 + len(self.slices) + len(self.chunks)))
-        spatial = tuple(map(len, self.chunks)) if len(makers[0]) > 1 else ()
-        shape = (len(rows), *self.slices, *spatial)
-        objects = graph.objects([maker for own in makers for maker in own], shape)
-        paired = [part for array in self.arrays.values() for part in (self.chunked(array), axes)]
-        name, meta = f"xrbk-predict-{graph.token}", np.empty((0,) * (1 + len(axes)), dtype)
-        lazy = da.blockwise(
-            partial(_map_block, tuple(self.arrays), self.convert, np.dtype(dtype)),
-            (0, *axes), objects, tuple(range(len(shape))), *paired,
-            name=name, align_arrays=False, meta=meta,
-        )  # fmt: skip
-        chunks = (rows, *((1,) * size for size in self.slices), *self.chunks)
-        return da.Array(lazy.dask, name, chunks, meta=meta)
+        has_maker_per_chunk = len(makers[0]) > 1
+        chunk_grid = tuple(map(len, self.chunks)) if has_maker_per_chunk else ()
+        maker_shape = (len(rows), *self.slices, *chunk_grid)
+        maker_array = graph.objects([maker for entry in makers for maker in entry], maker_shape)
+
+        # blockwise takes each array followed by labels for its axes. Axis 0 is that of the outputs.
+        data_axes = tuple(range(1, 1 + len(self.slices) + len(self.chunks)))
+        arguments: list[Any] = [maker_array, tuple(range(len(maker_shape)))]
+        for array in self.arrays.values():
+            arguments += [self.chunked(array), data_axes]
+        name = f"xrbk-predict-{graph.token}"
+        meta = np.empty((0,) * (1 + len(data_axes)), dtype)
+        mapped = da.blockwise(
+            partial(_map_over_batches, tuple(self.arrays), self.convert, np.dtype(dtype)),
+            (0, *data_axes),
+            *arguments,
+            name=name,
+            align_arrays=False,
+            meta=meta,
+        )
+        # blockwise cannot know the blocks' true sizes, since the makers' array is a stand-in.
+        return da.Array(mapped.dask, name, (rows, *self._chunks_of_all_axes), meta=meta)
+
+    @property
+    def _chunks_of_all_axes(self) -> Chunks:
+        """The chunks of the batch dims, which have length one, and then of the spatial dims."""
+        return (*((1,) * size for size in self.slices), *self.chunks)
+
+    @cached
+    def _rechunked_arrays(self) -> list[Lazy]:
+        """The arrays, with the lazy ones in the source's chunks."""
+        return [
+            self.chunked(array) if isinstance(array, da.Array) else array
+            for array in self.arrays.values()
+        ]
+
+    @cached
+    def _chunk_edges(self) -> list[Array]:
+        """For each axis, where its chunks start, followed by its length."""
+        return [np.cumsum((0, *lengths)) for lengths in self._chunks_of_all_axes]
+
+    @cached
+    def _views(self) -> dict[tuple[int, ...], Array]:
+        """The views that `_view` has given, by the array's id and the block's index."""
+        return {}
+
+    def _view(self, array: Lazy, index: tuple[int, ...]) -> Array:
+        """Return a block of a numpy array, always as one object, so that a graph holds it once."""
+        region = [
+            slice(edges[number], edges[number + 1])
+            for edges, number in zip(self._chunk_edges, index, strict=True)
+        ]
+        return self._views.setdefault((id(array), *index), array[fitted(region, array.shape)])
+
+    def __getstate__(self) -> Attrs:
+        """Return the state to pickle, without the private caches."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
 
 def fitted(cut: Sequence[slice], shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """A cut for an array of this shape, whose axes of length one broadcast."""
-    return tuple(slice(None) if size == 1 else own for own, size in zip(cut, shape, strict=True))
+    """Adapt an index to an array of this shape, whose axes of length one stay whole."""
+    return tuple(
+        slice(None) if size == 1 else axis_cut for axis_cut, size in zip(cut, shape, strict=True)
+    )
 
 
-def _cuts(shape: tuple[int, ...], limit: int) -> Iterator[tuple[slice, ...]]:
-    if math.prod(shape) <= limit:
+def _regions(shape: tuple[int, ...], max_cells: int) -> Iterator[tuple[slice, ...]]:
+    """Split an array into regions of similar size, in C order, each of at most so many cells."""
+    if math.prod(shape) <= max_cells:
         yield (slice(None),) * len(shape)
         return
-    count = math.ceil(shape[0] / max(limit // math.prod(shape[1:]), 1))
-    step = math.ceil(shape[0] / count)
-    for start in range(0, shape[0], step):
-        for rest in _cuts(shape[1:], limit):
-            yield (slice(start, start + step), *rest)
+    max_length = max(max_cells // math.prod(shape[1:]), 1)
+    part_count = math.ceil(shape[0] / max_length)
+    length = math.ceil(shape[0] / part_count)
+    for start in range(0, shape[0], length):
+        for inner_region in _regions(shape[1:], max_cells):
+            yield (slice(start, start + length), *inner_region)
 
 
 def _batches(
-    names: Sequence[str], convert: Converter | None, arrays: Sequence[Array]
+    names: Sequence[str], convert: Converter | None, blocks: Sequence[Array]
 ) -> Iterator[tuple[tuple[slice, ...], Batch]]:
-    shape = np.broadcast_shapes(*(array.shape for array in arrays))
-    limit = _GRID_BATCH if sum(size > 1 for size in shape) > 1 else _POINT_BATCH
-    for cut in _cuts(shape, limit):
-        parts = {name: a[fitted(cut, a.shape)] for name, a in zip(names, arrays, strict=True)}
-        if convert and X in parts:
-            parts[X], parts[Y] = convert(parts[X], parts[Y])
-        yield cut, Batch(parts)
+    """Yield each batch of a chunk, with its region there and its coordinates converted."""
+    shape = np.broadcast_shapes(*(block.shape for block in blocks))
+    is_grid = sum(size > 1 for size in shape) > 1
+    for region in _regions(shape, _GRID_BATCH if is_grid else _POINT_BATCH):
+        arrays = {
+            name: block[fitted(region, block.shape)]
+            for name, block in zip(names, blocks, strict=True)
+        }
+        if convert and X in arrays:
+            arrays[X], arrays[Y] = convert(arrays[X], arrays[Y])
+        yield region, Batch(arrays)
 
 
-def _scan_block(
+def _sum_over_batches(
     function: Callable[..., object],
     names: Sequence[str],
     convert: Converter | None,
     *arguments: Any,
 ) -> object:
-    arrays, context = arguments[: len(names)], arguments[len(names) :]
-    return reduce(add, (function(batch, *context) for _, batch in _batches(names, convert, arrays)))
+    """Sum a function over a chunk. The arguments are a block for each name, then the context."""
+    blocks = arguments[: len(names)]
+    context = arguments[len(names) :]
+    return reduce(add, (function(batch, *context) for _, batch in _batches(names, convert, blocks)))
 
 
-def _map_block(
+def _map_over_batches(
     names: Sequence[str],
     convert: Converter | None,
     dtype: DTypeLike,
     maker: Maker,
-    *arrays: Array,
+    *blocks: Array,
 ) -> Array:
-    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    """Return a maker's outputs for a whole chunk, as (output, *the chunk's shape)."""
+    shape = np.broadcast_shapes(*(block.shape for block in blocks))
     if isinstance(maker, int):
         return np.full((maker, *shape), np.nan, dtype)
-    out = np.empty(0, dtype)
-    for cut, batch in _batches(names, convert, arrays):
-        rows = maker(batch)
-        out = out if len(out) else np.empty((len(rows), *shape), dtype)
-        for index, row in enumerate(rows):
-            out[index, ...][cut] = row.reshape(batch.shape)
-    return out
+    result = np.empty(0, dtype)
+    for region, batch in _batches(names, convert, blocks):
+        outputs = maker(batch)
+        if not len(result):  # only the first batch tells how many outputs there are
+            result = np.empty((len(outputs), *shape), dtype)
+        for number, output in enumerate(outputs):
+            result[number, ...][region] = output.reshape(batch.shape)
+    return result

@@ -1,6 +1,14 @@
-"""Working on overlapping windows of an array, and putting their results together.
+"""This module cuts an array into overlapping windows, and blends the windows' results together.
 
-The windows lie on one lattice, whatever the array's chunks, so chunking cannot change a result.
+A *window* is a box of the array that one task solves. Along each axis it has three nested extents:
+
+    read   |-- halo --|------ core ------|- margin -|-- halo --|
+    made              |------ core ------|- margin -|
+    core              |------ core ------|
+
+The *cores* tile the axis. A window gives a result for its core and for a *margin*, over which that
+result fades into the next window's, so that no seam shows. It also reads a *halo* of context on
+each side. The windows do not depend on the array's chunks, so those cannot change a result.
 """
 
 from __future__ import annotations
@@ -9,7 +17,7 @@ import itertools
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -24,116 +32,92 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf, shelved
 from xrbk.blocks.source import Chunks
 
-Indices = range | tuple[int, ...]  # along one axis; indices beyond its ends wrap round
-Box = tuple[Indices, ...]
+Indices = range | tuple[int, ...]  # of cells along one axis; those beyond its ends wrap round
+Box = tuple[Indices, ...]  # the indices along each axis
+_Region = tuple[slice, ...]
 
 
 class Span(NamedTuple):
-    """A window's extent along one axis."""
+    """A Span is a window's extent along one axis."""
 
-    core: range  # the cores tile the axis
-    made: range  # the core, and a margin in which its result fades into the next window's
-    read: range  # that, and a halo on each side
-    rise: int  # the width over which its result takes over from the last window's
+    core: range
+    made: range  # the cells that it gives a result for: the core, and the margin after it
+    read: range  # the cells that it reads: those, and a halo on each side
+    fade_in: int  # the number of cells at its start that the previous window's margin overlaps
 
     @property
     def inner(self) -> slice:
-        """Where what is made lies in what is read."""
+        """The position of the cells that are made, among those that are read."""
         return slice(self.made.start - self.read.start, self.made.stop - self.read.start)
 
     @property
     def taper(self) -> Array:
-        """The weight of each made cell. Those of all the windows add to one."""
-        taper, fall = np.ones(len(self.made), np.float32), len(self.made) - len(self.core)
-        taper[: self.rise] *= _ramp(self.rise)
-        taper[len(self.core) :] *= 1 - _ramp(fall)
-        return taper
+        """The weight of each cell that is made. At any cell, all windows' weights add to one."""
+        fade_out = len(self.made) - len(self.core)
+        weights = np.ones(len(self.made), np.float32)
+        weights[: self.fade_in] *= _ramp(self.fade_in)
+        weights[len(self.core) :] *= 1 - _ramp(fade_out)
+        return weights
 
 
-Window = tuple[Span, ...]
-Lattice = Sequence[Sequence[Span]]  # the spans along each axis
+Window = tuple[Span, ...]  # one span for each axis
+Lattice = Sequence[Sequence[Span]]  # the spans along each axis; each combination is a window
+
+
+def _ramp(width: int) -> Array:
+    """Return weights that rise smoothly from zero to one over so many cells, as sin²."""
+    return np.sin(np.pi / 2 * (np.arange(width) + 0.5) / max(width, 1)) ** 2
 
 
 def spans(
     size: int, core: int = 1, halo: int = 0, margin: int = 0, wraps: bool = False
 ) -> list[Span]:
-    """Cut an axis into cores. A short last one is joined to the one before."""
+    """Cut an axis of ``size`` cells into spans, with these widths in cells.
+
+    A last core of up to a quarter of the width is joined to the one before. If the axis ``wraps``,
+    as a global longitude does, halos and margins continue round its ends.
+    """
     starts = list(range(0, max(size - core // 4, 1), core))
-    margin, found = min(margin, size - starts[-1]), []
-    for start, stop in zip(starts, [*starts[1:], size], strict=True):
-        end = stop + margin * (wraps or stop < size)
-        read = range(start - halo, end + halo)
-        read = read if wraps else range(max(read.start, 0), min(read.stop, size))
-        found.append(
-            Span(range(start, stop), range(start, end), read, margin * (wraps or start > 0))
-        )
-    return found
+    stops = [*starts[1:], size]
+    margin = min(margin, size - starts[-1])  # it must fit into the last core
+    axis_spans = []
+    for start, stop in zip(starts, stops, strict=True):
+        has_previous = wraps or start > 0
+        has_next = wraps or stop < size
+        made = range(start, stop + margin if has_next else stop)
+        read = range(made.start - halo, made.stop + halo)
+        if not wraps:
+            read = range(max(read.start, 0), min(read.stop, size))
+        axis_spans.append(Span(range(start, stop), made, read, margin if has_previous else 0))
+    return axis_spans
 
 
 def gather(graph: Graph, array: Lazy | Shelf, box: Box, after: TaskRef | None = None) -> TaskRef:
-    """The task that gives a box of an array. Axes of length one stay so.
+    """Add the tasks that give a box of an array. An axis of length one keeps that length.
 
-    A shelf is read only ``after`` a task. dask would otherwise read far ahead, and hold it all.
+    A `Shelf`, which is an array in temporary files, is read only ``after`` another task is done.
+    dask would otherwise read all its boxes far ahead, and hold them in memory.
     """
-    box = tuple(range(1) if size == 1 else own for own, size in zip(box, array.shape, strict=True))
+    box = tuple(
+        range(1) if size == 1 else indices for indices, size in zip(box, array.shape, strict=True)
+    )
     if isinstance(array, Shelf):
-        return graph.add("xrbk-window", partial(_from_shelf, array, box), after)
+        return graph.add("xrbk-window", partial(_read_from_shelf, array, box), after)
     chunks = array.chunks if isinstance(array, da.Array) else [(size,) for size in array.shape]
-    places, parts = [], []
-    for overlap in itertools.product(*map(_overlaps, box, chunks)):
-        index, within, place = zip(*overlap, strict=True)
-        places.append(place)
-        parts.append(
-            graph.add("xrbk-cut", partial(_cut, within), graph.chunk(array, index))
-            if isinstance(array, da.Array)
-            else graph.share(array[within], math.prod(array.shape) // array[within].size)
-        )
+    regions = []
+    parts = []
+    for chunk_index, in_chunk, in_box in _overlaps(box, chunks):
+        regions.append(in_box)
+        if isinstance(array, da.Array):
+            chunk = graph.chunk(array, chunk_index)
+            parts.append(graph.add("xrbk-cut", partial(_cut_out, in_chunk), chunk))
+        else:
+            part = array[in_chunk]
+            parts.append(graph.share(part, among=math.prod(array.shape) // part.size))
     if len(parts) == 1:
         return parts[0]
-    return graph.add(
-        "xrbk-window", partial(_added, tuple(map(len, box)), array.dtype, places), *parts
-    )
-
-
-def read_on_demand(array: Lazy | Shelf, partner: da.Array) -> da.Array:
-    """An array in the chunks of a ``partner``, each of which is read when the partner's is ready.
-
-    So no chunk of the array as it was given has to stay in memory. Axes of length one broadcast,
-    and the partner may have more in front.
-    """
-    lead = partner.ndim - len(array.shape)
-    if not isinstance(kept := array if isinstance(array, Shelf) else shelved(array), Shelf):
-        return rechunked_like(kept, partner)
-    graph, blocks = Graph(tokenize(kept.name, partner.name)), []
-    edges = [np.cumsum((0, *own)).tolist() for own in partner.chunks[lead:]]
-    for index in np.ndindex(partner.numblocks[lead:]):
-        box = tuple(range(own[at], own[at + 1]) for own, at in zip(edges, index, strict=True))
-        spread = partial(_spread, tuple(map(len, box)))
-        read = gather(graph, kept, box, graph.chunk(partner, (*[0] * lead, *index)))
-        blocks.append(graph.add("xrbk-beside", spread, read))
-    return graph.array(blocks, partner.chunks[lead:], kept.dtype)
-
-
-def _spread(shape: tuple[int, ...], block: Array) -> Array:
-    return np.broadcast_to(block, shape)
-
-
-def rechunked_like(array: Lazy, partner: da.Array) -> da.Array:
-    """`read_on_demand`, by rechunking, for an array whose chunks serve few slices."""
-    lead = partner.ndim - array.ndim
-    pairs = zip(array.shape, partner.chunks[lead:], strict=True)
-    chunks = tuple((1,) if size == 1 else own for size, own in pairs)
-    lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks)
-    lazy = lazy.rechunk(chunks, method="tasks")
-    return da.broadcast_to(lazy, partner.shape[lead:], partner.chunks[lead:])
-
-
-def _from_shelf(shelf: Shelf, box: Box, after: object) -> Array:
-    out = np.empty(tuple(map(len, box)), shelf.dtype)
-    for overlap in itertools.product(*map(_overlaps, box, shelf.chunks)):
-        index, within, place = zip(*overlap, strict=True)
-        out[place] = shelf.block(index)[within]
-    return out
+    assemble = partial(_sum_of_parts, _shape_of(box), array.dtype, regions)
+    return graph.add("xrbk-window", assemble, *parts)
 
 
 def map_windows(
@@ -144,69 +128,155 @@ def map_windows(
     chunks: Chunks,
     dtype: DTypeLike = np.float32,
 ) -> da.Array:
-    """Lazily blend the windows' results into an array over (plane, *axes).
+    """Lazily blend the windows' results into one array, of shape (plane, *axes), in these chunks.
 
-    ``make`` gives a window's task. Its result covers what is made, or is None to stand for zeros.
+    ``make`` adds the task for a window. That gives so many ``planes``, such as a mean and an error,
+    over the cells that the window makes. It may give None in place of zeros.
     """
-    pieces = defaultdict[tuple[int, ...], list[tuple[tuple[slice, ...], TaskRef]]](list)
+    regions_by_chunk = defaultdict[tuple[int, ...], list[_Region]](list)
+    pieces_by_chunk = defaultdict[tuple[int, ...], list[TaskRef]](list)
     for window in itertools.product(*lattice):
         result = make(window)
-        for overlap in itertools.product(*map(_overlaps, (each.made for each in window), chunks)):
-            index, within, part = zip(*overlap, strict=True)
-            piece = graph.add("xrbk-piece", partial(_tapered, window, part), result)
-            pieces[index].append(((slice(None), *within), piece))
+        made_box = tuple(span.made for span in window)
+        for chunk_index, in_chunk, in_window in _overlaps(made_box, chunks):
+            piece = graph.add("xrbk-piece", partial(_tapered_piece, window, in_window), result)
+            pieces_by_chunk[chunk_index].append(piece)
+            regions_by_chunk[chunk_index].append((slice(None), *in_chunk))
     blocks = []
-    for index in np.ndindex(*map(len, chunks)):
-        places, parts = zip(*pieces[index], strict=True)
-        shape = planes, *(own[at] for own, at in zip(chunks, index, strict=True))
-        blocks.append(graph.add("xrbk-blend", partial(_added, shape, dtype, places), *parts))
+    for chunk_index in np.ndindex(*map(len, chunks)):
+        chunk_shape = [lengths[number] for lengths, number in zip(chunks, chunk_index, strict=True)]
+        blend = partial(_sum_of_parts, (planes, *chunk_shape), dtype, regions_by_chunk[chunk_index])
+        blocks.append(graph.add("xrbk-blend", blend, *pieces_by_chunk[chunk_index]))
     return graph.array(blocks, ((planes,), *chunks), dtype)
 
 
-def _ramp(width: int) -> Array:
-    return np.sin(np.pi / 2 * (np.arange(width) + 0.5) / max(width, 1)) ** 2
+def rechunked_like(array: Lazy, partner: da.Array) -> da.Array:
+    """Return an array in the shape and the chunks of a partner's last axes.
+
+    The array's axes of length one are broadcast.
+    """
+    leading_ndim = partner.ndim - array.ndim
+    partner_chunks = partner.chunks[leading_ndim:]
+    chunks = tuple(
+        (1,) if size == 1 else lengths
+        for size, lengths in zip(array.shape, partner_chunks, strict=True)
+    )
+    lazy = array if isinstance(array, da.Array) else da.from_array(array, chunks)
+    lazy = lazy.rechunk(chunks, method="tasks")
+    return da.broadcast_to(lazy, partner.shape[leading_ndim:], partner_chunks)
+
+
+def read_on_demand(array: Lazy | Shelf, partner: da.Array) -> da.Array:
+    """Do as `rechunked_like` does, but read each chunk only when the partner's is ready.
+
+    Rechunking holds each original chunk until all its parts are used. That is costly if the array
+    comes in whole dates and the partner in windows of many dates. So a large lazy array is first
+    saved in temporary files, from which any part can be read alone.
+    """
+    shelf = array if isinstance(array, Shelf) else shelved(array)
+    if not isinstance(shelf, Shelf):  # it is small, or in memory, or on a cluster
+        return rechunked_like(shelf, partner)
+    leading_ndim = partner.ndim - len(shelf.shape)
+    chunks = partner.chunks[leading_ndim:]
+    edges_by_axis = [np.cumsum((0, *lengths)).tolist() for lengths in chunks]
+    graph = Graph(tokenize(shelf.name, partner.name))
+    blocks = []
+    for chunk_index in np.ndindex(partner.numblocks[leading_ndim:]):
+        box = tuple(
+            range(edges[number], edges[number + 1])
+            for edges, number in zip(edges_by_axis, chunk_index, strict=True)
+        )
+        partner_chunk = graph.chunk(partner, (0,) * leading_ndim + chunk_index)
+        values = gather(graph, shelf, box, after=partner_chunk)
+        blocks.append(graph.add("xrbk-beside", partial(_broadcast, _shape_of(box)), values))
+    return graph.array(blocks, chunks, shelf.dtype)
+
+
+def _shape_of(box: Box) -> tuple[int, ...]:
+    """Return the number of cells along each axis of a box."""
+    return tuple(map(len, box))
+
+
+def _overlaps(
+    box: Box, chunks: Iterable[tuple[int, ...]]
+) -> Iterator[tuple[tuple[int, ...], _Region, _Region]]:
+    """Yield each part of a box that lies in one chunk.
+
+    A part is given as the chunk's index, its region in the chunk, and its region in the box.
+    """
+    for runs in itertools.product(*map(_runs_in_chunks, box, chunks)):
+        chunk_index, in_chunk, in_box = zip(*runs, strict=True)
+        yield chunk_index, in_chunk, in_box
 
 
 @lru_cache(4096)
-def _overlaps(cells: Indices, chunks: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
-    """Each chunk that some cells fall in, with their place in the chunk and among the cells."""
-    edges, at, found = [0, *itertools.accumulate(chunks)], 0, []
-    while at < len(cells):
-        cell = cells[at] % edges[-1]
+def _runs_in_chunks(cells: Indices, lengths: tuple[int, ...]) -> list[tuple[int, slice, slice]]:
+    """Split cells along one axis into consecutive runs that each lie in one chunk.
+
+    A run is given as the chunk's number, its place in the chunk, and its place among the cells.
+    """
+    edges = [0, *itertools.accumulate(lengths)]
+    runs = []
+    position = 0
+    while position < len(cells):
+        cell = cells[position] % edges[-1]
         chunk = bisect_right(edges, cell) - 1
-        count, first = min(edges[chunk + 1] - cell, len(cells) - at), cell - edges[chunk]
-        if not isinstance(cells, range):
-            count = next((n for n in range(count) if cells[at + n] != cells[at] + n), count)
-        found.append((chunk, slice(first, first + count), slice(at, at + count)))
-        at += count
-    return found
+        count = min(edges[chunk + 1] - cell, len(cells) - position)
+        if not isinstance(cells, range):  # listed cells may jump, which ends a run early
+            count = _consecutive_count(cells, position, count)
+        offset = cell - edges[chunk]
+        runs.append((chunk, slice(offset, offset + count), slice(position, position + count)))
+        position += count
+    return runs
 
 
-def _cut(within: tuple[slice, ...], block: Array) -> Array:
-    """A copy, so that a small part does not keep its whole chunk alive."""
-    part = block[within]
-    return np.asarray(part) if part.size == block.size else np.array(part)
+def _consecutive_count(cells: tuple[int, ...], start: int, limit: int) -> int:
+    """Return how many cells from a start follow each other without a jump, up to a limit."""
+    for count in range(limit):
+        if cells[start + count] != cells[start] + count:
+            return count
+    return limit
 
 
-def _tapered(window: Window, part: tuple[slice, ...], result: Array | None) -> Array | None:
+def _read_from_shelf(shelf: Shelf, box: Box, after: object) -> Array:
+    """Read a box from a shelf. ``after`` is unused, and only makes dask wait for it."""
+    values = np.empty(_shape_of(box), shelf.dtype)
+    for chunk_index, in_chunk, in_box in _overlaps(box, shelf.chunks):
+        values[in_box] = shelf.block(chunk_index)[in_chunk]
+    return values
+
+
+def _broadcast(shape: tuple[int, ...], block: Array) -> Array:
+    """Return a block broadcast to a shape."""
+    return np.broadcast_to(block, shape)
+
+
+def _cut_out(region: _Region, chunk: Array) -> Array:
+    """Return a region of a chunk as a copy, so that a small part does not keep it all in memory."""
+    part = chunk[region]
+    return np.asarray(part) if part.size == chunk.size else np.array(part)
+
+
+def _tapered_piece(window: Window, region: _Region, result: Array | None) -> Array | None:
+    """Return a region of a window's result, multiplied by the window's weights."""
     if result is None:
         return None
-    piece = result[:, *part].copy()
-    for axis, (span, cut) in enumerate(zip(window, part, strict=True), 1):
-        taper, along = span.taper[cut], np.moveaxis(piece, axis, -1)
-        if len(fading := np.flatnonzero(taper < 1)):
-            along[..., fading] *= taper[fading]
+    piece = result[:, *region].copy()
+    for axis, (span, axis_cut) in enumerate(zip(window, region, strict=True), start=1):
+        weights = span.taper[axis_cut]
+        fading = np.flatnonzero(weights < 1)
+        if len(fading):
+            view = np.moveaxis(piece, axis, -1)
+            view[..., fading] *= weights[fading]
     return piece
 
 
-def _added(
-    shape: tuple[int, ...],
-    dtype: DTypeLike,
-    places: Sequence[tuple[slice, ...]],
-    *parts: Array | None,
+def _sum_of_parts(
+    shape: tuple[int, ...], dtype: DTypeLike, regions: Sequence[_Region], *parts: Array | None
 ) -> Array:
-    out = np.zeros(shape, dtype)
-    for place, part in zip(places, parts, strict=True):
+    """Return an array of zeros with each part added in its region. A part of None adds nothing."""
+    total = np.zeros(shape, dtype)
+    for region, part in zip(regions, parts, strict=True):
         if part is not None:
-            out[place] += part
-    return out
+            total[region] += part
+    return total

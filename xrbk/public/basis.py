@@ -1,4 +1,9 @@
-"""The public description of a basis."""
+"""This module holds `Basis`, the user's handle on a set of basis functions.
+
+Reduced basis kriging writes the spatial field as a weighted sum of fixed functions, each centred on
+a *knot*. The functions of one spacing form a *level*, and their total number is the *rank*. `Basis`
+only checks arguments and delegates: the geometry and the evaluation are in `xrbk.basis`.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +48,7 @@ class Basis:
         bandwidth: float = 1.5,
         normalize: bool = True,
     ) -> Basis:
-        """Triangular lattices over a rectangle, each four times as coarse as the next.
+        """Lay triangular lattices over a rectangle, each four times as coarse as the next.
 
         Parameters
         ----------
@@ -66,20 +71,22 @@ class Basis:
         >>> Basis.triangular(x=(0, 100), y=(0, 60), spacing=5, levels=2).spacings
         (20.0, 5.0)
         """
-        return cls(
-            BasisFunctions.over(box_from(x, y, lon, lat), spacing, levels, bandwidth, normalize)
-        )
+        rectangle = box_from(x, y, lon, lat)
+        return cls(BasisFunctions.over(rectangle, spacing, levels, bandwidth, normalize))
 
     @classmethod
     def sphere(
         cls, *, spacing: float, levels: int = 3, bandwidth: float = 1.5, normalize: bool = True
     ) -> Basis:
-        """Icosahedral lattices over the globe, ``spacing`` in km. Options as in `triangular`."""
+        """Lay icosahedral lattices over the whole globe.
+
+        ``spacing`` is in km. The options are those of `triangular`.
+        """
         return cls(BasisFunctions.over(GLOBE, spacing, levels, bandwidth, normalize))
 
     @classmethod
     def from_knots(cls, knots: Sequence[ArrayLike], *, bandwidth: float = 1.5) -> Basis:
-        """Plain bisquares on any planar knots: a list with one (m, 2) array for each level.
+        """Put plain bisquares on any planar knots, given as one (m, 2) array for each level.
 
         The basis covers the points within a radius, or one spacing if that is more, of a knot.
         Towards that rim the functions fade and the standard error with them, so lay knots a
@@ -91,17 +98,17 @@ class Basis:
         (3.0,)
         """
         positive("bandwidth", bandwidth)
-        arrays = [np.array(level, float) for level in knots]
-        if not arrays or any(
-            level.shape[1:] != (2,) or len(level) < 2 or not np.isfinite(level).all()
-            for level in arrays
-        ):
+        knots_by_level = [np.array(level_knots, float) for level_knots in knots]
+        if not knots_by_level or not all(map(_can_form_a_level, knots_by_level)):
             raise ValueError(
                 "knots must be a list with one finite (m, 2) array of at least two knots for each "
                 "level. For a single level pass [knots]."
             )
-        levels = tuple(Level.on_knots(level, bandwidth) for level in arrays)
-        return cls(BasisFunctions(Geometry(), levels, float(bandwidth), False, False))
+        levels = tuple(Level.on_knots(level_knots, bandwidth) for level_knots in knots_by_level)
+        functions = BasisFunctions(
+            Geometry(), levels, float(bandwidth), normalize=False, on_lattices=False
+        )
+        return cls(functions)
 
     @property
     def rank(self) -> int:
@@ -155,8 +162,13 @@ class Basis:
         return repr(self._functions)
 
 
+def _can_form_a_level(knots: Array) -> bool:
+    """Return whether an array holds the finite x and y of at least two knots."""
+    return knots.shape[1:] == (2,) and len(knots) >= 2 and bool(np.isfinite(knots).all())
+
+
 def functions_of(basis: object, complaint: str) -> BasisFunctions:
-    """The record behind a public basis; a TypeError with the complaint for anything else."""
+    """Return the functions inside a `Basis`. For any other object, raise the complaint."""
     if not isinstance(basis, Basis):
         raise TypeError(complaint)
     return basis._functions  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""Regular targets."""
+"""This module holds `grid`, which makes a regular target: the cells at which to predict a map."""
 
 from __future__ import annotations
 
@@ -13,11 +13,19 @@ import xarray as xr
 
 from xrbk._support import Array, one_of, positive
 from xrbk.basis.regions import Pair, box_from
-from xrbk.io.reading import crs as systems
+from xrbk.io.reading import crs as reference_systems
 from xrbk.io.writing import cf
 
-_CHUNK = 1024
-_MOST_CELLS_ALONG = 10_000_000
+# The default side of a chunk, which gives it about a million cells.
+_CHUNK_SIDE = 1024
+# More cells along one axis suggest a spacing in the wrong units. Set by judgement.
+_MAX_CELLS_PER_AXIS = 10_000_000
+# A spacing with at least so many significant digits, and so many decimals, may be a rounded
+# fraction, as 0.0083333 is of 1/120. Both numbers were set by judgement.
+_MIN_ROUNDED_DIGITS = 4
+_MIN_ROUNDED_DECIMALS = 3
+# A last partial cell narrower than this share of a cell is only rounding. Set by judgement.
+_NEGLIGIBLE_SHARE_OF_CELL = 1e-6
 
 
 def grid(
@@ -27,10 +35,10 @@ def grid(
     lon: Pair | None = None,
     lat: Pair | None = None,
     spacing: float | Pair,
-    chunks: int | tuple[int, int] | Mapping[str, int] = _CHUNK,
+    chunks: int | tuple[int, int] | Mapping[str, int] = _CHUNK_SIDE,
     crs: object = None,
 ) -> xr.Dataset:
-    """A regular target that holds no data in memory.
+    """Make a regular target that holds no data in memory.
 
     Parameters
     ----------
@@ -56,50 +64,82 @@ def grid(
     array([1.5, 0.5])
     """
     box = box_from(x, y, lon, lat)
-    steps = tuple(np.ravel(spacing).tolist()) * (2 if np.ndim(spacing) == 0 else 1)
-    if len(steps) != 2:
-        raise ValueError(f"spacing= must be one number or a pair; got {spacing!r}.")
-    names = ("lon", "lat") if box.spherical else ("x", "y")
-    edges: Any = (box.x, lat) if box.spherical else (x, y)
-    attrs = cf.axis_attrs(box.spherical) if box.spherical or crs is not None else ({}, {})
-    coords: dict[str, Any] = {}
+    x_step, y_step = _steps(spacing)
+    x_name = "lon" if box.spherical else "x"
+    y_name = "lat" if box.spherical else "y"
+    # The box has sorted its edges, but an axis runs in the order given. Only longitudes come from
+    # the box, which has made them increase across the date line.
+    x_edges: Any = box.x if box.spherical else x
+    y_edges: Any = lat if box.spherical else y
+
+    mapping = None
+    x_attrs: dict[str, str] = {}
+    y_attrs: dict[str, str] = {}
     if crs is not None:
-        mapping = systems.from_user(crs)
-        if box.spherical and not systems.is_geographic(mapping):
+        mapping = reference_systems.from_user(crs)
+        is_geographic = reference_systems.is_geographic(mapping)
+        if box.spherical and not is_geographic:
             raise ValueError(f"crs={crs!r} is projected. Give its edges as x= and y=.")
-        attrs = cf.axis_attrs(systems.is_geographic(mapping))
-        coords["spatial_ref"] = (), np.int32(0), mapping
-    for name, pair, step, own in zip(names, edges, steps, attrs, strict=True):
-        coords[name] = name, _centres(name, pair, step), own
-    if box.spherical and np.abs(coords["lat"][1]).max() > 90:
+        x_attrs, y_attrs = cf.axis_attrs(is_geographic)
+    elif box.spherical:
+        x_attrs, y_attrs = cf.axis_attrs(degrees=True)
+
+    x_centres = _centres(x_name, x_edges, x_step)
+    y_centres = _centres(y_name, y_edges, y_step)
+    if box.spherical and np.abs(y_centres).max() > 90:
         raise ValueError(
             f"spacing={spacing!r} puts the last row past the pole. Make it divide lat=."
         )
-    dims = names[::-1]
+    coords: dict[str, Any] = {
+        y_name: (y_name, y_centres, y_attrs),
+        x_name: (x_name, x_centres, x_attrs),
+    }
+    if mapping is not None:
+        coords["spatial_ref"] = ((), np.int32(0), mapping)
+
+    dims = (y_name, x_name)
     if isinstance(chunks, Mapping):
         for dim in chunks:
             one_of("A dim in chunks", dim, dims)
-        chunks = chunks.get(dims[0], _CHUNK), chunks.get(dims[1], _CHUNK)
-    cells = da.ones([len(coords[dim][1]) for dim in dims], chunks=chunks, dtype=bool)
-    return xr.Dataset({"cell": (dims, cells)}, {name: coords[name] for name in reversed(coords)})
+        chunks = (chunks.get(y_name, _CHUNK_SIDE), chunks.get(x_name, _CHUNK_SIDE))
+    cells = da.ones([len(y_centres), len(x_centres)], chunks=chunks, dtype=bool)
+    return xr.Dataset({"cell": (dims, cells)}, coords)
+
+
+def _steps(spacing: float | Pair) -> list[float]:
+    """Return the cell size along x and along y, from one number or a pair."""
+    steps: list[float] = np.ravel(spacing).tolist()
+    if np.ndim(spacing) == 0:
+        return [steps[0], steps[0]]
+    if len(steps) != 2:
+        raise ValueError(f"spacing= must be one number or a pair; got {spacing!r}.")
+    return steps
 
 
 def _centres(name: str, edges: Pair, step: float) -> Array:
+    """Return the centres of the cells that run from the first edge to, or just past, the last."""
     positive("spacing", step)
     first, last = map(float, edges)
-    exact = abs(last - first) / max(round(abs(last - first) / step), 1)
-    digits = Decimal(repr(float(step))).normalize().as_tuple()
-    # A long decimal such as 0.0083333 stands for the spacing that it was rounded from.
-    if (
-        len(digits.digits) >= 4
-        and int(digits.exponent) < -2
-        and abs(exact - step) < 10.0 ** int(digits.exponent)
-    ):
-        step = exact
-    count = max(math.ceil(abs(last - first) / step - 1e-6), 1)
-    if count > _MOST_CELLS_ALONG:
+    extent = abs(last - first)
+    step = _unrounded(step, extent)
+    count = max(math.ceil(extent / step - _NEGLIGIBLE_SHARE_OF_CELL), 1)
+    if count > _MAX_CELLS_PER_AXIS:
         raise ValueError(
             f"spacing={step:g} gives {count:,} cells along {name}; the limit is "
-            f"{_MOST_CELLS_ALONG:,}. Is it in the units of the edges?"
+            f"{_MAX_CELLS_PER_AXIS:,}. Is it in the units of the edges?"
         )
-    return first + math.copysign(step, last - first) * (np.arange(count) + 0.5)
+    signed_step = math.copysign(step, last - first)
+    return first + signed_step * (np.arange(count) + 0.5)
+
+
+def _unrounded(step: float, extent: float) -> float:
+    """Return the step that divides an extent exactly, if the given one is a rounding of it."""
+    dividing_step = extent / max(round(extent / step), 1)
+    as_written = Decimal(repr(float(step))).normalize().as_tuple()
+    decimals = -int(as_written.exponent)
+    looks_rounded = (
+        len(as_written.digits) >= _MIN_ROUNDED_DIGITS and decimals >= _MIN_ROUNDED_DECIMALS
+    )
+    if looks_rounded and abs(dividing_step - step) < 10.0**-decimals:
+        return dividing_step
+    return step

@@ -1,4 +1,10 @@
-"""The public description of a covariance."""
+"""This module holds `Parameters`, the user's view of a model's covariance.
+
+The model is Y(s) = trend + S(s)'η + δ(s). S(s) holds the basis functions at the place s. Their
+coefficients η have the covariance K, whose form is the *prior*, and δ is uncorrelated fine-scale
+variation with variance σδ². Inside xrbk the same numbers are a `Covariance`; `covariance_of` and
+`parameters_of` convert between the two.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +21,8 @@ from xrbk.field.covariance import PRIORS, Covariance, Stage
 from xrbk.field.local_variance import Locality
 from xrbk.public.basis import Basis, functions_of
 
+# What an automatic fit learns besides the public fields: how it pools neighbouring observations,
+# how the variance changes from place to place, and the covariance of each finer stage of tiles.
 _Learnt = tuple[Pooling | None, Locality | None, tuple[Stage, ...]]
 
 
@@ -65,29 +73,42 @@ class Parameters:
     _learnt: _Learnt = (None, None, ())
 
     def __post_init__(self) -> None:
+        """Check the fields against the prior, and store them as floats and tuples of floats."""
         one_of("prior", self.prior, PRIORS)
         positive("fine_variance", self.fine_variance, or_zero=True)
+        # The class is frozen, so its fields can be set only in this way.
         object.__setattr__(self, "fine_variance", float(self.fine_variance))
-        levels = np.size(self.variances)
-        markov = levels * (self.prior == "markov")
-        for name, count, default in (
-            ("variances", levels, ()),
-            ("ranges", markov, ()),
-            ("anisotropy", markov, (1.0,) * markov),
-            ("angles", markov, (0.0,) * markov),
-        ):
-            values = tuple(np.ravel(getattr(self, name)).astype(float).tolist()) or default
-            if len(values) != count:
-                raise ValueError(f"{name}= needs {count} entries for prior={self.prior!r}.")
-            for value in values:
-                positive(name, abs(value) if name == "angles" else value, or_zero=name == "angles")
-            object.__setattr__(self, name, values)
-        if (self.prior == "full") != (self.covariance is not None) or bool(levels) == (
-            self.prior == "full"
-        ):
+        level_count = np.size(self.variances)
+        markov_level_count = level_count if self.prior == "markov" else 0
+        self._store_per_level("variances", level_count)
+        self._store_per_level("ranges", markov_level_count)
+        self._store_per_level("anisotropy", markov_level_count, default=1.0)
+        self._store_per_level("angles", markov_level_count, default=0.0)
+
+        has_matrix = self.covariance is not None
+        has_variances = level_count > 0
+        if self.prior == "full":
+            is_complete = has_matrix and not has_variances
+        else:
+            is_complete = has_variances and not has_matrix
+        if not is_complete:
             raise ValueError("Give covariance= for prior='full', and variances= for the others.")
         if self.covariance is not None:
             object.__setattr__(self, "covariance", dense.checked_covariance(self.covariance))
+
+    def _store_per_level(self, name: str, count: int, default: float | None = None) -> None:
+        """Check that a field has so many valid entries, and store it as a tuple of floats."""
+        values = tuple(np.ravel(getattr(self, name)).astype(float).tolist())
+        if not values and default is not None:
+            values = (default,) * count
+        if len(values) != count:
+            raise ValueError(f"{name}= needs {count} entries for prior={self.prior!r}.")
+        for value in values:
+            if name == "angles":  # an angle need only be finite
+                positive(name, abs(value), or_zero=True)
+            else:
+                positive(name, value)
+        object.__setattr__(self, name, values)
 
     @classmethod
     def from_matern(
@@ -100,33 +121,33 @@ class Parameters:
         smoothness: float,
         fine_variance: float,
     ) -> Parameters:
-        """The full K that a Matérn field implies for a basis.
+        """Return the parameters with the full K that a Matérn field implies for a basis.
 
         With S = Q₁R₁ at the ``locations``, an (n, 2) array, and P₁Λ₁P₁' the m leading
         eigenpairs of the field's covariance there, K = R₁⁻¹Q₁'P₁Λ₁P₁'Q₁R₁⁻ᵀ. The covariance at
         distance d is variance × 2¹⁻ᵛ / Γ(ν) × (d/θ)ᵛ Kᵥ(d/θ), for ``scale`` θ and
         ``smoothness`` ν. This takes n × n matrices, so n is limited to 5,000.
         """
-        for name, value in (("variance", variance), ("scale", scale), ("smoothness", smoothness)):
-            positive(name, value)
+        positive("variance", variance)
+        positive("scale", scale)
+        positive("smoothness", smoothness)
         functions = functions_of(basis, "from_matern takes an xrbk.Basis.")
-        implied = dense.matern_covariance(
+        for_unit_variance = dense.matern_covariance(
             functions.index, np.asarray(locations, float), scale, smoothness
         )
         return cls(
-            prior="full", fine_variance=fine_variance, covariance=variance * implied, basis=basis
+            prior="full",
+            fine_variance=fine_variance,
+            covariance=variance * for_unit_variance,
+            basis=basis,
         )
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Parameters)
-            and self._learnt == other._learnt
-            and all(
-                np.array_equal(getattr(self, each.name), getattr(other, each.name))
-                for each in fields(self)
-                if each.name not in ("basis", "_learnt")
-            )
-        )
+        """Compare two sets of parameters by value, whatever basis they refer to."""
+        if not isinstance(other, Parameters) or self._learnt != other._learnt:
+            return False
+        names = [field.name for field in fields(self) if field.name not in ("basis", "_learnt")]
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def __hash__(self) -> int:
         return hash((self.prior, self.fine_variance, self.variances))
@@ -136,6 +157,7 @@ class Parameters:
 
 
 def covariance_of(params: Parameters) -> Covariance:
+    """Return the user's parameters as the record that the fit works with."""
     pooling, locality, stages = params._learnt  # noqa: SLF001
     return Covariance(
         prior=params.prior,
@@ -153,6 +175,7 @@ def covariance_of(params: Parameters) -> Covariance:
 
 
 def parameters_of(covariance: Covariance, basis: Basis) -> Parameters:
+    """Return a fit's covariance, on its basis, as parameters for the user."""
     return Parameters(
         prior=covariance.prior,
         fine_variance=covariance.fine_variance,

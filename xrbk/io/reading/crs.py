@@ -92,7 +92,7 @@ def mapping_name(
     if coordinates:
         # Any holder that still lists coordinates applies to others than these.
         present = [name for name in present if not cited.get(str(name))]
-    candidates = [name for name in present if name in cited]
+    candidates: list[Hashable] = [name for name in present if name in cited]
     if not candidates:
         candidates = present
     definitions = {str(_definition(data.variables[name].attrs)) for name in candidates}

@@ -182,7 +182,7 @@ def _split_into_waves(blocks: Sequence[Block]) -> list[list[Block]]:
     shares = _SHARES_PER_WORKER * workers
     place_of = partial(_place_in_sweep, strip_width=shares)
     waves: list[list[Block]] = []
-    cells_in_wave = 0
+    cells_in_wave = 0.0
     for _, group in itertools.groupby(sorted(blocks, key=place_of), key=place_of):
         blocks_here = list(group)
         block_cells = math.prod(blocks_here[0].lazy.chunksize)

@@ -25,7 +25,7 @@ from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, is_transactional, resolve
 from xrbk.io.writing import layout
 from xrbk.io.writing.archives import Archive, append, require_appendable
-from xrbk.io.writing.chunks import MergedSizes, blocks_of, suits_waves, write_blocks
+from xrbk.io.writing.chunks import Block, MergedSizes, blocks_of, suits_waves, write_blocks
 from xrbk.io.writing.compatibility import labels_to_add, with_dim
 from xrbk.io.writing.exact import DURATION_CODER
 
@@ -193,7 +193,7 @@ def _create(
                 encoding=encoding,
                 zarr_format=_zarr_format(options),
             )
-        blocks = []
+        blocks: list[Block] = []
         for name in encoding:
             blocks += blocks_of(draft.array(name), data[name].data)
         write_blocks(draft.store, blocks, label, suits_waves(data), list_store=True)
