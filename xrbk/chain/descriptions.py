@@ -1,6 +1,8 @@
-"""Records to and from the saved JSON.
+"""This module turns a spec, a covariance and a basis into the JSON of a saved model, and back.
 
-Every key is spelled out here, so that renaming a field cannot change a store.
+Every key is spelled out here, so that renaming a field cannot change a store. A key that is read
+with ``get`` is missing from older stores. JSON has no tuples, so lists are made tuples on reading.
+docs/format.md describes the whole format.
 """
 
 from __future__ import annotations
@@ -19,9 +21,13 @@ from xrbk.io.reading.coordinates import Frame
 from xrbk.io.reading.times import Timing
 from xrbk.io.saved.container import Reader, Writer
 
+# Format 2 did not store `Stage.in_gaps`, and its models predicted with these values.
+_IN_GAPS_OF_FORMAT_2 = (0.2, 1.1)
+
 
 def spec_to_json(spec: ModelSpec) -> Attrs:
-    frame, time = spec.frame, spec.time
+    """Return the description of what is modelled, as JSON."""
+    frame = spec.frame
     return {
         "name": spec.name,
         "attrs": spec.attrs,
@@ -39,47 +45,58 @@ def spec_to_json(spec: ModelSpec) -> Attrs:
         "weights": spec.weights,
         "error": spec.error,
         "covariate_units": spec.covariate_units,
-        "time": time and [time.name, time.dim, time.step, time.kind, time.units],
+        "time": _timing_to_json(spec.time),
     }
 
 
 def spec_from_json(stored: Attrs) -> ModelSpec:
+    """Return the spec that `spec_to_json` stored."""
     frame = stored["frame"]
     return ModelSpec(
-        stored["name"],
-        stored["attrs"],
-        Frame(
-            frame["x"],
-            frame["y"],
-            frame["degrees"],
-            frame["units"],
-            frame["mapping"],
-            frame.get("middle"),
-            frame.get("lost"),
+        name=stored["name"],
+        attrs=stored["attrs"],
+        frame=Frame(
+            x=frame["x"],
+            y=frame["y"],
+            degrees=frame["degrees"],
+            units=frame["units"],
+            mapping=frame["mapping"],
+            middle=frame.get("middle"),
+            lost=frame.get("lost"),
         ),
-        stored["spherical"],
-        _terms_from_json(stored["terms"]),
-        stored["weights"],
-        stored["error"],
-        stored.get("covariate_units", {}),
-        Timing(*stored["time"]) if stored.get("time") else None,
+        spherical=stored["spherical"],
+        terms=_terms_from_json(stored["terms"]),
+        weights=stored["weights"],
+        error=stored["error"],
+        covariate_units=stored.get("covariate_units", {}),
+        time=Timing(*stored["time"]) if stored.get("time") else None,
     )
 
 
+def _timing_to_json(timing: Timing | None) -> list[object] | None:
+    """Return the time axis, if there is one, as a list in the order of `Timing`'s fields."""
+    if timing is None:
+        return None
+    return [timing.name, timing.dim, timing.step, timing.kind, timing.units]
+
+
 def covariate_to_json(term: str | Spline) -> str | Attrs:
+    """Return a covariate as its name, or a spline as its name, size and knots."""
     if isinstance(term, str):
         return term
     return {"name": term.name, "df": term.df, "degree": term.degree, "knots": term.knots}
 
 
 def _covariate_from_json(stored: str | Attrs) -> str | Spline:
+    """Return the covariate that `covariate_to_json` stored."""
     if isinstance(stored, str):
         return stored
     return Spline(stored["name"], df=stored["df"], degree=stored["degree"], knots=stored["knots"])
 
 
 def _terms_to_json(terms: Terms) -> Attrs:
-    noise, polish = terms.noise, terms.polish
+    """Return the trend, the transform and the noise, as JSON."""
+    noise = terms.noise
     return {
         "trend": terms.trend,
         "covariates": [covariate_to_json(term) for term in terms.covariates],
@@ -87,34 +104,52 @@ def _terms_to_json(terms: Terms) -> Attrs:
         "lenient": terms.lenient,
         "transform": terms.transform,
         "noise": {"error": noise.error, "mixed": noise.mixed, "held": noise.held},
-        "polish": polish
-        and {
-            "x": polish.x,
-            "by_x": polish.by_x,
-            "y": polish.y,
-            "by_y": polish.by_y,
-            "period": polish.period,
-        },
+        "polish": _polish_to_json(terms.polish),
     }
 
 
 def _terms_from_json(stored: Attrs) -> Terms:
-    noise, polish = stored["noise"], stored["polish"]
-    if polish:
-        x, by_x, y, by_y = (tuple(polish[key]) for key in ("x", "by_x", "y", "by_y"))
-        polish = Polish(x, by_x, y, by_y, polish["period"])
+    """Return the terms that `_terms_to_json` stored."""
+    noise = stored["noise"]
     return Terms(
-        stored["trend"],
-        tuple(map(_covariate_from_json, stored["covariates"])),
-        tuple(stored["coordinates"]),
-        stored["transform"],
-        Noise(noise["error"], noise["mixed"], noise["held"]),
-        polish,
-        stored.get("lenient", False),
+        trend=stored["trend"],
+        covariates=tuple(map(_covariate_from_json, stored["covariates"])),
+        coordinates=tuple(stored["coordinates"]),
+        transform=stored["transform"],
+        noise=Noise(noise["error"], noise["mixed"], noise["held"]),
+        polish=_polish_from_json(stored["polish"]),
+        lenient=stored.get("lenient", False),
+    )
+
+
+def _polish_to_json(polish: Polish | None) -> Attrs | None:
+    """Return the column and row effects of a median polish, if there is one, as JSON."""
+    if polish is None:
+        return None
+    return {
+        "x": polish.x,
+        "by_x": polish.by_x,
+        "y": polish.y,
+        "by_y": polish.by_y,
+        "period": polish.period,
+    }
+
+
+def _polish_from_json(stored: Attrs | None) -> Polish | None:
+    """Return what `_polish_to_json` stored."""
+    if not stored:
+        return None
+    return Polish(
+        x=tuple(stored["x"]),
+        by_x=tuple(stored["by_x"]),
+        y=tuple(stored["y"]),
+        by_y=tuple(stored["by_y"]),
+        period=stored["period"],
     )
 
 
 def geometry_to_json(geometry: Geometry) -> Attrs:
+    """Return the plane or the sphere that a basis lies on, as JSON."""
     return {
         "spherical": geometry.spherical,
         "centre": geometry.centre,
@@ -123,11 +158,12 @@ def geometry_to_json(geometry: Geometry) -> Attrs:
 
 
 def geometry_from_json(stored: Attrs) -> Geometry:
+    """Return the geometry that `geometry_to_json` stored."""
     return Geometry(stored["spherical"], tuple(stored["centre"]), stored["dimensions"])
 
 
 def covariance_to_json(covariance: Covariance) -> Attrs:
-    """A covariance as JSON, without the full prior's matrix, which is saved as an array."""
+    """Return a covariance as JSON, but for the full prior's K, which is saved as an array."""
     return {
         "prior": covariance.prior,
         "fine_variance": covariance.fine_variance,
@@ -136,13 +172,14 @@ def covariance_to_json(covariance: Covariance) -> Attrs:
         "anisotropy": covariance.anisotropy,
         "angles": covariance.angles,
         "rescale": covariance.rescale,
-        "pooling": covariance.pooling and _pooling_to_json(covariance.pooling),
+        "pooling": _pooling_to_json(covariance.pooling) if covariance.pooling else None,
         "locality": _locality_to_json(covariance.locality),
         "stages": [_stage_to_json(stage) for stage in covariance.stages],
     }
 
 
 def covariance_from_json(stored: Attrs, matrix: Array | None) -> Covariance:
+    """Return the covariance that `covariance_to_json` stored, with any full K as ``matrix``."""
     return Covariance(
         prior=stored["prior"],
         fine_variance=stored["fine_variance"],
@@ -159,6 +196,7 @@ def covariance_from_json(stored: Attrs, matrix: Array | None) -> Covariance:
 
 
 def _stage_to_json(stage: Stage) -> Attrs:
+    """Return the parameters of one stage of tiles, as JSON."""
     return {
         "spacing": stage.spacing,
         "shape": stage.shape,
@@ -172,6 +210,7 @@ def _stage_to_json(stage: Stage) -> Attrs:
 
 
 def _stage_from_json(stored: Attrs) -> Stage:
+    """Return the stage that `_stage_to_json` stored."""
     return Stage(
         stored["spacing"],
         tuple(map(tuple, stored["shape"])),
@@ -180,27 +219,34 @@ def _stage_from_json(stored: Attrs) -> Stage:
         stored["fine_variance"],
         stored["held"],
         _locality_from_json(stored["locality"]),
-        tuple(stored.get("in_gaps", (0.2, 1.1))),  # as format 2 was predicted
+        tuple(stored.get("in_gaps", _IN_GAPS_OF_FORMAT_2)),
     )
 
 
 def _pooling_to_json(pooling: Pooling) -> Attrs:
+    """Return the split of the noise into a cell's share and an observation's own, as JSON."""
     return {"shared": pooling.shared, "own": pooling.own}
 
 
 def _pooling_from_json(stored: Attrs) -> Pooling:
+    """Return the pooling that `_pooling_to_json` stored."""
     return Pooling(stored["shared"], stored["own"])
 
 
 def _locality_to_json(locality: Locality | None) -> Attrs | None:
-    return locality and {"shrinkage": locality.shrinkage, "factor": locality.factor}
+    """Return the parameters of a local variance, if there is one, as JSON."""
+    if locality is None:
+        return None
+    return {"shrinkage": locality.shrinkage, "factor": locality.factor}
 
 
 def _locality_from_json(stored: Attrs | None) -> Locality | None:
+    """Return what `_locality_to_json` stored."""
     return Locality(stored["shrinkage"], stored["factor"]) if stored else None
 
 
 def put_basis(writer: Writer, basis: BasisFunctions, key: str) -> None:
+    """Add a basis to a saved model under this key, with each level's mesh as two arrays."""
     writer.content[key] = {
         "geometry": geometry_to_json(basis.geometry),
         "levels": [[level.spacing, level.radius, level.reach] for level in basis.levels],
@@ -209,21 +255,23 @@ def put_basis(writer: Writer, basis: BasisFunctions, key: str) -> None:
         "on_lattices": basis.on_lattices,
         "across": basis.across,
     }
-    for at, level in enumerate(basis.levels):
-        writer.put(f"{key}/knots_{at}", level.knots)
-        writer.put(f"{key}/triangles_{at}", level.triangles)
+    for number, level in enumerate(basis.levels):
+        writer.put(f"{key}/knots_{number}", level.knots)
+        writer.put(f"{key}/triangles_{number}", level.triangles)
 
 
 def get_basis(reader: Reader, key: str) -> BasisFunctions:
+    """Return the basis that `put_basis` saved under this key."""
     stored = reader.content[key]
-    levels = tuple(
-        Level(reader.get(f"{key}/knots_{at}"), reader.get(f"{key}/triangles_{at}"), *sizes)
-        for at, sizes in enumerate(stored["levels"])
-    )
+    levels = []
+    for number, lengths in enumerate(stored["levels"]):
+        knots = reader.get(f"{key}/knots_{number}")
+        triangles = reader.get(f"{key}/triangles_{number}")
+        levels.append(Level(knots, triangles, *lengths))  # its spacing, radius and reach
     geometry = geometry_from_json(stored["geometry"])
     return BasisFunctions(
         geometry,
-        levels,
+        tuple(levels),
         stored["bandwidth"],
         stored["normalize"],
         stored["on_lattices"],

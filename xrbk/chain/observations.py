@@ -1,21 +1,33 @@
-"""Finding the variable and its coordinates, and aligning them. No value is read yet."""
+"""This module turns a dataset and a call's options into `Observations`. Every job starts here.
+
+`read` finds the variable and its coordinates, checks the options against them, and aligns the
+arrays. It leaves the variable's values unread. Each array is known by its *role*, such as `X` or
+`VALUE`, or by its name if it is a covariate.
+
+A *slice* is one field, such as a day or a band. With ``time=``, each must have a time of its own,
+and two kinds of data are rearranged for that. A satellite's *pass* that comes as several granules
+is merged into one slice, and the rows of a table are *binned* into slices that are ``step=`` wide.
+"""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xrbk._support import Array, Lazy, cached, one_of, positive, require_memory, warn, whole
-from xrbk.basis.functions import bytes_to_fit
+from xrbk._support import Array, Lazy, cached, one_of, positive
 from xrbk.blocks.along_time import without_spikes
 from xrbk.blocks.source import Source
 from xrbk.chain.query import Query
+from xrbk.chain.refusals import (
+    check_basis_options,
+    check_times,
+    refuse_classes,
+    require_memory_for,
+    warn_of_directions,
+)
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
@@ -38,71 +50,88 @@ from xrbk.io.writing import cf
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The data as arrays that a pass can read."""
+    """These are one variable's data, with its coordinates and covariates. They may be lazy."""
 
     spec: ModelSpec
-    data: xr.Dataset
-    variables: dict[str, xr.Variable]
-    dims: tuple[Hashable, ...]  # spatial
+    data: xr.Dataset  # the dataset, after any rearranging by time
+    variables: dict[str, xr.Variable]  # by role, each on its own dims
+    dims: tuple[Hashable, ...]  # the spatial dims
     slices: Slices
-    source: Source
+    source: Source  # the same arrays over (*the slices' dims, *dims)
     origins: tuple[str, ...]  # the files and stores behind them
-    binned: Binned | None = None  # how ``data`` came from a table, with step=
-    passes: Passes | None = None  # or from a cube with several slices to a time
+    binned: Binned | None = None  # how a table's rows were sorted into slices, with step=
+    passes: Passes | None = None  # how a satellite's granules were merged into passes
 
     @property
     def terms(self) -> Terms:
+        """The trend, the transform and the noise."""
         return self.spec.terms
 
     @cached
     def grid(self) -> RegularGrid | None:
+        """The evenly spaced grid that the places make, if they make one."""
         return RegularGrid.of(self.source)
 
     @property
     def times(self) -> Array:
-        """Those of the slices along ``time=``, as numbers."""
+        """The slices' times along ``time=``, as numbers."""
         assert self.spec.time is not None
         return self.spec.time.numbers(self.data[self.spec.time.name].variable)
 
     @property
     def query(self) -> Query:
-        """The data's own places and times, as a target."""
+        """The query that asks for predictions at the data's own places and times."""
         target = Target(self.data, self.spec.frame, self.dims, self.variables, self.slices, None)
-        return Query(self.spec, target, False)
+        return Query(self.spec, target, own_times=False)
 
     def with_values(self, values: Lazy) -> Observations:
+        """Return the same places with other values. Only the ``source`` changes."""
         return replace(self, source=self.source.plus({VALUE: values}))
 
     def without_spikes(self) -> Observations:
-        """The same data without the values that stand out from their place's other times."""
+        """Return the same data without the values that stand out from their place's other times."""
         assert self.spec.time is not None
-        axis, values = self.slices.dims.index(self.spec.time.dim), self.source.arrays[VALUE]
-        return self.with_values(without_spikes(values, axis, self.times, len(self.dims)))
+        time_axis = self.slices.dims.index(self.spec.time.dim)
+        values = self.source.arrays[VALUE]
+        return self.with_values(without_spikes(values, time_axis, self.times, len(self.dims)))
 
     def with_terms(self, **changes: Any) -> Observations:
-        return replace(self, spec=replace(self.spec, terms=replace(self.terms, **changes)))
+        """Return the same data with these fields of their `Terms` replaced."""
+        terms = replace(self.terms, **changes)
+        return replace(self, spec=replace(self.spec, terms=terms))
 
     def with_fine_variance(self, fine_variance: float) -> Observations:
-        """The same data with σδ² fixed inside V, where V depends on it."""
+        """Return the same data with the fine-scale variance σδ² held at this value.
+
+        That matters only for "mixed" noise, where the data's relative weights depend on σδ².
+        """
         noise = self.terms.noise
-        return self.with_terms(noise=replace(noise, held=fine_variance)) if noise.mixed else self
+        if not noise.mixed:
+            return self
+        return self.with_terms(noise=replace(noise, held=fine_variance))
 
     def at_given(self, settings: Settings) -> Observations:
-        """The same data with the σδ² of ``params=``, if there are any."""
-        params = settings.params
-        return self if params is None else self.with_fine_variance(params.fine_variance)
+        """Return the same data with σδ² held at that of ``params=``, if there are any."""
+        if settings.params is None:
+            return self
+        return self.with_fine_variance(settings.params.fine_variance)
 
-    def reading_also(self, variables: Mapping[str, xr.Variable]) -> Source:
+    def source_with(self, variables: Mapping[str, xr.Variable]) -> Source:
+        """Return a source of the data's variables and these further ones, in the same chunks."""
         return aligning.align(
             self.variables | dict(variables), self.slices, self.dims, self.source.chunks
         )
 
 
 def read(data: xr.Dataset, var: Hashable, settings: Settings, *also: Hashable) -> Observations:
-    """Check the options against the data, without reading values. ``also`` are needed later."""
-    params, basis = settings.params, settings.basis
-    observations, estimator = _align(data, var, settings, also), settings.estimator
+    """Return the observations of ``var``, and refuse options that do not suit them.
+
+    ``also`` names further variables to keep, if the data are rearranged by time.
+    """
+    observations = _aligned_observations(data, var, settings, also)
+    estimator = settings.estimator
     slices = observations.slices
+    params = settings.params
     if params is None:
         if slices.count > 1 and observations.spec.needs_data(estimator):
             raise ValueError(
@@ -110,92 +139,123 @@ def read(data: xr.Dataset, var: Hashable, settings: Settings, *also: Hashable) -
                 f"Select one position along {slices.dims}, or use method='reml'."
             )
         settings.check_slices(slices.count)
-    elif basis is not None:
-        noise = observations.with_fine_variance(params.fine_variance).terms.noise
-        require_match(params, settings.params_basis, basis, noise)
+    elif settings.basis is not None:
+        noise = observations.at_given(settings).terms.noise
+        require_match(params, settings.params_basis, settings.basis, noise)
     elif settings.params_basis is None:
         raise ValueError("These params= name no basis for their levels. Pass basis= too.")
     return observations
 
 
-def _align(
+def _aligned_observations(
     data: xr.Dataset, var: Hashable, settings: Settings, also: tuple[Hashable, ...]
 ) -> Observations:
-    inputs = origins(data)
-    value = numeric(data, var, "the values to krige", observed=True)
-    _refuse_classes(var, data.variables[var])
-    _warn_of_directions(var, value)
-    geometry = _geometry(settings)
+    """Find every array that the model reads, and align them over the slices and the places."""
+    input_files = origins(data)
+    values = numeric(data, var, "the values to krige", observed=True)
+    refuse_classes(var, data.variables[var])
+    warn_of_directions(var, values)
+
+    check_basis_options(settings)
+    geometry = _geometry_name(settings)
     frame = data_frame(data, var, settings.x, settings.y, geometry)
     data = without_repeats(data, frame)
     spherical = frame.degrees and geometry != "plane"
     terms = _terms(settings, frame)
-    weights, error = settings.weights, settings.error or 0.0
-    timing = None if settings.time is None else Timing.of(data, settings.time, settings.step)
-    binned, needed = None, [var, weights, error, *terms.variables, *also]
-    if passes := Passes.of(data, timing, frame) if timing else None:
-        data = passes.merged(data, needed)
-        value = numeric(data, var, "the values to krige")
-    elif timing and timing.step is not None:
-        binned = Binned.of(data, timing, (frame.x, frame.y), needed)
-        data, value = binned.data, numeric(binned.data, var, "the values to krige")
-    elif timing:
-        data = data.assign_coords({timing.name: data[timing.name]})
-    variables = aligning.coordinates(data, frame, spherical) | {VALUE: value}
+
+    timing = None
+    passes = None
+    binned = None
+    if settings.time is not None:
+        timing = Timing.of(data, settings.time, settings.step)
+        needed = [var, settings.weights, _stated_error(settings), *terms.variables, *also]
+        data, passes, binned = _one_slice_per_time(data, timing, frame, needed)
+        if passes or binned:
+            values = numeric(data, var, "the values to krige")
+
+    variables = aligning.coordinates(data, frame, spherical) | {VALUE: values}
     if settings.footprint:
-        variables |= _edges(data, frame, variables)
-    named = {WEIGHTS: (weights, "weights="), ERROR: (error, "error=")}
-    for role, (name, use) in (
-        named | {name: (name, "covariates=") for name in terms.variables}
-    ).items():
-        if isinstance(name, str):
-            variables[role] = numeric(data, name, use)
-    if ERROR in variables:
-        stated = variables[ERROR].attrs.get("units"), value.attrs.get("units")
-        variables[ERROR] = units.converted(
-            variables[ERROR], *stated, f"error={error!r}", difference=True
-        )
+        variables |= _cell_edges(data, frame, variables)
+    variables |= _noise_and_covariates(data, settings, terms, values.attrs.get("units"))
     if var in terms.variables:
         raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
-    attrs = {key: str(value.attrs[key]) for key in cf.KEPT if key in value.attrs}
-    error = error if isinstance(error, str) else float(error)
-    covariate_units = {
+    spec = ModelSpec(
+        name=str(var),
+        attrs={key: str(values.attrs[key]) for key in cf.KEPT if key in values.attrs},
+        frame=frame,
+        spherical=spherical,
+        terms=terms,
+        weights=settings.weights,
+        error=_stated_error(settings),
+        covariate_units=_stated_units(variables, terms.variables),
+        time=timing,
+    )
+
+    dims = _spatial_dims(data, var, variables, spec)
+    slices = Slices.of(data, [dim for dim in values.dims if dim not in dims])
+    if settings.max_rank:
+        require_memory_for(settings.max_rank, values.size, slices.count)
+    sizes = {dim: data.sizes[dim] for dim in dims}
+    chunks = aligning.chunks_for(sizes, [values, *variables.values()])
+    source = aligning.align(variables, slices, dims, chunks)
+    return Observations(spec, data, variables, dims, slices, source, input_files, binned, passes)
+
+
+def _one_slice_per_time(
+    data: xr.Dataset, timing: Timing, frame: Frame, needed: list[Hashable]
+) -> tuple[xr.Dataset, Passes | None, Binned | None]:
+    """Return the data with one slice for each time, and the record of any merging or binning."""
+    passes = Passes.of(data, timing, frame)
+    if passes:
+        return passes.merged(data, needed), passes, None
+    if timing.step is not None:
+        binned = Binned.of(data, timing, (frame.x, frame.y), needed)
+        return binned.data, None, binned
+    return data.assign_coords({timing.name: data[timing.name]}), None, None
+
+
+def _stated_error(settings: Settings) -> float | str:
+    """Return ``error=`` as the name of a variable or as a number, which is zero by default."""
+    if isinstance(settings.error, str) and settings.error:
+        return settings.error
+    return float(settings.error or 0)
+
+
+def _noise_and_covariates(
+    data: xr.Dataset, settings: Settings, terms: Terms, value_units: str | None
+) -> dict[str, xr.Variable]:
+    """Return the variables that the options name. The errors come in the units of the values."""
+    variables = {}
+    if settings.weights is not None:
+        variables[WEIGHTS] = numeric(data, settings.weights, "weights=")
+    error = _stated_error(settings)
+    if isinstance(error, str):
+        variables[ERROR] = numeric(data, error, "error=")
+    for name in terms.variables:
+        variables[name] = numeric(data, name, "covariates=")
+    if ERROR in variables:
+        error_units = variables[ERROR].attrs.get("units")
+        variables[ERROR] = units.converted(
+            variables[ERROR], error_units, value_units, f"error={error!r}", difference=True
+        )
+    return variables
+
+
+def _stated_units(variables: Mapping[str, xr.Variable], names: list[str]) -> dict[str, str]:
+    """Return the units of those of the named variables that state any."""
+    return {
         name: str(variables[name].attrs["units"])
-        for name in terms.variables
+        for name in names
         if "units" in variables[name].attrs
     }
-    spec = ModelSpec(
-        str(var), attrs, frame, spherical, terms, weights, error, covariate_units, timing
-    )
-    for role, variable in variables.items():
-        if extra := set(variable.dims) - set(value.dims):
-            raise ValueError(
-                f"{spec.labels.get(role, role)!r} varies along {extra.pop()!r}, and {var!r} does "
-                "not. Select one position along that dim first."
-            )
-    dims = tuple(dim for dim in value.dims if dim in (*variables[X].dims, *variables[Y].dims))
-    if timing:
-        dims = _besides_time(timing, data, value, dims)
-    if not dims or not value.size:
-        raise ValueError(
-            f"{var!r} has {value.size} values{'' if dims else ', all at one place'}. "
-            "Kriging needs at least 3, at different places; check the selection."
-        )
-    slices = Slices.of(data, [dim for dim in value.dims if dim not in dims])
-    if limit := settings.max_rank:
-        rank = min(limit, 2 * value.size // slices.count)
-        require_memory(bytes_to_fit(rank, 1.25), rank, f"Lower max_rank={limit}.")
-    chunks = aligning.chunks_for(
-        {dim: data.sizes[dim] for dim in dims}, [value, *variables.values()]
-    )
-    source = aligning.align(variables, slices, dims, chunks)
-    return Observations(spec, data, variables, dims, slices, source, inputs, binned, passes)
 
 
-def _edges(
+def _cell_edges(
     data: xr.Dataset, frame: Frame, places: Mapping[str, xr.Variable]
 ) -> dict[str, xr.Variable]:
-    if (edges := edges_of(data, frame, places)) is None:
+    """Return the edges of the grid's cells, or refuse data that are no grid."""
+    edges = edges_of(data, frame, places)
+    if edges is None:
         raise ValueError(
             f"footprint='cell' needs a grid, so that each value has a cell: {frame.x!r} and "
             f"{frame.y!r} must each run one way along a dim of its own. Pass the grid's own "
@@ -204,104 +264,65 @@ def _edges(
     return edges
 
 
-def _besides_time(
-    timing: Timing, data: xr.Dataset, value: xr.Variable, dims: tuple[Hashable, ...]
+def _spatial_dims(
+    data: xr.Dataset, var: Hashable, variables: Mapping[str, xr.Variable], spec: ModelSpec
 ) -> tuple[Hashable, ...]:
-    """The spatial dims, once the times have been checked."""
-    name, times = timing.name, timing.numbers(data[timing.name].variable)
-    if dims == (timing.dim,):
+    """Return the dims along which the places change within a slice, in the values' own order."""
+    values = variables[VALUE]
+    for role, variable in variables.items():
+        extra_dims = set(variable.dims) - set(values.dims)
+        if extra_dims:
+            raise ValueError(
+                f"{spec.labels.get(role, role)!r} varies along {extra_dims.pop()!r}, and {var!r} "
+                "does not. Select one position along that dim first."
+            )
+    dims = tuple(dim for dim in values.dims if dim in (*variables[X].dims, *variables[Y].dims))
+    if spec.time:
+        check_times(spec.time, data, values, dims)
+        # Places that move have coordinates along time, which still numbers the slices.
+        dims = tuple(dim for dim in dims if dim != spec.time.dim)
+    if not dims or not values.size:
         raise ValueError(
-            f"Each observation has a {name!r} of its own. Pass step=, such as step='1D', "
-            "to sort them into slices."
+            f"{var!r} has {values.size} values{'' if dims else ', all at one place'}. "
+            "Kriging needs at least 3, at different places; check the selection."
         )
-    if timing.dim not in value.dims or len(times) < 2:
-        raise ValueError(
-            f"time={name!r} needs values at two times or more, along {timing.dim!r}. "
-            "Leave time= out, or use a shorter step=."
-        )
-    if not np.isfinite(times).all():
-        raise ValueError(f"Some values of {name!r} are missing. Drop those slices first.")
-    _, first, counts = np.unique(times, return_index=True, return_counts=True)
-    if counts.max() > 1:
-        raise ValueError(
-            f"{name!r} holds {data[name].values[first[counts.argmax()]]} more than once. Pass "
-            "step= to pool such slices, or use drop_duplicates()."
-        )
-    return tuple(dim for dim in dims if dim != timing.dim)
+    return dims
 
 
-def _refuse_classes(name: Hashable, variable: xr.Variable) -> None:
-    """A measurement may carry flags too, but then they lie outside its valid range."""
-    attrs = variable.attrs
-    if not {"flag_values", "flag_masks", "flag_meanings"} & attrs.keys():
-        return
-    with suppress(KeyError, TypeError, ValueError):
-        low, high = attrs.get(
-            "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-        )
-        codes = np.ravel(attrs["flag_values"]).astype(float)
-        if ((codes < low) | (codes > high)).all():
-            return
-    raise ValueError(
-        f"{name!r} holds class codes, by its flag_values or flag_meanings, and a mean of codes is "
-        "no class. Fill an indicator of each class with bounds=(0, 1), and take the likeliest. If "
-        "the codes only mark bad values, mask those and delete the flag_ attributes."
-    )
-
-
-def _warn_of_directions(name: Hashable, value: xr.Variable) -> None:
-    words = (
-        f"{name} {value.attrs.get('standard_name', '')} {value.attrs.get('long_name', '')}".lower()
-    )
-    named = re.search(
-        r"direction|azimuth|bearing|aspect|(?<![a-z])(w|wind|wave|m)?_?dir(?![a-z])", words
-    )
-    if named and (
-        units.degrees_per(value.attrs.get("units"))
-        or "_direction" in words
-        and "units" not in value.attrs
-    ):
-        warn(
-            f"{name!r} is a direction, and kriging takes 359° and 1° for far apart. Krige its "
-            "sine and cosine, or the vector's two components, and take arctan2 of the maps."
-        )
-
-
-def _geometry(settings: Settings) -> str | None:
-    geometry, basis = settings.geometry, settings.basis
-    one_of("geometry", geometry, (None, "plane", "sphere"))
-    if (limit := settings.max_rank) is not None:
-        whole("max_rank", limit, 30)
-    if basis is None:
-        fitted_on = settings.params_basis
-        return geometry or (fitted_on.geometry.name if fitted_on else None)
-    if limit is not None or settings.domain is not None:
-        raise ValueError("max_rank= and domain= steer the automatic basis. Pass those or basis=.")
-    if geometry not in (None, basis.geometry.name):
-        raise ValueError(
-            f"geometry={geometry!r}, but the basis is on the {basis.geometry.name}. Build it with "
-            "x= and y= for the plane, or with lon= and lat= for the sphere."
-        )
-    return basis.geometry.name
+def _geometry_name(settings: Settings) -> str | None:
+    """Return "plane" or "sphere" as the options imply, or None if the coordinates must decide."""
+    if settings.basis is not None:
+        return settings.basis.geometry.name
+    if settings.geometry is None and settings.params_basis is not None:
+        return settings.params_basis.geometry.name
+    return settings.geometry
 
 
 def _terms(settings: Settings, frame: Frame) -> Terms:
-    trend, transform = settings.trend, settings.transform
-    one_of("trend", trend, (None, "constant", "linear", "median_polish"))
-    one_of("transform", transform, TRANSFORMS)
+    """Check the options for the trend, the transform and the noise, and return them as terms."""
+    one_of("trend", settings.trend, (None, "constant", "linear", "median_polish"))
+    one_of("transform", settings.transform, TRANSFORMS)
     covariates = settings.terms
     if not all(isinstance(term, str | Spline) for term in covariates):
         raise TypeError("covariates= takes names of variables and xrbk.Spline terms, not arrays.")
-    weights, error = settings.weights, settings.error
-    if not isinstance(weights, str | None):
+    return Terms(
+        settings.trend, covariates, (frame.x, frame.y), settings.transform, _noise(settings)
+    )
+
+
+def _noise(settings: Settings) -> Noise:
+    """Check ``weights=`` and ``error=``, and return the noise model σδ² / weights + error²."""
+    error = settings.error
+    if not isinstance(settings.weights, str | None):
         raise TypeError("weights= takes the name of a variable. Add it with ds.assign().")
     if not isinstance(error, str | None):
         positive("error", error, or_zero=True)
-    if error and transform:
+    if error and settings.transform:
         raise ValueError(
             "error= is in the data's units, so it cannot go with transform=. Use transform= with "
             "weights=, or transform the values and their errors yourself."
         )
-    mixed = isinstance(error, str) or bool(error and weights)
-    noise = Noise(0.0 if isinstance(error, str) else float(error or 0), mixed)
-    return Terms(trend, covariates, (frame.x, frame.y), transform, noise)
+    # The noise is "mixed" if the ratio of its two parts differs between the observations.
+    if isinstance(error, str):
+        return Noise(error=0.0, mixed=True)
+    return Noise(error=float(error or 0), mixed=bool(error and settings.weights))

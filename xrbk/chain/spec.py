@@ -1,4 +1,8 @@
-"""What is modelled: the variable, its coordinates, its trend and its noise."""
+"""This module describes what is modelled: the variable, its coordinates, its trend and its noise.
+
+The description holds no data. It is made when the data are read, and is saved with statistics and
+models, which use it to read a target in the same way and to label their results.
+"""
 
 from __future__ import annotations
 
@@ -19,55 +23,58 @@ from xrbk.io.writing import cf
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """What is modelled, as statistics and models remember it."""
+    """A spec is the description of one modelled variable."""
 
     name: str
-    attrs: Attrs
-    frame: Frame
-    spherical: bool
-    terms: Terms
-    weights: str | None
-    error: float | str
-    covariate_units: dict[str, str]
-    time: Timing | None = None
+    attrs: Attrs  # those that results inherit, such as the units
+    frame: Frame  # the coordinates' names, units and CRS
+    spherical: bool  # distances are on the sphere, and not in the plane
+    terms: Terms  # the trend, the transform and the noise
+    weights: str | None  # the name of the variable that holds them
+    error: float | str  # the measurement error's standard deviation, or the variable that holds it
+    covariate_units: dict[str, str]  # of those covariates that state any
+    time: Timing | None = None  # with time=, the axis along which the slices are correlated
 
     def with_transform(self, transform: str | None) -> ModelSpec:
         """Return the same description with another transform."""
         return replace(self, terms=replace(self.terms, transform=transform))
 
     def target(self, target: Labelled, slices: Slices) -> Target:
-        return Target.of(
-            target,
-            self.frame,
-            self.spherical,
-            {name: self.covariate_units.get(name) for name in self.terms.variables},
-            slices,
-            self.time.dim if self.time else None,
-        )
+        """Read the places to predict at, in the model's coordinates and its covariates' units."""
+        units = {name: self.covariate_units.get(name) for name in self.terms.variables}
+        time_dim = self.time.dim if self.time else None
+        return Target.of(target, self.frame, self.spherical, units, slices, time_dim)
 
     def template(self, data: xr.Dataset, var: Hashable = None) -> xr.Dataset:
-        """The data as their own target: the variable, and what is needed to predict it."""
-        needed = [*self.labels.values(), self.time and self.time.name]
+        """Return the data as their own target: the variable, and what is needed to predict it."""
+        needed = list(self.labels.values())
+        if self.time:
+            needed.append(self.time.name)
         return only_variable(data, self.name if var is None else var, needed)
 
     def attrs_of(self, suffix: str, with_se: bool = False) -> Attrs:
-        """The attributes of the result whose name is the variable's plus this suffix."""
+        """Return the attributes of the result whose name is the variable's plus this suffix."""
         return cf.variable_attrs(self.name, self.attrs, suffix, with_se, self.terms.transform)
 
     def needs_data(self, estimator: Estimator) -> bool:
-        """Whether the estimator takes other sums than those that statistics hold."""
-        uneven = self.terms.noise.mixed or self.weights is not None
-        return estimator.method == "moments" or (estimator.method == "reduced" and uneven)
+        """Return whether the estimator must read the data, as the usual sums will not serve it."""
+        if estimator.method == "reduced":
+            # It needs unweighted sums, which the usual ones are only if all weights are equal.
+            return self.terms.noise.mixed or self.weights is not None
+        return estimator.method == "moments"
 
     @property
     def labels(self) -> dict[str, str]:
-        """The user's name for each array of a source."""
+        """The user's name for each array of a source, by the array's role."""
         roles = {X: self.frame.x, Y: self.frame.y, VALUE: self.name}
         roles |= {WEIGHTS: str(self.weights), ERROR: str(self.error)}
         return roles | {name: name for name in self.terms.variables}
 
     @property
     def length_unit(self) -> str:
-        return (
-            "km" if self.spherical else "degrees" if self.frame.degrees else self.frame.units or ""
-        )
+        """The unit of distances, spacings and ranges, or "" if the coordinates state none."""
+        if self.spherical:
+            return "km"
+        if self.frame.degrees:
+            return "degrees"
+        return self.frame.units or ""

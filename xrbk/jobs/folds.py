@@ -57,7 +57,7 @@ class Folds:
     def source(self, observations: Observations) -> Source:
         if self.variable is None:
             return observations.source
-        return observations.reading_also(
+        return observations.source_with(
             {FOLD: numeric(observations.data, self.variable, "folds=")}
         )
 
