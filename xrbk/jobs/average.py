@@ -1,9 +1,14 @@
-"""Regional means."""
+"""``average`` gives the field's mean over each region, with its standard error.
+
+    mean over R = Σ aᵢ zᵢ / Σ aᵢ        over the target's cells i in R, with the areas aᵢ
+
+The cells' errors are correlated, so the fit's own components work out the variance. This module
+gives them each cell's region and area, and labels what they return.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +19,11 @@ from xrbk.blocks.source import Source
 from xrbk.chain.fit import Fit
 from xrbk.chain.query import Query
 from xrbk.field.batch import AREA, REGION, X, Y
-from xrbk.io.reading.aligning import Target, on_cells
+from xrbk.field.regions import RegionalMeans
+from xrbk.io.reading.aligning import Slices, Target, on_cells
 from xrbk.jobs.labels import provenance
+
+_ALL_COVERED = 1 - 1e-9  # a share of one, but for rounding
 
 
 def average(
@@ -26,78 +34,99 @@ def average(
     area: xr.DataArray | None,
     progress: bool,
 ) -> xr.Dataset:
+    """Compute the regions' means now. With ``joint``, also give their errors' covariance matrix."""
     if fit.spec.terms.transform:
         raise ValueError(
             "The mean of a transformed field has no exact error. Average the draws of "
             "model.simulate() instead, or fit without transform=."
         )
-    spec, query = fit.spec, Query.of(fit.spec, fit.slices, where)
-    slices, cells = query.target.slices, _cells(fit, query.target, regions, area)
-    label = "Averaging" if progress else None
-    names, covered, mean, spread = fit.answers(query).means(cells, joint, label)
-    if (covered < 1 - 1e-9).any():
+    query = Query.of(fit.spec, fit.slices, where)
+    cells = _cells(query.target, fit.spec.spherical, regions, area)
+    means = fit.answers(query).means(cells, joint, "Averaging" if progress else None)
+    is_incomplete = (means.covered < _ALL_COVERED).any(axis=0)  # in any slice
+    if is_incomplete.any():
         warn(
-            f"{np.sum(covered.min(axis=0) < 1 - 1e-9)} of {names.shape[1]} regions have cells "
+            f"{np.sum(is_incomplete)} of {is_incomplete.size} regions have cells "
             "outside the basis or without a covariate. Their means are over the rest; "
             "see 'covered'."
         )
-    name, attrs = spec.name, partial(spec.attrs_of, with_se=True)
-    variance = np.diagonal(spread, axis1=1, axis2=2) if joint else spread
-    whole_numbers = bool((names[0] == np.round(names[0])).all())
-    out = xr.Dataset(
-        {
-            name: slices.label(mean, "region").assign_attrs(attrs(""), cell_methods="area: mean"),
-            f"{name}_se": slices.label(np.sqrt(variance), "region").assign_attrs(attrs("_se")),
-            "covered": slices.label(covered, "region").assign_attrs(
-                long_name="share of the area used"
-            ),
-        },
-        {"region": names[0].astype(int) if whole_numbers else names[0]},
-        provenance(fit),
-    )
+    return _labelled_means(fit, query.target.slices, means, joint)
+
+
+def _labelled_means(fit: Fit, slices: Slices, means: RegionalMeans, joint: bool) -> xr.Dataset:
+    """Return means of the shape (slice, region) as a dataset over the slices' dims and regions."""
+    spec = fit.spec
+    variance = np.diagonal(means.spread, axis1=1, axis2=2) if joint else means.spread
+    mean = slices.label(means.mean, "region")
+    se = slices.label(np.sqrt(variance), "region")
+    covered = slices.label(means.covered, "region")
+    variables = {
+        spec.name: mean.assign_attrs(spec.attrs_of("", with_se=True), cell_methods="area: mean"),
+        f"{spec.name}_se": se.assign_attrs(spec.attrs_of("_se", with_se=True)),
+        "covered": covered.assign_attrs(long_name="share of the area used"),
+    }
+    labels = means.labels[0]  # every slice has the same regions
+    if (labels == np.round(labels)).all():
+        labels = labels.astype(int)
+    result = xr.Dataset(variables, {"region": labels}, provenance(fit))
     if joint:
-        out[f"{name}_covariance"] = slices.label(spread, "region", "other_region")
-        out = out.assign_coords(other_region=out["region"].values)
-    return out
+        result[f"{spec.name}_covariance"] = slices.label(means.spread, "region", "other_region")
+        result = result.assign_coords(other_region=result["region"].values)
+    return result
 
 
 def _cells(
-    fit: Fit, target: Target, regions: xr.DataArray | None, area: xr.DataArray | None
+    target: Target, spherical: bool, regions: xr.DataArray | None, area: xr.DataArray | None
 ) -> Source:
-    labels = (
-        xr.Variable((), 0)
-        if regions is None
-        else on_cells(regions, "regions", target.data, target.dims)
-    )
-    areas = (
-        cell_areas(target, fit.spec.spherical)
-        if area is None
-        else on_cells(area, "area", target.data, target.dims)
-    )
+    """Return the target's arrays with each cell's region and area. The default is one region."""
+    if regions is None:
+        labels = xr.Variable((), 0)
+    else:
+        labels = on_cells(regions, "regions", target.data, target.dims)
+    if area is None:
+        areas = cell_areas(target, spherical)
+    else:
+        areas = on_cells(area, "area", target.data, target.dims)
     return target.source({REGION: labels, AREA: areas})
 
 
 def cell_areas(target: Target, spherical: bool) -> xr.Variable:
-    """The cells' areas up to a constant: the Jacobian of their positions by their indices."""
-    dims = [dim for dim, size in target.sizes.items() if size > 1]
-    x, y = (target.variables[role].astype(float) for role in (X, Y))
-    degrees = target.frame.degrees and (spherical or target.convert is not None)
-    if len(dims) != 2:
-        gridded = degrees and bool(y.dims) and not set(x.dims) & set(y.dims)
-        return np.cos(np.radians(y)) if gridded else xr.Variable((), 1.0)  # type: ignore[return-value]
+    """Return the areas of a target's cells, up to a constant. Scattered points count equally.
 
-    def step(values: xr.Variable, dim: Hashable, wraps: bool = False) -> Any:
-        if dim not in values.dims:
-            return 0.0
-        ahead = values.shift({dim: -1}) - values
-        ahead = (ahead + 180) % 360 - 180 if wraps else ahead
-        behind = ahead.shift({dim: 1})
-        return (ahead.fillna(behind) + behind.fillna(ahead)) / 2
+    On a grid with the indices i and j, the area is the Jacobian |∂x/∂i ∂y/∂j - ∂x/∂j ∂y/∂i|. For
+    longitude and latitude that is multiplied by the cosine of the latitude.
+    """
+    long_dims = [dim for dim, size in target.sizes.items() if size > 1]
+    x = target.variables[X].astype(float)
+    y = target.variables[Y].astype(float)
+    on_globe = target.frame.degrees and (spherical or target.convert is not None)
+    if len(long_dims) != 2:
+        # A single row or column of a grid still has an axis of latitudes.
+        has_latitude_axis = on_globe and bool(y.dims) and not set(x.dims) & set(y.dims)
+        if has_latitude_axis:
+            return np.cos(np.radians(y))  # type: ignore[return-value]
+        return xr.Variable((), 1.0)
 
     if x.chunks is None and x.size < np.prod(list(target.sizes.values())):
         # The product of two axes is as large as the target, so it must stay lazy.
         chunks = dict(zip(target.dims, target.source().chunks, strict=True))
-        x, y = (axis.chunk({dim: chunks[dim] for dim in axis.dims}) for axis in (x, y))
-    one, two = dims
-    areas = abs(step(x, one, degrees) * step(y, two) - step(x, two, degrees) * step(y, one))
-    return areas * np.cos(np.radians(y)) if degrees else areas
+        x = x.chunk({dim: chunks[dim] for dim in x.dims})
+        y = y.chunk({dim: chunks[dim] for dim in y.dims})
+    i, j = long_dims
+    dx_di = _step_along(x, i, is_longitude=on_globe)
+    dx_dj = _step_along(x, j, is_longitude=on_globe)
+    dy_di = _step_along(y, i, is_longitude=False)
+    dy_dj = _step_along(y, j, is_longitude=False)
+    areas = abs(dx_di * dy_dj - dx_dj * dy_di)
+    return areas * np.cos(np.radians(y)) if on_globe else areas
+
+
+def _step_along(coordinate: xr.Variable, dim: Hashable, is_longitude: bool) -> Any:
+    """Return a coordinate's change from cell to cell: centred, but one-sided at the ends."""
+    if dim not in coordinate.dims:
+        return 0.0
+    forward = coordinate.shift({dim: -1}) - coordinate
+    if is_longitude:
+        forward = (forward + 180) % 360 - 180  # the short way round
+    backward = forward.shift({dim: 1})
+    return (forward.fillna(backward) + backward.fillna(forward)) / 2

@@ -1,4 +1,9 @@
-"""Covariates that a fine target has, averaged over the data's cells."""
+"""This module averages a fine target's covariates over the data's coarse cells.
+
+With ``footprint="cell"`` each value is a mean over its cell, so its trend must be made of the
+covariates' means over that cell. Here a *cell* is the data's, and a *pixel* is the fine target's.
+A pixel belongs to the cell that holds its centre, and counts by its area.
+"""
 
 from __future__ import annotations
 
@@ -21,57 +26,77 @@ from xrbk.io.reading.variables import numeric
 from xrbk.jobs.average import cell_areas
 from xrbk.raster.refining import Axis, axes_of
 
-_LEAST_COVERED = 0.5  # of what the target has in a typical cell
+# A cell gets a mean if pixels with a value cover this much of what they cover in the median cell.
+# Set by judgement.
+_LEAST_COVERED = 0.5
 
 
 def with_cell_means(
     data: xr.Dataset, var: Hashable, settings: Settings, fine: object
 ) -> xr.Dataset:
-    """With ``footprint=``, the data with the means of the covariates that ``fine`` holds.
+    """Return the data with the cells' means of those covariates that ``fine`` holds.
 
-    Cells that it does not cover keep the data's own covariate, if there is one.
+    Cells that it does not cover keep the data's own covariate, if there is one. Without
+    ``footprint=``, or if ``fine`` is no target, the data are returned as they are.
     """
     if not settings.footprint or not isinstance(fine, xr.Dataset | xr.DataArray):
         return data
     target = as_dataset(fine, "target")
     with withheld_warnings():  # the reading that follows gives them
-        bare = read(data, var, replace(settings, covariates=None))
-    frame = bare.spec.frame
+        observations = read(data, var, replace(settings, covariates=None))
+    frame = observations.spec.frame
     for name in map(str, settings.terms):
-        if name in target.variables and name not in (frame.x, frame.y):
-            own = numeric(data, name, "covariates=") if name in data.variables else None
-            means = _means(bare, target, name, None if own is None else own.attrs.get("units"))
-            if own is not None:
-                means = means.fillna(own).assign_attrs(means.attrs)
-            data = data.drop_vars([name], errors="ignore").assign({name: means})
+        if name not in target.variables or name in (frame.x, frame.y):
+            continue
+        if name in data.variables:
+            coarse = numeric(data, name, "covariates=")
+            means = _cell_means(observations, target, name, coarse.attrs.get("units"))
+            means = means.fillna(coarse).assign_attrs(means.attrs)
+        else:
+            means = _cell_means(observations, target, name, None)
+        data = data.drop_vars([name], errors="ignore").assign({name: means})
     return data
 
 
-def _means(bare: Observations, fine: xr.Dataset, name: str, units: str | None) -> xr.DataArray:
-    spec, shared = bare.spec, [dim for dim in bare.slices.dims if dim in fine[name].dims]
-    slices = Slices.of(bare.data, shared)
+def _cell_means(
+    observations: Observations, fine: xr.Dataset, name: str, units: str | None
+) -> xr.DataArray:
+    """Return one covariate's mean over each cell, in these units. Poorly covered cells are NaN."""
+    spec = observations.spec
+    slice_dims = [dim for dim in observations.slices.dims if dim in fine[name].dims]
+    slices = Slices.of(observations.data, slice_dims)
     target = Target.of(fine, spec.frame, spec.spherical, {name: units}, slices)
-    source = target.source({AREA: cell_areas(target, spec.spherical)})
-    across, down = axes_of([bare.variables[role].values for role in EDGES], spec.spherical)
+    pixels = target.source({AREA: cell_areas(target, spec.spherical)})
+    edges = [observations.variables[role].values for role in EDGES]
+    x_axis, y_axis = axes_of(edges, spec.spherical)
+
     graph = Graph()
-    totals = graph.run(source.scan(graph, partial(_sums, across, down, name)))
-    area, total = np.array([each.toarray() for each in totals]).swapaxes(0, 1)
-    if not area.any():
+    sums_by_slice = graph.run(pixels.scan(graph, partial(_sums_by_cell, x_axis, y_axis, name)))
+    sums = np.array([slice_sums.toarray() for slice_sums in sums_by_slice])  # (slice, 2, cell)
+    pixel_area = sums[:, 0]
+    integral = sums[:, 1]
+    if not pixel_area.any():
         raise ValueError(f"The target's {name!r} has no values over the data's cells. Check both.")
-    share = area / np.outer(down.sizes, across.sizes).ravel()
-    covered = share >= _LEAST_COVERED * np.median(share[area > 0])
-    means = np.divide(total, area, out=np.full(area.shape, np.nan), where=covered)
-    dims = (*shared, *bare.variables[Y].dims, *bare.variables[X].dims)
-    stated = units or fine[name].attrs.get("units")
-    shaped = means.reshape(*slices.shape, down.size, across.size)
-    return xr.DataArray(shaped, dims=dims, attrs={"units": stated} if stated else {})
+
+    # The two areas are known only up to a constant, so their ratio is judged against its median.
+    coverage = pixel_area / np.outer(y_axis.sizes, x_axis.sizes).ravel()
+    is_covered = coverage >= _LEAST_COVERED * np.median(coverage[pixel_area > 0])
+    means = np.divide(integral, pixel_area, out=np.full(integral.shape, np.nan), where=is_covered)
+
+    means = means.reshape(*slices.shape, y_axis.size, x_axis.size)
+    dims = (*slice_dims, *observations.variables[Y].dims, *observations.variables[X].dims)
+    units = units or fine[name].attrs.get("units")
+    return xr.DataArray(means, dims=dims, attrs={"units": units} if units else {})
 
 
-def _sums(across: Axis, down: Axis, name: str, batch: Batch) -> sp.csr_array:
-    """For each cell, the area of the target's pixels in it, and that times the covariate."""
-    column, row = across.cell(batch[X]), down.cell(batch[Y])
-    inside = batch.usable & (column >= 0) & (row >= 0)
-    cell, area = (row * across.size + column)[inside], batch[AREA][inside]
-    places = np.repeat([0, 1], len(cell)), np.tile(cell, 2)
-    shape = 2, across.size * down.size
-    return sp.csr_array((np.append(area, area * batch[name][inside]), places), shape)
+def _sums_by_cell(x_axis: Axis, y_axis: Axis, name: str, pixels: Batch) -> sp.csr_array:
+    """Return Σ area and Σ area × covariate over a batch's pixels, as a sparse (2, cell) array."""
+    column = x_axis.cell(pixels[X])
+    row = y_axis.cell(pixels[Y])
+    inside = pixels.usable & (column >= 0) & (row >= 0)
+    cell = (row * x_axis.size + column)[inside]
+    area = pixels[AREA][inside]
+    # A sparse array adds up the entries that have the same indices.
+    entries = np.append(area, area * pixels[name][inside])
+    indices = (np.repeat([0, 1], len(cell)), np.tile(cell, 2))
+    return sp.csr_array((entries, indices), (2, x_axis.size * y_axis.size))

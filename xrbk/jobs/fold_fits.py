@@ -1,4 +1,11 @@
-"""Fits without a fold, made by taking that fold's sums away."""
+"""This module makes the fit without each fold of a cross-validation, without reading the data anew.
+
+The global levels see the data only through sums such as S'V⁻¹S, which add over the observations.
+One pass gives each fold's sums. Their total gives the fit of all the data, and the total of the
+other folds gives the fit without one fold, at the same covariance unless ``refit=True``.
+
+`select` uses this for several bases at once. A *variant* is the settings with one of those bases.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +21,7 @@ from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
 from xrbk.chain.outliers import without
 from xrbk.chain.settings import Settings
-from xrbk.components.global_levels import GlobalLevels, as_fit, levels_of
+from xrbk.components.global_levels import GlobalLevels, Levels, Reduction, as_fit, levels_of
 from xrbk.components.global_levels.by_passes import needs_passes
 from xrbk.components.global_levels.choose import choose
 from xrbk.components.global_levels.fitting import fit_reduction
@@ -39,52 +46,91 @@ ONE_FOLD = "All the observations fall in one fold. Use a smaller block=."
 def fit_with_folds(
     planned: Plan, observations: Observations, variants: Sequence[Settings], folds: Folds
 ) -> tuple[list[Fit], list[list[Sums]]]:
-    """For settings that differ in their basis: a fit of all the data, and each fold's sums."""
-    settings = variants[0]
-
-    def read(
-        terms: Sequence[Terms], bases: Sequence[BasisFunctions], rejected: tuple[Array, ...] = ()
-    ) -> tuple[ValueSummary, list[list[Sums]]]:
-        graph, source = Graph(), without(folds.source(observations), rejected)
-        tasks = source.scan(graph, partial(_fold_sums, folds, terms), *bases)
-        summary, *sums = graph.run(tasks, settings.label("Reading"))[0]
-        return summary, sums
-
-    if (
+    """Return each variant's fit of all the data, and the sums by variant and then by fold."""
+    settings = variants[0]  # they differ only in their basis
+    needs_own_passes = (
         settings.basis is None
         or settings.detail
         or settings.robust
         or needs_passes(observations, settings)
-    ):
-        fits = [carry_out(planned, observations, variant, Purpose()) for variant in variants]
-        _, sums = read(
-            [fit.spec.terms for fit in fits],
-            [levels_of(fit).basis for fit in fits],
-            fits[0].rejected,
-        )
-        return fits, sums
+    )
+    if not needs_own_passes:
+        return _fit_from_fold_sums(planned, observations, variants, folds)
+    fits = [carry_out(planned, observations, variant, Purpose()) for variant in variants]
+    terms = [fit.spec.terms for fit in fits]
+    bases = [levels_of(fit).basis for fit in fits]
+    _, sums = _read_fold_sums(observations, settings, folds, terms, bases, fits[0].rejected)
+    return fits, sums
 
-    observations, chosen = choose(observations, settings)
+
+def _fit_from_fold_sums(
+    planned: Plan, observations: Observations, variants: Sequence[Settings], folds: Folds
+) -> tuple[list[Fit], list[list[Sums]]]:
+    """Do the work of `fit_with_folds` for given bases, where one pass serves the fits too."""
+    settings = variants[0]
+    observations, chosen = choose(observations, settings)  # it places any splines' knots
     observations = observations.at_given(settings)
-    choices = [chosen._replace(basis=variant.basis or chosen.basis) for variant in variants]
-    summary, sums = read([observations.terms] * len(choices), [each.basis for each in choices])
+    bases = [variant.basis or chosen.basis for variant in variants]
+    terms = [observations.terms] * len(bases)
+    summary, sums = _read_fold_sums(observations, settings, folds, terms, bases)
     reductions = [
-        reduction_of(observations, choice, summary, sum(parts[1:], parts[0]), settings)
-        for choice, parts in zip(choices, sums, strict=True)
+        reduction_of(observations, chosen._replace(basis=basis), summary, _total(by_fold), settings)
+        for basis, by_fold in zip(bases, sums, strict=True)
     ]
+    fits = [planned.recorded_in(as_fit(levels)) for levels in _fit_variants(reductions, variants)]
+    return fits, sums
+
+
+def _fit_variants(reductions: Sequence[Reduction], variants: Sequence[Settings]) -> list[Levels]:
+    """Fit each variant from its sums. If several need estimating, each is a task of its own."""
+    settings = variants[0]
     if settings.params is not None or len(variants) == 1:
-        return [
-            planned.recorded_in(as_fit(levels))
-            for levels in map(fit_reduction, reductions, variants)
-        ], sums
-    graph, tasks = Graph(), []
-    for variant, each in zip(variants, reductions, strict=True):
-        inputs = variant.estimator, observations.terms, each.basis, each.sums.first
+        return list(map(fit_reduction, reductions, variants))
+    graph = Graph()
+    tasks = []
+    for variant, reduction in zip(variants, reductions, strict=True):
+        inputs = (variant.estimator, reduction.spec.terms, reduction.basis, reduction.sums.first)
         tasks.append(graph.add("xrbk-estimate", _estimate, *map(graph.share, inputs)))
-    found = graph.run(tasks, settings.label("Optimising"))
-    return [
-        planned.recorded_in(as_fit(levels)) for levels in map(solve, reductions, found, variants)
-    ], sums
+    estimates = graph.run(tasks, settings.label("Optimising"))
+    return list(map(solve, reductions, estimates, variants))
+
+
+def _estimate(estimator: Estimator, terms: Terms, basis: BasisFunctions, sums: Sums) -> Estimate:
+    """Estimate the covariance, and drop the factorisation, which is too large to send back."""
+    return estimator.run(basis, terms, [sums])._replace(solution=None)
+
+
+def _read_fold_sums(
+    observations: Observations,
+    settings: Settings,
+    folds: Folds,
+    terms: Sequence[Terms],
+    bases: Sequence[BasisFunctions],
+    rejected: tuple[Array, ...] = (),
+) -> tuple[ValueSummary, list[list[Sums]]]:
+    """Make one pass, without any rejected outliers. ``terms`` and ``bases`` are by variant."""
+    graph = Graph()
+    source = without(folds.source(observations), rejected)
+    tasks = source.scan(graph, partial(_fold_sums, folds, terms), *bases)
+    summary, *sums = graph.run(tasks, settings.label("Reading"))[0]
+    return summary, sums
+
+
+def _fold_sums(
+    folds: Folds, terms_by_variant: Sequence[Terms], batch: Batch, *bases: BasisFunctions
+) -> list[ValueSummary | list[Sums]]:
+    """Return a batch's summary, followed by a list of the folds' sums for each variant."""
+    batch_by_fold = folds.split(batch)
+    sums = [
+        [terms.sums(basis, rows) for rows in batch_by_fold]
+        for terms, basis in zip(terms_by_variant, bases, strict=True)
+    ]
+    return [ValueSummary.of(batch), *sums]
+
+
+def _total(sums: Sequence[Sums]) -> Sums:
+    """Return the sums of several folds together."""
+    return sum(sums[1:], sums[0])
 
 
 def without_each_fold(
@@ -95,56 +141,45 @@ def without_each_fold(
     folds: Folds,
     refit: bool = False,
 ) -> Iterator[Fit]:
-    """The fit with each fold's sums taken away, and its components solved without that fold."""
-    if sum(bool(each.count) for each in sums) < 2:
+    """Yield the fit without each fold in turn, from the fit of all the data and the folds' sums."""
+    if sum(fold_sums.count > 0 for fold_sums in sums) < 2:
         raise ValueError(ONE_FOLD)
     levels = levels_of(fit)
-    graph, source = Graph(), without(folds.source(observations), fit.rejected)
-    inputs = settings.estimator if refit else None, fit.spec.terms, levels.estimation.covariance(0)
-    shared = [*map(graph.share, (*inputs, levels.basis, *sums))]
-    posteriors = [
-        graph.add("xrbk-fold", partial(_without_fold, fold, levels.estimation.restricted), *shared)
-        for fold in range(folds.count)
-    ]
+    source = without(folds.source(observations), fit.rejected)
+    estimator = settings.estimator if refit else None
+    inputs = (estimator, fit.spec.terms, levels.estimation.covariance(0), levels.basis, *sums)
+    graph = Graph()
+    shared = [graph.share(value) for value in inputs]
+    posteriors = []
+    for fold in range(folds.count):
+        solve_without = partial(_posterior_without, fold, levels.estimation.restricted)
+        posteriors.append(graph.add("xrbk-fold", solve_without, *shared))
+
     for fold, posterior in enumerate(graph.delayed(posteriors)):
-        own = fit.replacing(GlobalLevels(replace(levels, posteriors=PerSlice([posterior]))))
+        fold_fit = fit.replacing(GlobalLevels(replace(levels, posteriors=PerSlice([posterior]))))
+        # Components that read the data themselves, such as tiles, must not see the fold either.
+        training = source.plus({VALUE: folds.hold_out(source, fold).training})
         for component in fit.components:
-            own = component.retrained(
-                own, source.plus({VALUE: folds.hiding(source, fold)[0]}), settings
-            )
-        yield own
+            fold_fit = component.retrained(fold_fit, training, settings)
+        yield fold_fit
 
 
-def _estimate(estimator: Estimator, terms: Terms, basis: BasisFunctions, sums: Sums) -> Estimate:
-    return estimator.run(basis, terms, [sums])._replace(solution=None)
-
-
-def _fold_sums(
-    folds: Folds, variants: Sequence[Terms], batch: Batch, *bases: BasisFunctions
-) -> list[ValueSummary | list[Sums]]:
-    parts, pairs = folds.split(batch), zip(variants, bases, strict=True)
-    return [
-        ValueSummary.of(batch),
-        *([terms.sums(basis, part) for part in parts] for terms, basis in pairs),
-    ]
-
-
-def _without_fold(
+def _posterior_without(
     fold: int,
     restricted: bool,
     estimator: Estimator | None,
     terms: Terms,
-    parameters: Covariance,
+    covariance: Covariance,
     basis: BasisFunctions,
     *sums: Sums,
 ) -> Posterior | None:
-    others = [each for at, each in enumerate(sums) if at != fold]
-    training = sum(others[1:], others[0])
+    """Solve from the other folds' sums. With an estimator, first estimate the covariance again."""
+    training = _total(sums[:fold] + sums[fold + 1 :])
     try:
-        terms.system(basis, training, parameters.pooling)
+        terms.system(basis, training, covariance.pooling)
     except NotEnoughData as error:
         raise ValueError(f"Without fold {fold}: {error}") from error
     if estimator:
-        found = estimator.run(basis, terms, [training], pooling=parameters.pooling).covariance
-        parameters = replace(found, locality=parameters.locality)
-    return posterior_at(basis, terms, training, parameters, restricted)
+        estimated = estimator.run(basis, terms, [training], pooling=covariance.pooling)
+        covariance = replace(estimated.covariance, locality=covariance.locality)
+    return posterior_at(basis, terms, training, covariance, restricted)

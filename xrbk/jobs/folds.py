@@ -1,10 +1,16 @@
-"""The folds of a cross-validation."""
+"""This module gives each observation its fold in a cross-validation.
+
+A fold comes from a variable that the caller names, or else from a hash of the observation's place.
+With ``block=``, the hash is of the square that the place lies in, so whole squares are held out.
+Either way a batch can tell its rows' folds alone, whatever the chunks and the order of the rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -18,24 +24,32 @@ from xrbk.field.batch import FOLD, VALUE, Batch, X, Y
 from xrbk.field.sample import lottery
 from xrbk.io.reading.variables import numeric
 
-_MOST_FOLDS = 100
+_MOST_FOLDS = 100  # each holds sums of its own in memory. Set by judgement.
+
+
+class HoldOut(NamedTuple):
+    """These are the data with one fold held out, over (*the slices' dims, *the spatial dims)."""
+
+    training: da.Array  # the values, with NaN in that fold
+    held_out: da.Array  # one in that fold, and NaN elsewhere
 
 
 @dataclass(frozen=True)
 class Folds:
-    """Gives each observation a fold, whatever the chunks and the row order."""
+    """This is the rule that assigns folds, which are numbered from zero."""
 
     count: int
     spherical: bool = False
-    block: float | None = None
+    block: float | None = None  # the side of a square, or on the sphere of a cube in km
     seed: int = 0
-    variable: str | None = None
-    labels: tuple[float, ...] = ()
+    variable: str | None = None  # the name of one that holds the folds
+    labels: tuple[float, ...] = ()  # its distinct values, ascending
 
     @classmethod
     def of(
         cls, observations: Observations, folds: int | str, block: float | None, seed: int
     ) -> Folds:
+        """Check the options ``folds=``, ``block=`` and ``seed=``, and return their rule."""
         if observations.slices.count > 1 and not observations.spec.time:
             raise ValueError(
                 f"Validation takes one field, and {observations.spec.name!r} has slices along "
@@ -49,48 +63,56 @@ class Folds:
             return cls(folds, observations.spec.spherical, block, seed)
         if block is not None:
             raise ValueError("block= makes its own folds. Give folds= as a number with it.")
-        labels = np.asarray(np.unique(numeric(observations.data, folds, "folds=").data), float)
+        variable = numeric(observations.data, folds, "folds=")
+        labels = np.asarray(np.unique(variable.data), float)
         labels = labels[np.isfinite(labels)]
         whole(f"The number of labels in {folds!r}, given as folds", len(labels), 2, _MOST_FOLDS)
         return cls(len(labels), observations.spec.spherical, variable=folds, labels=tuple(labels))
 
     def source(self, observations: Observations) -> Source:
+        """Return the observations' arrays, with any variable that holds the folds."""
         if self.variable is None:
             return observations.source
-        return observations.source_with(
-            {FOLD: numeric(observations.data, self.variable, "folds=")}
-        )
+        variable = numeric(observations.data, self.variable, "folds=")
+        return observations.source_with({FOLD: variable})
 
     def of_slice(self, position: int) -> Folds:
-        """Blocks change from slice to slice, as clouds do. Without them a place keeps its fold."""
-        return replace(self, seed=self.seed + position * bool(self.block))
+        """Return the rule for one slice.
 
-    def hiding(self, source: Source, fold: int) -> da.Array:
-        """Two lazy rows: the values without a fold, and one in that fold but NaN elsewhere."""
+        Blocks change from slice to slice, as clouds do. Without them, a place keeps its fold.
+        """
+        return replace(self, seed=self.seed + position) if self.block else self
+
+    def hold_out(self, source: Source, fold: int) -> HoldOut:
+        """Return the source's values with one fold held out, lazily."""
         graph = Graph()
-        makers = [
-            [graph.share(partial(_hide, self.of_slice(at), fold))] for at in range(source.count)
+        functions_by_slice = [
+            [graph.share(partial(_hold_out, self.of_slice(position), fold))]
+            for position in range(source.count)
         ]
-        return source.map(graph, makers, (2,), "float64")
+        training, held_out = source.map(graph, functions_by_slice, (2,), "float64")
+        return HoldOut(training, held_out)
 
     def of_rows(self, batch: Batch) -> Array:
+        """Return the fold of each of a batch's rows."""
         if self.labels:
-            fold = np.searchsorted(self.labels, batch[FOLD])
-        else:
-            # Repeats at one place share a fold, or each would give the others away.
-            place: Sequence[Array] = batch[X], batch[Y]
-            place = GLOBE.geometry.embed(*place) if self.spherical else place
-            if self.block:
-                place = [np.floor(axis / self.block) for axis in place]
-            fold = (lottery(*place, seed=self.seed) * self.count).astype(int)
-        return fold
+            return np.searchsorted(self.labels, batch[FOLD])
+        # Repeats at one place share a fold, or each would give the others away.
+        coordinates: Sequence[Array] = (batch[X], batch[Y])
+        if self.spherical:
+            coordinates = GLOBE.geometry.embed(*coordinates)
+        if self.block:
+            coordinates = [np.floor(coordinate / self.block) for coordinate in coordinates]
+        uniform = lottery(*coordinates, seed=self.seed)
+        return (uniform * self.count).astype(int)
 
     def split(self, batch: Batch) -> list[Batch]:
-        fold = self.of_rows(batch)
-        return [batch.subset(batch.usable & (fold == each)) for each in range(self.count)]
+        """Return a batch's usable rows, fold by fold."""
+        fold_of_row = self.of_rows(batch)
+        return [batch.subset(batch.usable & (fold_of_row == fold)) for fold in range(self.count)]
 
 
-def _hide(folds: Folds, fold: int, batch: Batch) -> list[Array]:
-    """The values without a fold, and NaN but for that fold."""
-    hidden = folds.of_rows(batch) == fold
-    return [np.where(hidden, np.nan, batch[VALUE]), np.where(hidden, 1.0, np.nan)]
+def _hold_out(folds: Folds, fold: int, batch: Batch) -> list[Array]:
+    """Return a batch's part of the two arrays of a `HoldOut`."""
+    in_fold = folds.of_rows(batch) == fold
+    return [np.where(in_fold, np.nan, batch[VALUE]), np.where(in_fold, 1.0, np.nan)]

@@ -1,4 +1,7 @@
-"""The coordinates and attributes of results."""
+"""This module gives every job's results their coordinates and attributes.
+
+A result has its target's coordinates, and attributes that record the model that made it.
+"""
 
 from __future__ import annotations
 
@@ -17,17 +20,19 @@ from xrbk.io.writing import cf
 
 
 def output_variable(dims: tuple[Hashable, ...], data: Lazy, attrs: Attrs) -> xr.Variable:
+    """Return a result's variable, unless its own dim, such as ``draw``, is also the target's."""
     if len(set(dims)) < len(dims):
         raise ValueError(f"The result needs the dim {dims[0]!r} for itself. Rename yours first.")
     return xr.Variable(dims, data, dict(attrs))
 
 
 def labelled(fit: Fit, variables: Mapping[str, xr.Variable], target: Target) -> xr.Dataset:
+    """Return the variables as a dataset, with the target's coordinates and the fit's provenance."""
     spec = fit.spec
-    out = cf.on_target(variables, target, spec.frame, spec.spherical)
-    out.attrs = dict(provenance(fit))
-    out.encoding = {}
-    return out
+    result = cf.on_target(variables, target, spec.frame, spec.spherical)
+    result.attrs = dict(provenance(fit))
+    result.encoding = {}
+    return result
 
 
 def provenance(fit: Fit) -> Attrs:
@@ -59,26 +64,33 @@ def provenance(fit: Fit) -> Attrs:
 
 
 def merged_maps(results: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
-    """Several variables' results as one. Attributes that differ take their names in front."""
-    names = [name for each in results.values() for name in each.data_vars]
-    if twice := {name for name in names if names.count(name) > 1}:
+    """Return the results for several variables as one dataset.
+
+    An attribute on which they differ is kept for each, with that variable's name in front.
+    """
+    names = [name for result in results.values() for name in result.data_vars]
+    repeated = {name for name in names if names.count(name) > 1}
+    if repeated:
         raise ValueError(
-            f"Two results would be named {twice.pop()!r}. Rename one of the variables."
+            f"Two results would be named {repeated.pop()!r}. Rename one of the variables."
         )
-    out = xr.merge(results.values(), compat="equals", join="exact", combine_attrs="override")
-    out.attrs = {}
-    for name, each in results.items():
-        for key, value in each.attrs.items():
-            shared = all(other.attrs.get(key) == value for other in results.values())
-            out.attrs[key if shared else f"{name}_{key}"] = value
-    if "xrbk_route" not in out.attrs:
+    merged = xr.merge(results.values(), compat="equals", join="exact", combine_attrs="override")
+    merged.attrs = {}
+    for name, result in results.items():
+        for key, value in result.attrs.items():
+            is_shared = all(other.attrs.get(key) == value for other in results.values())
+            merged.attrs[key if is_shared else f"{name}_{key}"] = value
+    if "xrbk_route" not in merged.attrs:
         routes = (f"{name} by {result.attrs['xrbk_route']}" for name, result in results.items())
-        out.attrs["xrbk_route"] = ". ".join(routes)
-    return out
+        merged.attrs["xrbk_route"] = ". ".join(routes)
+    return merged
 
 
-def with_scalar(out: xr.Dataset, slices: Slices, name: str | None) -> xr.Dataset:
-    """A map with one of the data's scalar coordinates, such as a depth, to be appended along."""
-    if name is None or name in out.variables or name not in slices.others:
-        return out
-    return out.assign_coords({name: slices.others[name]})
+def with_scalar(result: xr.Dataset, slices: Slices, name: str | None) -> xr.Dataset:
+    """Return a result with the data's scalar coordinate of this name, such as a depth, if any.
+
+    ``append_dim=`` can then append the result along it.
+    """
+    if name is None or name in result.variables or name not in slices.others:
+        return result
+    return result.assign_coords({name: slices.others[name]})

@@ -1,4 +1,8 @@
-"""Lazy, labelled maps."""
+"""``predict`` gives a fit's maps at a target, as a lazy dataset.
+
+The fit answers with one array whose *rows* are the maps: the mean, its standard error, and any
+others that were asked for. This module names the rows, each by the variable's name plus a suffix.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,8 @@ from xrbk.chain.query import Query
 from xrbk.field.outputs import Request
 from xrbk.jobs.labels import labelled, output_variable
 
-_DIMS = {"_level": "level", "_quantile": "quantile", "_exceedance": "threshold"}
+# A map with one of these suffixes has several rows, along a dim of its own.
+_DIM_OF_SUFFIX = {"_level": "level", "_quantile": "quantile", "_exceedance": "threshold"}
 
 
 def request_for(
@@ -23,16 +28,27 @@ def request_for(
     exceed: ArrayLike | None = (),
     dtype: DTypeLike = "float64",
 ) -> Request:
-    one_of("dtype", np.dtype(dtype).name, ("float64", "float32"))
-    levels, thresholds = (
-        tuple(np.ravel(() if each is None else each).astype(float).tolist())
-        for each in (quantiles, exceed)
-    )
-    if not all(0 < level < 1 for level in levels):
+    """Check the options of ``predict``, and return the request for their maps."""
+    check_float_type(dtype)
+    probabilities = _as_floats(quantiles)
+    thresholds = _as_floats(exceed)
+    if not all(0 < probability < 1 for probability in probabilities):
         raise ValueError(f"quantiles= must lie strictly between 0 and 1; got {quantiles!r}.")
     if not np.isfinite(thresholds).all():
         raise ValueError(f"exceed= must be finite values of the variable; got {exceed!r}.")
-    return Request(bool(se), bool(parts), levels, thresholds)
+    return Request(bool(se), bool(parts), probabilities, thresholds)
+
+
+def check_float_type(dtype: DTypeLike) -> None:
+    """Refuse a type for the results other than single or double precision."""
+    one_of("dtype", np.dtype(dtype).name, ("float64", "float32"))
+
+
+def _as_floats(option: ArrayLike | None) -> tuple[float, ...]:
+    """Return an option that may be None, a number or several numbers, as a flat tuple."""
+    if option is None:
+        return ()
+    return tuple(np.ravel(option).astype(float).tolist())
 
 
 def predict(fit: Fit, where: Labelled, request: Request, dtype: DTypeLike) -> xr.Dataset:
@@ -55,7 +71,9 @@ def labelled_maps(fit: Fit, answers: Answers, request: Request, dtype: DTypeLike
         if size is None:
             variable = output_variable(dims, rows[row], attrs)
         else:
-            variable = output_variable((_DIMS[suffix], *dims), rows[row : row + size], attrs)
+            variable = output_variable(
+                (_DIM_OF_SUFFIX[suffix], *dims), rows[row : row + size], attrs
+            )
         variables[spec.name + suffix] = variable
         row += size or 1
     labels = {

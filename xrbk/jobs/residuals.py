@@ -1,4 +1,12 @@
-"""Each observation against its prediction from all the others."""
+"""``residuals`` compares each observation with its prediction from all the others.
+
+That needs no new fit. Let r be an observation minus the fit there, σ²v the variance of its noise,
+and σ²q the posterior variance of the smooth field there. Its *leverage* is h = q / v, and
+
+    leave-one-out residual = r / (1 - h)        with the variance σ²v / (1 - h)
+
+The z-score is that residual over its standard deviation. All are on the model's scale.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +19,7 @@ from xrbk._support import Array, Labelled
 from xrbk.chain.fit import Fit
 from xrbk.chain.outliers import keys_of
 from xrbk.chain.query import Query
+from xrbk.chain.spec import ModelSpec
 from xrbk.field import transforms
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch
 from xrbk.field.cell_means import INDEPENDENT
@@ -20,61 +29,81 @@ from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.reading.variables import numeric
 from xrbk.jobs.labels import labelled, output_variable
 
+_LEAST_FREEDOM = 1e-12  # it keeps 1 - h above zero, where the fit passes through an observation
+
 
 def residuals(fit: Fit, given: Labelled) -> xr.Dataset:
-    """Lazily, the leave-one-out residual and z-score of each value that the fit has seen."""
-    spec, data = fit.spec, as_dataset(given, "data")
+    """Return the leave-one-out residual and the z-score of each of the fit's data, lazily."""
+    spec = fit.spec
+    data = as_dataset(given, "data")
     query = Query.of(spec, fit.slices, spec.template(data), *spec.labels.values())
-    target, named = query.target, {VALUE: spec.name, WEIGHTS: spec.weights, ERROR: spec.error}
-    more = {
-        role: numeric(target.data, name, "the residuals")
-        for role, name in named.items()
-        if isinstance(name, str)
-    }
-    if ERROR in more:
-        stated = more[ERROR].attrs.get("units"), spec.attrs.get("units")
-        more[ERROR] = units.converted(
-            more[ERROR], *stated, f"error={spec.error!r}", difference=True
-        )
-    dims, value = (*target.slices.dims, *target.dims), more[VALUE]
-    expected = target.slices.sizes | target.sizes
-    if dict(value.sizes) != expected or (target.convert and target.frame != spec.frame):
+    target = query.target
+    observed = _values_and_noise(spec, target.data)
+    values = observed[VALUE]
+    has_other_sizes = dict(values.sizes) != target.slices.sizes | target.sizes
+    has_other_coordinates = target.convert is not None and target.frame != spec.frame
+    if has_other_sizes or has_other_coordinates:
         raise ValueError(
-            f"{spec.name!r} has sizes {dict(value.sizes)} or other coordinates than the model's "
+            f"{spec.name!r} has sizes {dict(values.sizes)} or other coordinates than the model's "
             "data. Pass the data that it was fitted to; for other data use predict."
         )
-    answers, source = fit.answers(query).for_residuals(target.source(more))
-    stack = answers.map(source, judges_of(fit), 2, "residuals")
-    variables = {
-        spec.name + suffix: output_variable(dims, row, spec.attrs_of(suffix)).transpose(*value.dims)
-        for row, suffix in zip(stack, ("_residual", "_z"), strict=True)
-    }
+
+    answers, source = fit.answers(query).for_residuals(target.source(observed))
+    rows = answers.map(source, leave_one_out_by_slice(fit), row_count=2, key="residuals")
+    dims = (*target.slices.dims, *target.dims)
+    variables = {}
+    for row, suffix in zip(rows, ("_residual", "_z"), strict=True):
+        variable = output_variable(dims, row, spec.attrs_of(suffix))
+        variables[spec.name + suffix] = variable.transpose(*values.dims)
     return query.restore(labelled(fit, variables, target))
 
 
-def judges_of(fit: Fit) -> list[LeaveOneOut]:
-    """For each slice, the function that gives its residuals and z-scores."""
-    return list(map(LeaveOneOut, fit.rejected or [np.empty(0)] * fit.slices.count))
+def _values_and_noise(spec: ModelSpec, data: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return the data's values, and any weights and errors, by role."""
+    names = {VALUE: spec.name, WEIGHTS: spec.weights, ERROR: spec.error}
+    variables = {
+        role: numeric(data, name, "the residuals")
+        for role, name in names.items()
+        if isinstance(name, str)
+    }
+    if ERROR in variables:
+        error_units = variables[ERROR].attrs.get("units")
+        value_units = spec.attrs.get("units")
+        variables[ERROR] = units.converted(
+            variables[ERROR], error_units, value_units, f"error={spec.error!r}", difference=True
+        )
+    return variables
+
+
+def leave_one_out_by_slice(fit: Fit) -> list[LeaveOneOut]:
+    """Return, for each slice, the function that gives its residuals and z-scores."""
+    rejected_by_slice = fit.rejected or [np.empty(0)] * fit.slices.count
+    return [LeaveOneOut(rejected) for rejected in rejected_by_slice]
 
 
 @dataclass(frozen=True, eq=False)
 class LeaveOneOut:
-    rejected: Array  # the keys of the observations that the fit left out
+    """This function gives the residuals and the z-scores of one slice, a batch at a time."""
+
+    rejected: Array  # the keys of the outliers that robust=True left out of the fit
 
     def __call__(self, field: Field, batch: Batch) -> list[Array]:
-        """With leverage h = a'M⁻¹a / v, the residual is r / (1 - h), of variance σ²v / (1 - h)."""
-        terms, normal = field.terms, field.normal(batch)
+        """Return the batch's residuals and z-scores, by the equations at the top of the module."""
+        normal = field.normal(batch)
         noise, pooling, scale = field.noise
-        own = noise.variance(batch)
-        shared, share = pooling or INDEPENDENT
-        variance = shared + share * (1.0 if own is None else own)
-        residual = transforms.forward(terms.transform, batch[VALUE]) - normal.mean
+        unpooled = noise.variance(batch)
+        # A pooled model adds a part of the noise that neighbouring observations share.
+        pooling = pooling or INDEPENDENT
+        v = pooling.shared + pooling.own * (1.0 if unpooled is None else unpooled)
+        r = transforms.forward(field.terms.transform, batch[VALUE]) - normal.mean
         with np.errstate(invalid="ignore", divide="ignore"):
-            left = np.maximum(1 - normal.leverage / variance, 1e-12)
-            spread = scale * variance * normal.factor**2
-            outside = np.isin(keys_of(batch), self.rejected) if len(self.rejected) else False
-            residual = np.where(outside, residual, residual / left)
-            return [
-                residual,
-                residual / np.sqrt(np.where(outside, spread + normal.smooth, spread / left)),
-            ]
+            h = normal.leverage / v  # `Normal.leverage` is q
+            freedom = np.maximum(1 - h, _LEAST_FREEDOM)
+            noise_variance = scale * v * normal.factor**2
+            # A rejected observation is out of the fit already, so r is its prediction error.
+            is_rejected = np.isin(keys_of(batch), self.rejected) if len(self.rejected) else False
+            residual = np.where(is_rejected, r, r / freedom)
+            variance = np.where(
+                is_rejected, noise_variance + normal.smooth, noise_variance / freedom
+            )
+            return [residual, residual / np.sqrt(variance)]

@@ -1,4 +1,15 @@
-"""Cross-validation: scoring each fold's fit on the values that it has not seen."""
+"""``cross_validate`` predicts each fold from the others, and scores the predictions.
+
+A held-out value is noisy, so it is compared with the predictive distribution of a new observation:
+
+    mean = the kriging mean        variance = that of the smooth field + σδ² / weight + error²
+
+Scores are on the model's scale, that is after any transform. Each batch gives a vector of *score
+sums* (see `field.scoring`), which begins with the count and adds over batches and slices.
+
+In a few *example slices*, a sample of the held-out values also records which of them the 95%
+interval covered. `jobs.surroundings` sorts those by the data around them.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +17,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,7 +42,17 @@ from xrbk.jobs.folds import Folds
 from xrbk.jobs.plan import Plan, carry_out, plan
 from xrbk.jobs.surroundings import COVERED, THIRDS, Nearest, coverage_by_thirds
 
-_HELD_OUT_SAMPLE, _EXAMPLE_SLICES = 20_000, 8  # for the coverage by thirds
+# These two were set by judgement.
+_EXAMPLE_SLICES = 8
+_HELD_OUT_SAMPLE = 20_000  # values from each example slice
+
+
+class FoldScores(NamedTuple):
+    """This is what scoring some fits on their folds gives."""
+
+    sums: Array  # (fit, score sum)
+    outcomes: list[Sample]  # for each example slice, held-out values with the array `COVERED`
+    nearest: list[Nearest]  # the results of the tasks that were run alongside
 
 
 def cross_validate(
@@ -38,71 +60,79 @@ def cross_validate(
 ) -> xr.Dataset:
     """Predict each fold from the others, and tabulate the scores."""
     source = folds.source(observations)
-    graph, examples = Graph(), _examples(source)
-    tasks = [_surroundings(graph, source, folds.of_slice(at), at) for at in examples]
-    fits = _fits_without(
-        plan(observations, settings, "cross_validate"), observations, settings, folds, refit
-    )
-    first = next(fits)
-    scores, covered, found = score_folds(
-        observations, settings, folds, itertools.chain([first], fits), graph, tasks
-    )
-    thirds = coverage_by_thirds(found, covered, observations.terms.transform)
-    table = _table(scores, folds).assign(thirds).assign_coords(third=THIRDS)
-    return table.assign_attrs(xrbk_route=route_text(first.route))
+    graph = Graph()
+    nearest_tasks = [
+        _nearest_task(graph, source, folds.of_slice(position), position)
+        for position in _example_slices(source)
+    ]
+    planned = plan(observations, settings, "cross_validate")
+    fits = _fits_without_each_fold(planned, observations, settings, folds, refit)
+    # The fits are made one at a time, and only the first is kept, for its route.
+    first_fit = next(fits)
+    fits = itertools.chain([first_fit], fits)
+    scores = score_folds(observations, settings, folds, fits, graph, nearest_tasks)
+    thirds = coverage_by_thirds(scores.nearest, scores.outcomes, observations.terms.transform)
+    table = _score_table(scores.sums, folds).assign(thirds).assign_coords(third=THIRDS)
+    return table.assign_attrs(xrbk_route=route_text(first_fit.route))
 
 
-def _fits_without(
-    chosen: Plan, observations: Observations, settings: Settings, folds: Folds, refit: bool
+def _fits_without_each_fold(
+    planned: Plan, observations: Observations, settings: Settings, folds: Folds, refit: bool
 ) -> Iterator[Fit]:
-    """Return a fit without each fold in turn."""
-    if not chosen.folds_add:
+    """Return a fit without each fold in turn, from the folds' sums if the route allows."""
+    if not planned.folds_add:
         if refit:
             warn("refit=True changes nothing here: on this route, every fold is a new fit anyway.")
-        return _refitted(chosen, observations, settings, folds)
+        return _new_fits(planned, observations, settings, folds)
     if refit and (settings.params or observations.spec.needs_data(settings.estimator)):
         raise ValueError(
             "refit=True needs an estimator that works from the statistics, and no params=. "
             "Use method='reml'."
         )
-    (fit,), (sums,) = fit_with_folds(chosen, observations, [settings], folds)
+    (fit,), (sums,) = fit_with_folds(planned, observations, [settings], folds)
     return without_each_fold(fit, sums, observations, settings, folds, refit)
 
 
-def _examples(source: Source) -> list[int]:
-    """The slices whose held-out values are also sorted by their surroundings."""
-    return np.unique(np.linspace(0, source.count - 1, _EXAMPLE_SLICES).round().astype(int)).tolist()
+def _new_fits(
+    planned: Plan, observations: Observations, settings: Settings, folds: Folds
+) -> Iterator[Fit]:
+    """Yield a whole new fit without each fold. Only the first may warn, to avoid repeats."""
+    for fold in range(folds.count):
+        split = folds.hold_out(folds.source(observations), fold)
+        purpose = Purpose(observations.query.outline, mask=split.held_out == 1)
+        with nullcontext() if fold == 0 else withheld_warnings():
+            fit = carry_out(planned, observations.with_values(split.training), settings, purpose)
+        yield fit
 
 
-def _surroundings(graph: Graph, source: Source, folds: Folds, position: int) -> TaskRef:
-    """The task that gives the `Nearest` training values of a sample of one slice."""
+def _example_slices(source: Source) -> list[int]:
+    """Return the positions of the example slices, which are evenly spread."""
+    positions = np.linspace(0, source.count - 1, _EXAMPLE_SLICES).round().astype(int)
+    return np.unique(positions).tolist()
+
+
+def _nearest_task(graph: Graph, source: Source, folds: Folds, position: int) -> TaskRef:
+    """Return the task that samples a slice, and finds each value's `Nearest` in the other folds."""
     draw = partial(Sample.of, limit=_HELD_OUT_SAMPLE, rows=source.rows)
     (sample,) = source.scan(graph, draw, slices=[position])
     return source.scan(graph, partial(Nearest.of, folds), sample, slices=[position])[0]
 
 
-def _refitted(
-    chosen: Plan, observations: Observations, settings: Settings, folds: Folds
-) -> Iterator[Fit]:
-    """A whole new fit without each fold. Only the first may warn."""
-    for fold in range(folds.count):
-        training, held_out = folds.hiding(folds.source(observations), fold)
-        purpose = Purpose(observations.query.outline, mask=held_out == 1)
-        with withheld_warnings() if fold else nullcontext():
-            fit = carry_out(chosen, observations.with_values(training), settings, purpose)
-        yield fit
-
-
-def _table(scores: Array, folds: Folds) -> xr.Dataset:
-    """The scores overall and by fold, from each fold's score sums."""
-    by_fold = {f"fold_{name}": ("fold", own) for name, own in scoring.score_means(scores).items()}
-    total = scores.sum(axis=0)
-    calibration = "nominal", total[-len(scoring.NOMINAL) :] / total[0]
+def _score_table(sums_by_fold: Array, folds: Folds) -> xr.Dataset:
+    """Return the scores overall and by fold, and the actual coverage of each nominal interval."""
+    total = sums_by_fold.sum(axis=0)
+    count = total[0]
+    hits = total[-len(scoring.NOMINAL) :]
+    by_fold = {
+        f"fold_{name}": ("fold", values)
+        for name, values in scoring.score_means(sums_by_fold).items()
+    }
+    calibration = {"calibration": ("nominal", hits / count)}
     coords = {
         "fold": list(folds.labels or range(folds.count)),
         "nominal": scoring.NOMINAL,
     }
-    return xr.Dataset(scoring.score_means(total) | by_fold | {"calibration": calibration}, coords)
+    return xr.Dataset(scoring.score_means(total) | by_fold | calibration, coords)
 
 
 def score_folds(
@@ -111,71 +141,98 @@ def score_folds(
     folds: Folds,
     fits: Iterable[Fit],
     graph: Graph,
-    others: Sequence[TaskRef] = (),
-) -> tuple[Array, list[Sample], list[Nearest]]:
-    """Score each fit on its fold; the fits take the folds in turn.
+    nearest_tasks: Sequence[TaskRef] = (),
+) -> FoldScores:
+    """Score each fit on the fold that it has not seen.
 
-    Gives the score sums for each fit, a sample of the outcomes in each example slice, and the
-    results of ``others``, which are tasks of the ``graph`` that share the pass.
+    The fits take the folds in turn, and start again for each further model. They must all have
+    global levels alone, or all have more. ``nearest_tasks`` belong to the ``graph``.
     """
-    source, done, waiting = folds.source(observations), list[tuple[Array, Sample]](), []
+    source = folds.source(observations)
+    results: list[tuple[Array, Sample]] = []  # by fit, and then by slice
+    deferred_tasks: list[TaskRef] = []
     for number, fit in enumerate(fits):
-        fold, answers = number % folds.count, fit.answers(observations.query)
-        # The global levels alone are small, so all their folds can share one pass.
-        is_small = all(isinstance(each, GlobalLevels) for each in fit.components)
-        own = graph if is_small else Graph()
-        held = source if is_small else source.plus({WANTED: folds.hiding(source, fold)[1]})
-        whole = answers.prepared(held)
-        for at, predictors in enumerate(answers.predictors(own, held)):
-            limit = _HELD_OUT_SAMPLE * (at in _examples(source))
-            score = partial(
-                _score, fit.spec.terms, fit.predictive, folds.of_slice(at), fold, limit, source.rows
-            )
-            waiting.append(own.total(whole.scan_with(own, score, at, predictors)))
-        if own is not graph:
-            done, waiting = done + own.run(waiting, settings.label(f"Scoring fold {fold}")), []
-    results = graph.run([*waiting, *others], settings.label("Scoring"))
-    return *_tallied([*done, *results[: len(waiting)]], source, folds), results[len(waiting) :]
+        fold = number % folds.count
+        if all(isinstance(component, GlobalLevels) for component in fit.components):
+            # Such fits are small, so all the folds can wait and share one pass.
+            deferred_tasks += _score_tasks(graph, fit, observations, source, folds, fold)
+        else:
+            # Any other fit is scored at once, and solves only where the fold's values are.
+            fold_graph = Graph()
+            marked = source.plus({WANTED: folds.hold_out(source, fold).held_out})
+            tasks = _score_tasks(fold_graph, fit, observations, marked, folds, fold)
+            results += fold_graph.run(tasks, settings.label(f"Scoring fold {fold}"))
+    last_pass = graph.run([*deferred_tasks, *nearest_tasks], settings.label("Scoring"))
+    results += last_pass[: len(deferred_tasks)]
+    nearest = last_pass[len(deferred_tasks) :]
+
+    sums, samples = zip(*results, strict=True)
+    return FoldScores(
+        _sums_by_fit(sums, source), _example_outcomes(samples, source, folds), nearest
+    )
 
 
-def _tallied(
-    done: Sequence[tuple[Array, Sample]], source: Source, folds: Folds
-) -> tuple[Array, list[Sample]]:
-    """The score sums for each fit and a sample for each example, from each fit's slices."""
-    sums, samples = zip(*done, strict=True)
-    scores = np.reshape(sums, (-1, source.count, len(sums[0]))).sum(axis=1)
-    if np.count_nonzero(scores[:, 0]) < 2:
+def _score_tasks(
+    graph: Graph, fit: Fit, observations: Observations, source: Source, folds: Folds, fold: int
+) -> list[TaskRef]:
+    """Return a task for each slice, which gives the total of `_score_batch` over that slice."""
+    answers = fit.answers(observations.query)
+    prepared = answers.prepared(source)
+    examples = _example_slices(source)
+    tasks = []
+    for position, predictors in enumerate(answers.predictors(graph, source)):
+        sample_size = _HELD_OUT_SAMPLE if position in examples else 0
+        score = partial(
+            _score_batch,
+            fit.spec.terms,
+            fit.predictive,
+            folds.of_slice(position),
+            fold,
+            sample_size,
+            source.rows,
+        )
+        tasks.append(graph.total(prepared.scan_with(graph, score, position, predictors)))
+    return tasks
+
+
+def _sums_by_fit(sums: Sequence[Array], source: Source) -> Array:
+    """Add up the slices of score sums that are listed by fit, and then by slice."""
+    by_fit = np.reshape(sums, (-1, source.count, len(sums[0]))).sum(axis=1)
+    counts = by_fit[:, 0]
+    if np.count_nonzero(counts) < 2:
         raise ValueError(ONE_FOLD)
-    by_slice = [samples[at :: source.count][: folds.count] for at in _examples(source)]
-    return scores, [sum(own[1:], own[0]) for own in by_slice]
+    return by_fit
 
 
-def _score(
+def _example_outcomes(samples: Sequence[Sample], source: Source, folds: Folds) -> list[Sample]:
+    """Join the first model's folds for each example slice, from samples by fit and then slice."""
+    outcomes = []
+    for position in _example_slices(source):
+        by_fold = samples[position :: source.count][: folds.count]
+        outcomes.append(sum(by_fold[1:], by_fold[0]))
+    return outcomes
+
+
+def _score_batch(
     terms: Terms,
     predictive: Predictive,
     folds: Folds,
     fold: int,
-    limit: int,
-    rows: int,
+    sample_size: int,
+    slice_rows: int,
     batch: Batch,
-    field: Predictor,
+    predictor: Predictor,
 ) -> list[Array | Sample]:
-    """Held-out values are noisy, so their own δ and ε count. Scores are on the model's scale."""
-    part = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
-    normal = field.normal(part)
-    fine, measured = terms.noise.parts(part)
-    se = np.sqrt(normal.smooth + normal.fine * fine + measured)
-    return _outcomes(predictive, part, normal.mean, se, limit, rows)
+    """Return the score sums of a batch's rows in one fold, and a sample of their outcomes."""
+    held_out = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
+    normal = predictor.normal(held_out)
+    inverse_weight, error_variance = terms.noise.parts(held_out)
+    se = np.sqrt(normal.smooth + normal.fine * inverse_weight + error_variance)
+    observed = transforms.forward(predictive.transform, held_out[VALUE])
+    error = observed - np.clip(normal.mean, *predictive.limits)
 
-
-def _outcomes(
-    predictive: Predictive, part: Batch, mean: Array, se: Array, limit: int, rows: int
-) -> list[Array | Sample]:
-    """The score sums of some held-out values, and a sample that says which were covered."""
-    error = transforms.forward(predictive.transform, part[VALUE]) - np.clip(
-        mean, *predictive.limits
-    )
-    made = np.isfinite(mean)
-    outcome = {COVERED: np.where(made, abs(error) <= scoring.Z_95 * se, np.nan)}
-    held = Batch({role: part[role] for role in (X, Y, VALUE)} | outcome)
-    return [scoring.score_sums(error[made], se[made]), Sample.of(held, limit, rows)]
+    is_predicted = np.isfinite(normal.mean)
+    sums = scoring.score_sums(error[is_predicted], se[is_predicted])
+    covered = np.where(is_predicted, abs(error) <= scoring.Z_95 * se, np.nan)
+    outcomes = Batch({role: held_out[role] for role in (X, Y, VALUE)} | {COVERED: covered})
+    return [sums, Sample.of(outcomes, sample_size, slice_rows)]
