@@ -1,4 +1,9 @@
-"""The ``.rbk`` accessors. They hold no state and only delegate."""
+"""This module registers ``.rbk`` on xarray's Dataset and DataArray.
+
+Each method is the function of the same name in `public.calls`, with the data as its first argument.
+That module is imported on first use, which keeps ``import xrbk`` quick. The accessors hold no state
+but the data, because xarray drops them on every copy.
+"""
 
 from __future__ import annotations
 
@@ -9,64 +14,80 @@ from functools import wraps
 import xarray as xr
 
 
-class _Method:
-    """The function of the same name in `public.calls`, which is imported on first use."""
+class _LazyMethod:
+    """This descriptor stands in for a method, and puts the real one in its place on first use.
 
-    def __init__(self, fills_in_var: bool = False) -> None:
-        self._fills_in_var = fills_in_var
+    With ``supplies_var``, the method passes the DataArray's own name as the argument ``var``.
+    """
+
+    def __init__(self, supplies_var: bool = False) -> None:
+        self._supplies_var = supplies_var
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: object, owner: type) -> Callable[..., object]:
-        from xrbk.io.reading.conventions import as_dataset
         from xrbk.public import calls
 
-        function, fills_in_var = getattr(calls, self._name), self._fills_in_var
-
-        @wraps(function)
-        def method(self: DatasetAccessor, *arguments: object, **options: object) -> object:
-            data = as_dataset(self._data, "data")
-            given = list(data.data_vars) if fills_in_var else []
-            if given and arguments and isinstance(arguments[0], str):
-                raise TypeError(f"A DataArray is its own variable. Leave {arguments[0]!r} out.")
-            return function(data, *given, *arguments, **options)
-
-        signature = inspect.signature(function)
-        first, *rest = signature.parameters.values()
-        own = [first.replace(name="self", annotation=first.empty), *rest[fills_in_var:]]
-        method.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+        method = _as_method(getattr(calls, self._name), self._supplies_var)
         setattr(owner, self._name, method)
-        return getattr(instance or owner, self._name)
+        return getattr(owner if instance is None else instance, self._name)
+
+
+def _as_method(function: Callable[..., object], supplies_var: bool) -> Callable[..., object]:
+    """Return a function of (data, var, ...) as an accessor's method, with its docstring."""
+    from xrbk.io.reading.conventions import as_dataset
+
+    @wraps(function)
+    def method(self: DatasetAccessor, *arguments: object, **options: object) -> object:
+        data = as_dataset(self._data, "data")
+        if not supplies_var:
+            return function(data, *arguments, **options)
+        if arguments and isinstance(arguments[0], str):
+            raise TypeError(f"A DataArray is its own variable. Leave {arguments[0]!r} out.")
+        return function(data, *data.data_vars, *arguments, **options)
+
+    # help() and editors should show ``self`` in place of the arguments that the method supplies.
+    signature = inspect.signature(function)
+    data_parameter, *parameters = signature.parameters.values()
+    self_parameter = data_parameter.replace(name="self", annotation=inspect.Parameter.empty)
+    if supplies_var:
+        parameters = parameters[1:]
+    shown = signature.replace(parameters=[self_parameter, *parameters])
+    method.__signature__ = shown  # type: ignore[attr-defined]
+    return method
 
 
 @xr.register_dataset_accessor("rbk")
 class DatasetAccessor:
-    """Reduced basis kriging of a Dataset's variables, as ``ds.rbk``."""
+    """This is ``ds.rbk``, which kriges a Dataset's variables."""
 
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 
-    fit = _Method()
-    reduce = _Method()
-    krige = _Method()
-    fill = _Method()
-    design = _Method()
-    cross_validate = _Method()
-    select = _Method()
+    fit = _LazyMethod()
+    reduce = _LazyMethod()
+    krige = _LazyMethod()
+    fill = _LazyMethod()
+    design = _LazyMethod()
+    cross_validate = _LazyMethod()
+    select = _LazyMethod()
 
 
 @xr.register_dataarray_accessor("rbk")
 class DataArrayAccessor:
-    """The same calls without ``var``. Covariates, weights and errors are among the coordinates."""
+    """This is ``da.rbk``, which has the same calls without ``var``.
+
+    Covariates, weights and errors must be among the array's coordinates.
+    """
 
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
 
-    fit = _Method(fills_in_var=True)
-    reduce = _Method(fills_in_var=True)
-    krige = _Method(fills_in_var=True)
-    fill = _Method(fills_in_var=True)
-    design = _Method()
-    cross_validate = _Method(fills_in_var=True)
-    select = _Method(fills_in_var=True)
+    fit = _LazyMethod(supplies_var=True)
+    reduce = _LazyMethod(supplies_var=True)
+    krige = _LazyMethod(supplies_var=True)
+    fill = _LazyMethod(supplies_var=True)
+    design = _LazyMethod()
+    cross_validate = _LazyMethod(supplies_var=True)
+    select = _LazyMethod(supplies_var=True)

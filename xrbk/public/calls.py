@@ -1,4 +1,9 @@
-"""The typed calls behind the accessor."""
+"""These are the functions behind ``ds.rbk``, and their docstrings are its reference.
+
+Each takes the same steps: it turns its options into `Settings`, reads the variable as
+`Observations`, and hands both to a job in `xrbk.jobs`. A call on several variables checks them all
+before it fits any.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +23,6 @@ from xrbk.chain.settings import Settings
 from xrbk.components.global_levels.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
-from xrbk.io.writing.chunks import merged_chunks
-from xrbk.io.writing.maps import StoreOptions, check_destination, write_map
 from xrbk.io.writing.packing import check_dtype
 from xrbk.jobs import design as designing
 from xrbk.jobs import fill as filling
@@ -28,10 +31,11 @@ from xrbk.jobs import validate
 from xrbk.jobs.cell_covariates import with_cell_means
 from xrbk.jobs.folds import Folds
 from xrbk.jobs.gaps import Gaps
-from xrbk.jobs.labels import merged_maps, with_scalar
+from xrbk.jobs.labels import with_scalar
 from xrbk.jobs.plan import carry_out, plan
 from xrbk.jobs.predict import request_for
 from xrbk.public.basis import Basis, functions_of
+from xrbk.public.delivery import check_store, chunked_for, deliver
 from xrbk.public.model import Model, Statistics
 from xrbk.public.options import (
     NO_BASIS,
@@ -40,13 +44,15 @@ from xrbk.public.options import (
     KrigeOptions,
     ModelOptions,
     PredictOptions,
-    known,
-    pick,
+    options_among,
+    refuse_unknown,
     settings_of,
 )
 
 
 class Selection(NamedTuple):
+    """This is what `select` returns: every candidate's scores, and the best one's model."""
+
     scores: xr.Dataset
     model: Model
 
@@ -70,11 +76,12 @@ def reduce(
         σδ², so they hold it fixed at this value. `fit` estimates it, in
         ``model.params.fine_variance``.
     """
-    known(options, DataOptions)
+    refuse_unknown(options, DataOptions)
     settings = settings_of(options, progress)
     if settings.footprint and settings.time:
         raise ValueError("reduce takes footprint= or time=, and not both. Use fit.")
-    observations = read(with_cell_means(data, var, settings, settings.domain), var, settings)
+    data = with_cell_means(data, var, settings, settings.domain)
+    observations = read(data, var, settings)
     if fine_variance is not None:
         positive("fine_variance", fine_variance, or_zero=True)
         if not observations.terms.noise.mixed:
@@ -148,10 +155,12 @@ def fit(
     progress : bool, default False
         Show progress for each long stage.
     """
-    known(options, ModelOptions)
+    refuse_unknown(options, ModelOptions)
     settings = settings_of(options, progress)
-    observations = read(with_cell_means(data, var, settings, settings.domain), var, settings)
-    return Model(carry_out(plan(observations, settings), observations, settings, Purpose()))
+    data = with_cell_means(data, var, settings, settings.domain)
+    observations = read(data, var, settings)
+    planned = plan(observations, settings)
+    return Model(carry_out(planned, observations, settings, Purpose()))
 
 
 def krige(
@@ -167,30 +176,32 @@ def krige(
 
     Takes the options of `fit` and of `Model.write`. ``var`` may be a list of variables.
     """
-    known(options, KrigeOptions)
+    refuse_unknown(options, KrigeOptions)
     settings = settings_of(options, progress)
-    each = {
+    observations_of = {
         name: read(with_cell_means(data, name, settings, target), name, settings)
         for name in _names(var)
     }
-    inputs = origins(data) + origins(as_dataset(target, "target"))
-    request_for(**pick(options, PredictOptions))
-    target, merged = _for_store(as_dataset(target, "target"), store)
-    for observations in each.values():
-        _check_store(store, options, observations, target, inputs)
-    results = {
-        name: _model_for(target, own, settings).predict(target, **pick(options, PredictOptions))
-        for name, own in each.items()
-    }
-    dim = options.get("append_dim")
-    results = {name: with_scalar(out, each[name].slices, dim) for name, out in results.items()}
-    return _delivered(results, store, options, inputs, progress, merged)
+    target = as_dataset(target, "target")
+    inputs = origins(data) + origins(target)
+    predict_options = options_among(options, PredictOptions)
+    request_for(**predict_options)  # it refuses bad options, before any time is spent on fitting
+    target, merged_sizes = chunked_for(store, target)
+    for observations in observations_of.values():
+        check_store(store, options, observations, target, inputs)
+
+    results = {}
+    for name, observations in observations_of.items():
+        maps = _model_for(target, observations, settings).predict(target, **predict_options)
+        results[name] = with_scalar(maps, observations.slices, options.get("append_dim"))
+    return deliver(results, store, options, inputs, progress, merged_sizes)
 
 
 def _model_for(target: xr.Dataset, observations: Observations, settings: Settings) -> Model:
-    """Fit a model that reaches all over a target."""
+    """Fit a model whose basis reaches all over a target."""
     purpose = Purpose(Query.of(observations.spec, observations.slices, target).outline)
-    return Model(carry_out(plan(observations, settings), observations, settings, purpose))
+    planned = plan(observations, settings)
+    return Model(carry_out(planned, observations, settings, purpose))
 
 
 def fill(
@@ -224,28 +235,29 @@ def fill(
     max_distance : float, optional
         Fill only this near to an observation: in km on the sphere, else in the coordinates' units.
     """
-    known(options, FillOptions)
-    settings, dtype = settings_of(options, progress, fills=True), options.get("dtype", "float64")
+    refuse_unknown(options, FillOptions)
+    settings = settings_of(options, progress, fills=True)
+    dtype = options.get("dtype", "float64")
     check_dtype(dtype)
-    inputs, each = origins(data), {}
-    data, merged = _for_store(data, store)
+    inputs = origins(data)
+    data, merged_sizes = chunked_for(store, data)
+    to_fill = {}
     for name in _names(var):
         observations = read(data, name, settings)
         gaps = Gaps.of(observations, data, name, where, max_distance, max_gap)
-        inputs, each[name] = inputs + gaps.origins, (observations, gaps)
-        _check_store(store, options, observations, gaps.template, inputs)
-    results = {name: filling.fill(*own, settings, name, dtype) for name, own in each.items()}
-    return _delivered(results, store, options, inputs, progress, merged)
+        inputs += gaps.origins
+        check_store(store, options, observations, gaps.template, inputs)
+        to_fill[name] = (observations, gaps)
 
-
-def _for_store(
-    data: xr.Dataset, store: StoreLike | None
-) -> tuple[xr.Dataset, dict[str, tuple[int, int]]]:
-    """A lazy result keeps the chunks that it was given, and a written one need only store them."""
-    return (data, {}) if store is None else merged_chunks(data)
+    results = {
+        name: filling.fill(observations, gaps, settings, name, dtype)
+        for name, (observations, gaps) in to_fill.items()
+    }
+    return deliver(results, store, options, inputs, progress, merged_sizes)
 
 
 def _names(var: Hashable | list[Hashable]) -> list[Hashable]:
+    """Return ``var`` as a list of names, whether one was given or several."""
     if not isinstance(var, list | Hashable):
         raise TypeError(
             f"Give the values to krige as the name of a variable, not as a {type(var).__name__}."
@@ -255,40 +267,6 @@ def _names(var: Hashable | list[Hashable]) -> list[Hashable]:
     if not var or not all(isinstance(name, Hashable) and var.count(name) == 1 for name in var):
         raise ValueError(f"Give a list of variables' names, each of them once; got {var!r}.")
     return var
-
-
-def _delivered(
-    results: Mapping[Hashable, xr.Dataset],
-    store: StoreLike | None,
-    options: Mapping[str, object],
-    inputs: tuple[str, ...],
-    progress: bool,
-    merged: Mapping[str, tuple[int, int]],
-) -> xr.Dataset:
-    """The variables' maps as one, lazy or written."""
-    out = merged_maps(results) if len(results) > 1 else next(iter(results.values()))
-    if store is None:
-        return out
-    return write_map(out, store, pick(options, StoreOptions), inputs, progress, merged)
-
-
-def _check_store(
-    store: StoreLike | None,
-    options: Mapping[str, object],
-    observations: Observations,
-    target: xr.Dataset | xr.DataArray,
-    inputs: tuple[str, ...],
-) -> None:
-    """Refuse an unusable destination before any time is spent on fitting."""
-    storing, spec = pick(options, StoreOptions), observations.spec
-    if store is not None:
-        labels = Query.of(spec, observations.slices, target).labels
-        labels = with_scalar(labels, observations.slices, storing.get("append_dim"))
-        check_destination(store, storing, inputs, labels, [spec.name])
-    elif storing:
-        raise ValueError(
-            f"{next(iter(storing))}= applies to writing. Pass store= too, or leave it out."
-        )
 
 
 def cross_validate(
@@ -328,11 +306,11 @@ def cross_validate(
         the nearest training values and by the distance to them. With ``transform=`` all are on
         that scale.
     """
-    known(options, ModelOptions)
+    refuse_unknown(options, ModelOptions)
     settings = settings_of(options, progress, fills=True)
     observations = read(data, var, settings, folds)
-    parts = Folds.of(observations, folds, block, seed)
-    return validate.cross_validate(observations, settings, parts, refit)
+    fold_rule = Folds.of(observations, folds, block, seed)
+    return validate.cross_validate(observations, settings, fold_rule, refit)
 
 
 def select(
@@ -367,31 +345,33 @@ def select(
     model : Model
         The winner, fitted to all the data.
     """
-    known(options, ModelOptions)
-    several = [bases] if isinstance(bases, Basis) else bases
-    named = dict(several) if isinstance(several, Mapping) else dict(enumerate(several))
+    refuse_unknown(options, ModelOptions)
+    if isinstance(bases, Basis):
+        bases = [bases]
+    named = dict(bases) if isinstance(bases, Mapping) else dict(enumerate(bases))
     if not named or "basis" in options:
         raise ValueError("Give the candidates as a list or dict of bases, and no basis=.")
     if options.get("footprint"):
         raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
-    candidates = {name: functions_of(each, NO_BASIS) for name, each in named.items()}
+    candidates = {name: functions_of(basis, NO_BASIS) for name, basis in named.items()}
     settings = settings_of(options, progress)
     observations, *others = (
-        read(data, var, replace(settings, basis=each)) for each in candidates.values()
+        read(data, var, replace(settings, basis=basis)) for basis in candidates.values()
     )
     if any(other.spec != observations.spec for other in others):
         raise ValueError("The candidates mix the plane and the sphere. Compare one kind at a time.")
-    parts = Folds.of(observations, folds, block, seed)
-    scores, best = selecting.select(observations, settings, candidates, by, target, parts)
+    fold_rule = Folds.of(observations, folds, block, seed)
+    scores, best = selecting.select(observations, settings, candidates, by, target, fold_rule)
     return Selection(scores, Model(best))
 
 
 def design(
     data: xr.Dataset, basis: Basis, *, x: str | None = None, y: str | None = None
 ) -> xr.DataArray:
-    """S at the coordinates, lazily, in ``sparse.COO`` blocks over (their dims, ``knot``).
+    """Return the basis matrix S lazily, in ``sparse.COO`` blocks over (their dims, ``knot``).
 
-    Rows outside the basis, or without coordinates, are zero.
+    It holds each basis function's value at each of the data's places. Rows outside the basis, or
+    without coordinates, are zero.
     """
     functions = functions_of(basis, "design takes an xrbk.Basis, such as model.basis.")
     return designing.design(data, functions, x, y)

@@ -1,4 +1,8 @@
-"""`Statistics` and `Model`. Each gives the other, so they share a file."""
+"""This module holds `Statistics` and `Model`, the two objects that users keep, and `load`.
+
+Each is a thin handle on a private record, a `Reduction` or a `Fit`, and its methods call the jobs
+in `xrbk.jobs`. They share a file because each gives the other.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,14 @@ from xrbk.jobs.residuals import residuals
 from xrbk.jobs.simulate import simulate
 from xrbk.public import reprs
 from xrbk.public.basis import Basis
-from xrbk.public.options import FitOptions, PredictOptions, WriteOptions, known, pick, settings_of
+from xrbk.public.options import (
+    FitOptions,
+    PredictOptions,
+    WriteOptions,
+    options_among,
+    refuse_unknown,
+    settings_of,
+)
 from xrbk.public.parameters import Parameters, parameters_of
 from xrbk.public.plots import plot_model
 
@@ -41,11 +52,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
-    """All that a fit needs of the data, in a size that depends on the basis alone.
+    """Statistics hold all that a fit needs of the data, in a size that only the basis sets.
 
     They come from ``ds.rbk.reduce`` or `load`. Statistics over the same basis and terms add,
-    with ``+`` or ``sum``, to those of all their data together. V is diag(1 / weights); where
-    ``error=`` varies or comes with weights it is fine_variance / weights + error².
+    with ``+`` or ``sum``, to those of all their data together.
+
+    Below, S is the basis matrix and y holds the values. V is diag(1 / weights); where ``error=``
+    varies or comes with weights it is fine_variance / weights + error².
     """
 
     _reduction: Reduction
@@ -82,7 +95,7 @@ class Statistics:
 
     def fit(self, *, progress: bool = False, **options: Unpack[FitOptions]) -> Model:
         """Fit a model without reading the data again. Takes the fit options of ``ds.rbk.fit``."""
-        known(options, FitOptions)
+        refuse_unknown(options, FitOptions)
         return Model(fit_statistics(self._reduction, settings_of(options, progress)))
 
     def save(
@@ -96,11 +109,13 @@ class Statistics:
         formats.save(self._reduction, store, overwrite, storage_options)
 
     def __add__(self, other: Statistics) -> Statistics:
+        """Return the statistics of both sets of data together."""
         if not isinstance(other, Statistics):
             return NotImplemented
         return Statistics(self._reduction + other._reduction)
 
     def __radd__(self, other: int) -> Statistics:
+        """Add to zero, which is where ``sum`` starts."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[type, bytes]]:
@@ -118,14 +133,15 @@ class Statistics:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A reduced basis kriging model, from ``ds.rbk.fit``, `Statistics.fit` or `load`.
+    """This is a reduced basis kriging model, from ``ds.rbk.fit``, `Statistics.fit` or `load`.
 
     A *target* is any Dataset or DataArray with the coordinates and the model's covariates.
     With ``time=`` it may have times of its own.
     Results are NaN where the basis does not reach or a covariate is missing.
 
-    A model of several slices, or with tiles, solves each when it is needed, so it reads its data
-    again, and refuses if they have changed. A model from `save` and `load` needs no input.
+    A *slice* is one of several fields that were fitted together, such as a day, and a *tile* is a
+    patch of the finest levels. A model with either solves each when it is needed, so it reads its
+    data again, and refuses if they have changed. A model from `save` and `load` needs no input.
     """
 
     _fit: Fit
@@ -144,7 +160,7 @@ class Model:
 
     @property
     def params(self) -> Parameters:
-        """The covariance, to pass as ``params=``. A batch's has ``rescale=True``."""
+        """The covariance, to pass as ``params=``. With several slices it has ``rescale=True``."""
         return parameters_of(self._covariance, self.basis)
 
     @property
@@ -169,7 +185,10 @@ class Model:
 
     @property
     def log_likelihood(self) -> float:
-        """The method's own (restricted for REML, of y* for ``"reduced"``), over all slices."""
+        """The method's own log-likelihood, summed over the slices.
+
+        For REML it is the restricted one, and for ``"reduced"`` that of the projected data y*.
+        """
         return self._levels.log_likelihood
 
     @property
@@ -187,7 +206,7 @@ class Model:
         exceed: ArrayLike = (),
         dtype: DTypeLike = "float64",
     ) -> xr.Dataset:
-        """The kriging mean and its standard error, lazily, on the target's dims and coordinates.
+        """Return the kriging mean and its standard error lazily, on the target's coordinates.
 
         Parameters
         ----------
@@ -241,12 +260,14 @@ class Model:
         **options
             Those of `predict`.
         """
-        known(options, WriteOptions)
-        inputs = self._fit.origins + origins(target := as_dataset(target, "target"))
-        target, merged = merged_chunks(target)
-        lazy = self.predict(target, **pick(options, PredictOptions))
-        lazy = with_scalar(lazy, self._fit.slices, options.get("append_dim"))
-        return write_map(lazy, store, pick(options, StoreOptions), inputs, progress, merged)
+        refuse_unknown(options, WriteOptions)
+        target = as_dataset(target, "target")
+        inputs = self._fit.origins + origins(target)
+        target, merged_sizes = merged_chunks(target)
+        maps = self.predict(target, **options_among(options, PredictOptions))
+        maps = with_scalar(maps, self._fit.slices, options.get("append_dim"))
+        store_options = options_among(options, StoreOptions)
+        return write_map(maps, store, store_options, inputs, progress, merged_sizes)
 
     def average(
         self,
@@ -257,7 +278,7 @@ class Model:
         area: xr.DataArray | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
-        """Area-weighted means over regions, with errors that allow for correlation between cells.
+        """Return area-weighted means over regions, with errors that allow for correlated cells.
 
         Each cell's δ is independent, so it averages away. Cells that cannot be predicted are
         left out, and ``covered`` gives the share of each region's area that was used.
@@ -285,15 +306,16 @@ class Model:
         seed: int | None = None,
         dtype: DTypeLike = "float64",
     ) -> xr.Dataset:
-        """Lazy conditional simulations along ``draw``, with the trend's uncertainty and δ.
+        """Return lazy conditional simulations, along ``draw``.
 
+        They include the trend's uncertainty and the fine-scale variation δ.
         One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
         return simulate(self._fit, target, draws, seed, dtype)
 
     def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-        """Each observation against its prediction from all the others, lazily.
+        """Compare each observation with its prediction from all the others, lazily.
 
         ``data`` must be those that the model was fitted to. The results are ``var_residual``, on
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
@@ -302,15 +324,15 @@ class Model:
         return residuals(self._fit, data)
 
     def isel(self, **positions: ArrayLike | slice) -> Model:
-        """The model of some slices, chosen by position as in xarray."""
+        """Return the model of some slices, chosen by position as in xarray."""
         return self._take(self._positions.isel(positions))
 
     def sel(self, **labels: object) -> Model:
-        """The model of some slices, chosen by label as in xarray."""
+        """Return the model of some slices, chosen by label as in xarray."""
         return self._take(self._positions.sel(labels))
 
     def plot(self) -> Figure:
-        """Draw the global levels' correlation and anisotropy, and any memory; return the figure."""
+        """Plot the global levels' correlation and anisotropy, and any correlation in time."""
         return plot_model(self._fit, self._covariance)
 
     def save(
@@ -325,21 +347,26 @@ class Model:
 
     @property
     def _levels(self) -> Levels:
+        """The fitted trend and basis functions, without any tiles."""
         return levels_of(self._fit)
 
     @property
     def _covariance(self) -> Covariance:
+        """The covariance parameters, which all the slices must share."""
         if len(self._levels.estimation.covariances) > 1:
             raise ValueError("Each slice has its own parameters. Take one with model.isel() first.")
         return self._levels.estimation.covariances[0]
 
     @property
     def _positions(self) -> xr.DataArray:
+        """Each slice's position, with its labels, so that xarray can do the selecting."""
         return self._fit.slices.label(np.arange(self._fit.slices.count))
 
     def _take(self, chosen: xr.DataArray) -> Model:
+        """Return the model of the slices that are left in a selection from `_positions`."""
         if not chosen.size:
             raise ValueError("That selects no slice of the model. Check the labels.")
+        # The name is one that no coordinate can have.
         slices = Slices.of(chosen.to_dataset(name="/"), chosen.dims)
         return Model(self._fit.take(chosen.values.ravel().tolist(), slices))
 
@@ -357,13 +384,14 @@ class Model:
 
 
 def _unpickled(kind: type, content: bytes) -> object:
+    """Return a `Model` or `Statistics` around the record that was pickled as ``content``."""
     return kind(pickle.loads(content))
 
 
 def load(store: StoreLike, *, storage_options: Attrs | None = None) -> Any:
     """Open a saved `Model` or `Statistics`. Nothing in the store is ever run as code.
 
-    The slices of a batch are read when they are needed.
+    If there are several slices, each is read when it is needed.
 
     Parameters
     ----------

@@ -1,4 +1,8 @@
-"""The keyword options that several calls share."""
+"""This module lists the keyword options that several calls share, and turns them into `Settings`.
+
+Each class is a group of options, and a call takes one group as its ``**options``. The docstrings of
+``fit``, `Model.predict` and `Model.write` say what the options mean.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,8 @@ NO_BASIS = "basis= must be an xrbk.Basis, such as xrbk.Basis.triangular(...)."
 
 
 class DataOptions(TypedDict, total=False):
+    """These options decide the sums that the data are reduced to. ``reduce`` takes them."""
+
     x: str
     y: str
     geometry: Literal["plane", "sphere"]
@@ -37,6 +43,8 @@ class DataOptions(TypedDict, total=False):
 
 
 class FitOptions(TypedDict, total=False):
+    """These options decide how a model is fitted to the sums. `Statistics.fit` takes them."""
+
     prior: Literal["markov", "identity", "full"]
     method: Literal["reml", "ml", "reduced", "em", "moments"]
     anisotropy: bool | None
@@ -49,6 +57,8 @@ class FitOptions(TypedDict, total=False):
 
 
 class PredictOptions(TypedDict, total=False):
+    """These options decide which maps are made. `Model.predict` takes them."""
+
     se: bool
     parts: bool
     quantiles: ArrayLike
@@ -57,55 +67,69 @@ class PredictOptions(TypedDict, total=False):
 
 
 class ModelOptions(DataOptions, FitOptions, total=False):
+    """These are all the options of ``fit``. The two added here need the data themselves."""
+
     detail: bool | float | Literal["pyramid", "tiles"] | None
     robust: bool
 
 
 class WriteOptions(PredictOptions, StoreOptions, total=False):
-    pass
+    """These are the options of `Model.write`, which predicts and stores."""
 
 
 class KrigeOptions(ModelOptions, WriteOptions, total=False):
-    pass
+    """These are the options of ``krige``, which fits, predicts and may store."""
 
 
 class FillOptions(ModelOptions, StoreOptions, total=False):
+    """These are the options of ``fill``, which fits, fills the gaps and may store."""
+
     dtype: DTypeLike
 
 
-def known(options: Attrs, kind: type) -> None:
-    for name in options.keys() - set(names := sorted(kind.__annotations__)):
-        close = difflib.get_close_matches(name, names, 1)
-        hint = f"Did you mean {close[0]}=?" if close else f"The options are {', '.join(names)}."
+def refuse_unknown(options: Attrs, group: type) -> None:
+    """Refuse an option that is not in this group, and suggest the one that may have been meant."""
+    names = sorted(group.__annotations__)
+    for name in options:
+        if name in names:
+            continue
+        similar = difflib.get_close_matches(name, names, 1)
+        hint = f"Did you mean {similar[0]}=?" if similar else f"The options are {', '.join(names)}."
         raise TypeError(f"{name}= is not an option of this call. {hint}")
 
 
-def pick(options: Attrs, kind: type) -> Any:
-    return {name: value for name, value in options.items() if name in kind.__annotations__}
+def options_among(options: Attrs, group: type) -> Any:
+    """Return those of the options that are in this group."""
+    return {name: value for name, value in options.items() if name in group.__annotations__}
 
 
 def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings:
-    """The model's options, with the public handles among them opened.
+    """Return the model's options as settings, with a `Basis` or `Parameters` unwrapped.
 
     Only a call that ``fills`` the data's own gaps may ask for the pyramid.
     """
-    given = pick(options, ModelOptions)
-    if fills and given.get("footprint"):
+    fields = options_among(options, ModelOptions)
+    if fills and fields.get("footprint"):
         raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
-    if isinstance(given.get("detail"), str):
-        one_of("detail", given["detail"], ("pyramid", "tiles", True, False))
-        if (solver := given.pop("detail")) == "pyramid" and not fills:
+
+    if isinstance(fields.get("detail"), str):
+        solver = fields.pop("detail")
+        one_of("detail", solver, ("pyramid", "tiles", True, False))
+        if solver == "pyramid" and not fills:
             raise ValueError(
                 "detail='pyramid' fills a grid's own gaps and makes no model. Use it with fill() "
                 "or cross_validate(), or leave it out here."
             )
-        given["solver"] = solver
-    if (basis := given.get("basis")) is not None:
-        given["basis"] = functions_of(basis, NO_BASIS)
-    if (params := given.get("params")) is not None:
+        fields["solver"] = solver
+
+    if fields.get("basis") is not None:
+        fields["basis"] = functions_of(fields["basis"], NO_BASIS)
+
+    params = fields.get("params")
+    if params is not None:
         if not isinstance(params, Parameters):
             raise TypeError("params= must be an xrbk.Parameters, such as model.params.")
-        given["params"] = covariance_of(params)
+        fields["params"] = covariance_of(params)
         if params.basis is not None:
-            given["params_basis"] = functions_of(params.basis, NO_BASIS)
-    return Settings(**given, progress=progress)
+            fields["params_basis"] = functions_of(params.basis, NO_BASIS)
+    return Settings(**fields, progress=progress)

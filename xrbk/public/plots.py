@@ -1,4 +1,7 @@
-"""Pictures of a basis, a model and its calibration. They need the ``plot`` extra."""
+"""This module draws a basis, a model's covariance, and the calibration of its errors.
+
+matplotlib comes with the ``plot`` extra, and is imported only when something is drawn.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xrbk._support import extra
+from xrbk._support import Array, extra
 from xrbk.basis.functions import BasisFunctions
 from xrbk.chain.fit import Fit
 from xrbk.components.global_levels import levels_of
@@ -20,61 +23,81 @@ if TYPE_CHECKING:
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return ax or extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    """Return the caller's axes, or else those of a new figure."""
+    if ax is None:
+        _, ax = extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
 
 
 def plot_basis(basis: BasisFunctions, ax: Axes | None) -> Axes:
+    """Draw each level's knots, and return the axes."""
     ax = _axes(ax)
     spherical = basis.geometry.spherical
+    unit = " km" if spherical else ""
     for level, (knots, spacing) in enumerate(zip(basis.knots, basis.spacings, strict=True)):
         x, y = knots.T
         if spherical and np.ptp(x % 360) < np.ptp(x) - 30:
-            x = x % 360
+            x = x % 360  # a region across the antimeridian is drawn in one piece
+        # A coarse level has few knots, which are drawn large and on top.
         size = float(np.clip(3000 / len(knots), 0.2, 50))
-        label = f"level {level}: {len(knots):,} knots, {spacing:.3g}{' km' * spherical} apart"
+        label = f"level {level}: {len(knots):,} knots, {spacing:.3g}{unit} apart"
         ax.scatter(x, y, s=size, linewidths=0, label=label, zorder=2 + size, rasterized=True)
-    names = ("longitude", "latitude") if spherical else ("x", "y")
-    ax.set(xlabel=names[0], ylabel=names[1], aspect="equal")
+    ax.set(
+        xlabel="longitude" if spherical else "x",
+        ylabel="latitude" if spherical else "y",
+        aspect="equal",
+    )
     legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
     for handle in legend.legend_handles:
         handle.set_sizes([20])  # type: ignore[union-attr]
     return ax
 
 
-def plot_model(fit: Fit, parameters: Covariance) -> Figure:
-    panels = [draw for each in fit.components for draw in each.panels(fit)]
-    count = 2 + len(panels)
-    figure, (left, right, *more) = extra("matplotlib.pyplot", "plot").subplots(
-        1, count, figsize=(5 * count, 4), layout="constrained"
-    )
-    for draw, ax in zip(panels, more, strict=True):
+def plot_model(fit: Fit, covariance: Covariance) -> Figure:
+    """Draw the levels' correlation and anisotropy, and any panels that the components add."""
+    further_panels = [draw for component in fit.components for draw in component.panels(fit)]
+    count = 2 + len(further_panels)
+    pyplot = extra("matplotlib.pyplot", "plot")
+    figure, axes = pyplot.subplots(1, count, figsize=(5 * count, 4), layout="constrained")
+    correlation_ax, anisotropy_ax, *further_axes = axes
+    for draw, ax in zip(further_panels, further_axes, strict=True):
         draw(ax)
+
     basis = levels_of(fit).basis
+    for level, (distance, correlation) in enumerate(correlation_curves(basis, covariance)):
+        label = f"level {level}, spacing {basis.spacings[level]:.3g}"
+        correlation_ax.plot(distance, correlation, label=label)
+        ratio = covariance.anisotropy[level] if covariance.anisotropy else 1.0
+        angle = covariance.angles[level] if covariance.angles else 0.0
+        anisotropy_ax.plot(*_ellipse(ratio, angle), label=f"level {level}, ratio {ratio:.2g}")
+
     unit = fit.spec.length_unit
-    turn = np.linspace(0, 2 * np.pi, 200)
-    for level, (distance, correlation) in enumerate(correlation_curves(basis, parameters)):
-        left.plot(
-            distance, correlation, label=f"level {level}, spacing {basis.spacings[level]:.3g}"
-        )
-        ratio = parameters.anisotropy[level] if parameters.anisotropy else 1.0
-        angle = np.radians(parameters.angles[level]) if parameters.angles else 0.0
-        outline = (np.sqrt(ratio) * np.cos(turn) + 1j * np.sin(turn) / np.sqrt(ratio)) * np.exp(
-            1j * angle
-        )
-        right.plot(outline.real, outline.imag, label=f"level {level}, ratio {ratio:.2g}")
-    left.set(
-        xscale="log", xlabel=f"distance [{unit}]" if unit else "distance", ylabel="correlation"
+    correlation_ax.set(
+        xscale="log",
+        xlabel=f"distance [{unit}]" if unit else "distance",
+        ylabel="correlation",
+        title="Correlation, averaged over directions",
     )
-    left.set_title("Correlation, averaged over directions")
-    right.set(
+    anisotropy_ax.set(
         aspect="equal",
         xlabel="x or east",
         ylabel="y or north",
         title="Anisotropy: range by direction, relative",
     )
-    left.legend(fontsize="small")
-    right.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    correlation_ax.legend(fontsize="small")
+    anisotropy_ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _ellipse(ratio: float, angle: float) -> tuple[Array, Array]:
+    """Return x and y around an ellipse of the unit circle's area.
+
+    ``ratio`` is that of its axes, and the longer one lies ``angle`` degrees anticlockwise from x.
+    """
+    phase = np.linspace(0, 2 * np.pi, 200)
+    along_x = np.sqrt(ratio) * np.cos(phase) + 1j * np.sin(phase) / np.sqrt(ratio)
+    rotated = along_x * np.exp(1j * np.radians(angle))
+    return rotated.real, rotated.imag
 
 
 def plot_calibration(scores: xr.Dataset, *, ax: Axes | None = None) -> Axes:
