@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import xrbk
 from xrbk.blocks import keep
-from xrbk.components.history import recall as recalling
+from xrbk.components.history import smoother_tasks
 from xrbk.field.series import TemporalCovariance, smooth_series
 
 MEMORY = 3.0
@@ -101,8 +101,8 @@ def test_near_the_dense_space_time_oracle(data, maps, alone):
 def test_the_memory_and_the_persistent_share_come_back():
     data = cube(60, (24, 30), seed=1)[0]
     model = data.rbk.fit("t", time="time")
-    (found,) = model._fit.components[0].state.memories
-    assert found.smooth.memory == pytest.approx(MEMORY, rel=0.35)
+    (found,) = model._fit.components[0].state.covariances
+    assert found.smooth_field.memory == pytest.approx(MEMORY, rel=0.35)
     assert found.persistent_share == pytest.approx(0.5, abs=0.15)
     assert 0.93 <= in_gaps(data, model.predict(data)).coverage <= 0.97
 
@@ -145,7 +145,7 @@ def test_order_calendars_and_chunks_do_not_matter(data, maps, monkeypatch):
 
 
 def test_runs_of_time_join(data, fitted, maps, monkeypatch):
-    monkeypatch.setattr(recalling, "RUN", 8)
+    monkeypatch.setattr(smoother_tasks, "_RUN_LENGTH", 8)
     assert (abs(fitted.predict(data).t - maps.t) / maps.t_se).mean() < 0.15
 
 
@@ -225,7 +225,7 @@ def test_tables_and_moving_swaths(data, alone):
     assert in_gaps(swath, swath.rbk.fill("t", time="time")).rmse < 0.75 * apart
 
 
-def test_statistics_remember_too(data, alone, tmp_path):
+def test_statistics_have_a_history_too(data, alone, tmp_path):
     data.rbk.reduce("t", time="time").save(tmp_path / "sums")
     scores = in_gaps(data, xrbk.load(tmp_path / "sums").fit().predict(data))
     assert scores.rmse < 0.8 * in_gaps(data, alone.predict(data)).rmse

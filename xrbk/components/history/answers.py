@@ -1,4 +1,13 @@
-"""The answers of a fit with a history: those for the anomalies, plus what was recalled."""
+"""This module gives the answers of a fit with a history, at any places and times.
+
+    mean     = the temporal prediction + the kriged anomaly
+    variance = the anomaly's kriging variance + the smooth field's excess + the detail's excess
+
+The excess variances are defined in the package's docstring. A time without data has no anomaly, and
+its excess is then the whole variance of the temporal prediction. Draws and regional means take the
+smooth field's excess as one error over the whole slice, which is cautious, and the detail's as
+independent from place to place.
+"""
 
 from __future__ import annotations
 
@@ -20,74 +29,87 @@ from xrbk.blocks.source import Source
 from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Fit
 from xrbk.components.global_levels import levels_of
-from xrbk.components.history.recall import (
-    FINE_DOUBT,
-    LASTING,
-    RECALLED,
-    TREND,
-    WIDE_DOUBT,
-    Moments,
+from xrbk.components.history.smoother_tasks import (
+    DETAIL_EXCESS,
+    SMOOTH_EXCESS,
+    TEMPORAL_MEAN,
+    TEMPORAL_PATTERN,
+    TEMPORAL_TREND,
     anomalies,
-    recalled,
+    temporal_prediction,
 )
-from xrbk.components.history.state import Histories
+from xrbk.components.history.state import HistoryState, SeriesTimes
 from xrbk.field.batch import AREA, REGION, VALUE, Batch
 from xrbk.field.grouped import Grouped
 from xrbk.field.outputs import Normal, Predictor, Request
 from xrbk.field.regions import RegionalMeans
 from xrbk.field.transforms import Predictive
 
-_LAGS = 8  # times that a draw's errors are shared over
+_LAGS = 8  # times over which a draw's errors are correlated. Set by judgement.
 
 
 @dataclass(frozen=True, eq=False)
-class RecalledAnswers(Answers):
+class HistoryAnswers(Answers):
+    """These answers add the temporal prediction to the answers of the rest of the chain."""
+
     fit: Fit
-    history: Histories
+    state: HistoryState
 
     extra_parts = ("_pattern",)
 
     @cached
-    def moments(self) -> Moments:
+    def wanted(self) -> SeriesTimes:
         """The series and the time of each slice that the target asks for."""
-        timing, own, slices = self.fit.spec.time, self.fit.slices, self.query.target.slices
-        assert timing
-        course, time = self.history.locate(self.history.positions)
+        fitted = self.state.selected_slices()
         if not self.query.own_times:
-            return Moments(course, time)
-        courses = xr.Variable(own.dims, course.reshape(own.shape)).isel({timing.dim: 0})
-        times = slices.coords.variables[timing.name]
-        parts = courses, xr.Variable(times.dims, timing.numbers(times))
-        return Moments(*(part.set_dims(slices.sizes).values.ravel() for part in parts))
+            return fitted
+        # The target's times are crossed with the model's series.
+        timing = self.fit.spec.time
+        assert timing
+        series = xr.Variable(self.fit.slices.dims, fitted.series.reshape(self.fit.slices.shape))
+        series = series.isel({timing.dim: 0})
+        slices = self.query.target.slices
+        labels = slices.coords.variables[timing.name]
+        times = xr.Variable(labels.dims, timing.numbers(labels))
+        return SeriesTimes(
+            series.set_dims(slices.sizes).values.ravel(),
+            times.set_dims(slices.sizes).values.ravel(),
+        )
 
     @property
     def has_data(self) -> Array:
-        return self.moments.positions(self.history) >= 0
+        """Whether each wanted slice has data, and so an anomaly."""
+        return self.state.has_data(self.wanted)
 
     @cached
-    def anomalies(self) -> Answers:
-        """The rest of the chain, with a slice for each moment: its own, or the nearest in time."""
-        history, nearest = self.history, []
-        course, time = history.locate(history.positions)
-        empty = history.empty[list(history.positions)]
-        for own, when, held in zip(*self.moments, self.has_data, strict=True):
-            distance = np.where((course == own) & ~empty, abs(time - when), np.inf)
-            nearest.append(int(np.argmin(distance)))
-            if held and distance.min() > 0:
+    def of_anomalies(self) -> Answers:
+        """The answers of the rest of the chain, with one slice for each wanted one.
+
+        A time without data gets the nearest with data. That one's mean is not used, but its draws
+        lend their correlation in space.
+        """
+        fitted = self.state.selected_slices()
+        empty = self.state.empty[list(self.state.selected)]
+        nearest = []
+        for series, time, has_data in zip(*self.wanted, self.has_data, strict=True):
+            lags = np.where((fitted.series == series) & ~empty, abs(fitted.time - time), np.inf)
+            if has_data and lags.min() > 0:
                 raise ValueError(
                     "The target has a time that was left out by sel() or isel(). Use the whole "
                     "model, or drop the target's times."
                 )
-        rest = replace(self.fit, components=self.fit.components[1:]).with_predictive(Predictive())
-        return rest.take(nearest, self.query.target.slices).answers(self.query)
+            nearest.append(int(np.argmin(lags)))
+        anomaly_fit = replace(self.fit, components=self.fit.components[1:])
+        anomaly_fit = anomaly_fit.with_predictive(Predictive())
+        return anomaly_fit.take(nearest, self.query.target.slices).answers(self.query)
 
     @property
     def token(self) -> str:
-        return tokenize(self.fit.token, self.moments)
+        return tokenize(self.fit.token, self.wanted)
 
     @property
     def level_count(self) -> int:
-        return self.anomalies.level_count
+        return self.of_anomalies.level_count
 
     @property
     def has_local_variance(self) -> bool:
@@ -95,124 +117,170 @@ class RecalledAnswers(Answers):
         return any(covariance.local for covariance in covariances)
 
     def prepared(self, source: Source) -> Source:
-        return source.plus(recalled(self.history, self.fit.spec.terms, self.moments, source))
+        """Return the source with the arrays of the temporal prediction."""
+        terms = self.fit.spec.terms
+        return source.plus(temporal_prediction(self.state, terms, self.wanted, source))
 
     def predictors(
         self, graph: Graph, source: Source, variance: bool = True
     ) -> list[list[TaskRef]]:
-        make, fields = (
-            partial(_Recalled, self.level_count),
-            self.anomalies.predictors(graph, source),
-        )
+        make = partial(_SumPredictor, self.level_count)
+        anomaly_predictors = self.of_anomalies.predictors(graph, source)
         # A slice that counts in the history may still have too few values for a fit of its own.
-        shared = levels_of(self.fit).estimation.covariances[0]
-        unfitted = self.has_data * (shared.fine_variance + sum(shared.variances))
-        return [
-            [graph.add("xrbk-field", make, field if held else None, variance) for field in own]
-            for own, held, variance in zip(fields, self.has_data, unfitted.tolist(), strict=True)
-        ]
+        covariance = levels_of(self.fit).estimation.covariances[0]
+        prior_variance = float(covariance.fine_variance + sum(covariance.variances))
+        by_slice = []
+        for by_chunk, has_data in zip(anomaly_predictors, self.has_data, strict=True):
+            if has_data:
+                tasks = [graph.add("xrbk-field", make, task, prior_variance) for task in by_chunk]
+            else:
+                tasks = [graph.add("xrbk-field", make, None, 0.0) for _ in by_chunk]
+            by_slice.append(tasks)
+        return by_slice
 
     def for_residuals(self, data: Source) -> tuple[Answers, Source]:
-        if not all(map(np.array_equal, self.moments, self.history.locate(self.history.positions))):
+        if not all(map(np.array_equal, self.wanted, self.state.selected_slices())):
             raise ValueError(
                 "These are not the model's times. Pass the data that it was fitted to."
             )
-        left = anomalies(self.history, self.fit.spec.terms, data)
-        return self.anomalies.for_residuals(data.plus({VALUE: left}))
+        values = anomalies(self.state, self.fit.spec.terms, data)
+        return self.of_anomalies.for_residuals(data.plus({VALUE: values}))
 
     def draws(self, count: int, seed: int, dtype: DTypeLike) -> da.Array:
-        """The anomalies' errors, shared between times and scaled to the whole error."""
-        target, drawn = self.query.target, self.anomalies.draws(count, seed, dtype)
-        source, shape = target.source(), (count, -1, *target.sizes.values())
-        rows = partial(Request().rows, Predictive(), False)
-        mean, se = self.anomalies.map(source, [rows], 2, "standardise")
-        more = self.prepared(source).arrays
-        held = self.has_data.reshape(*source.slices, *[1] * len(source.chunks))
-        errors = self._in_time(((drawn - mean) / da.maximum(se, 1e-150)).reshape(shape))
+        """Return draws of mean + √(anomaly's variance + detail's excess) u + √(smooth excess) w.
+
+        u is the standardised error of a draw of the anomaly, and w is one normal number for a whole
+        slice. Both are correlated in time.
+        """
+        target = self.query.target
+        anomaly_draws = self.of_anomalies.draws(count, seed, dtype)
+        source = target.source()
+        mean_and_error = partial(Request().rows, Predictive(), False)
+        mean, standard_error = self.of_anomalies.map(source, [mean_and_error], 2, "standardise")
+        temporal = self.prepared(source).arrays
+        has_data = self.has_data.reshape(*source.slices, *[1] * len(source.chunks))
+
+        u = (anomaly_draws - mean) / da.maximum(standard_error, 1e-150)
+        u = self._correlated_in_time(u.reshape((count, -1, *target.sizes.values())))
+        u = u.reshape(anomaly_draws.shape)
         streams = [np.random.default_rng([seed, draw, 2]) for draw in range(count)]
-        common = self._in_time(np.array([each.standard_normal(source.count) for each in streams]))
-        values = more[RECALLED] + held * mean
-        values = values + np.sqrt(held * se**2 + more[FINE_DOUBT]) * errors.reshape(drawn.shape)
-        values = values + np.sqrt(more[WIDE_DOUBT]) * common.reshape(count, *held.shape)
+        normals = np.array([stream.standard_normal(source.count) for stream in streams])
+        w = self._correlated_in_time(normals).reshape(count, *has_data.shape)
+
+        values = temporal[TEMPORAL_MEAN] + has_data * mean
+        values = values + np.sqrt(has_data * standard_error**2 + temporal[DETAIL_EXCESS]) * u
+        values = values + np.sqrt(temporal[SMOOTH_EXCESS]) * w
         return values.map_blocks(self.fit.predictive.value, dtype=float).astype(dtype)
 
+    def _correlated_in_time(self, normals: Lazy) -> Lazy:
+        """Give independent normals e, as (draw, wanted slice, ...), the anomalies' correlation.
+
+        The autoregression x(t) = ρ x(the time before) + √(1 - ρ²) e(t) is written out as a sum over
+        lags, so that it stays lazy. The last lag takes all the variance that is left.
+        """
+        previous, correlation = self._steps_back()
+        lagged = np.arange(len(previous))  # the slice that lies so many lags before each
+        carried = np.ones(len(previous))  # the product of ρ over those lags
+        terms = []
+        for lag in range(_LAGS):
+            is_last = lag == _LAGS - 1
+            weights = carried if is_last else carried * np.sqrt(1 - correlation[lagged] ** 2)
+            if weights.any():
+                terms.append(normals[:, lagged] * weights.reshape(-1, *[1] * (normals.ndim - 2)))
+            carried = carried * correlation[lagged]
+            lagged = previous[lagged]
+        return sum(terms[1:], terms[0])
+
+    def _steps_back(self) -> tuple[Array, Array]:
+        """Return the index of the wanted slice before each, and their correlation ρ.
+
+        ρ is that of the smooth field without its persistent pattern, and zero at a series' start.
+        """
+        series, time = self.wanted
+        order = np.lexsort((time, series))
+        previous = np.arange(len(order))
+        previous[order[1:]] = order[:-1]
+        follows_another = (series[previous] == series) & (previous != np.arange(len(order)))
+        correlation = np.zeros(len(order))
+        for index in np.flatnonzero(follows_another):
+            covariance = self.state.covariances[series[index]].smooth_field
+            lag = time[index] - time[previous[index]]
+            fast_share = covariance.fast / (covariance.fast + covariance.noise)
+            correlation[index] = fast_share * np.exp(-lag / covariance.memory)
+        return previous, correlation
+
     def means(self, cells: Source, joint: bool, label: str | None) -> RegionalMeans:
-        """The smooth error in what was recalled is taken to be one error over the whole slice."""
+        """Return the regional means of the temporal prediction, plus those of the anomalies."""
         if not self.fit.predictive.normal or self.query.binned:
             raise ValueError(
                 "With time=, average needs a grid or fixed places, and no transform= or bounds=. "
                 "Average the draws of model.simulate() instead."
             )
-        found, graph = self.anomalies.means(cells, joint, label), Graph()
-        sums = np.zeros((*found.labels.shape, 4))
-        for own, each in zip(sums, graph.run(self.prepared(cells).scan(graph, _sums)), strict=True):
-            own[np.searchsorted(found.labels[0], each.labels)] = each.extra
+        of_anomalies = self.of_anomalies.means(cells, joint, label)
+        graph = Graph()
+        by_slice = graph.run(self.prepared(cells).scan(graph, _sum_over_regions))
+        sums = np.zeros((*of_anomalies.labels.shape, 4))  # (slice, region, sum)
+        for slice_sums, grouped in zip(sums, by_slice, strict=True):
+            slice_sums[np.searchsorted(of_anomalies.labels[0], grouped.labels)] = grouped.extra
+        area, mean_sum, smooth_error_sum, detail_variance_sum = np.moveaxis(sums, -1, 0)
         with np.errstate(invalid="ignore"):
-            mean, wide, fine = np.moveaxis(sums[..., 1:] / sums[..., :1], -1, 0)
-            fine = fine / sums[..., 0]
-        spread = wide**2 + fine
+            mean = mean_sum / area
+            smooth_error = smooth_error_sum / area
+            detail_variance = detail_variance_sum / area / area
+
         if joint:
-            spread = wide[:, :, None] * wide[:, None] + fine[:, :, None] * np.eye(wide.shape[1])
-        mean[self.has_data] += found.mean[self.has_data]
-        spread[self.has_data] += found.spread[self.has_data]
-        return found._replace(mean=mean, spread=spread)
-
-    def _in_time(self, normals: Lazy) -> Lazy:
-        """Independent along their second axis, they come out correlated as the anomalies are."""
-        course, time = self.moments
-        order = np.lexsort((time, course))
-        before = np.arange(len(order))
-        before[order[1:]] = order[:-1]
-        link = np.zeros(len(order))
-        for at in np.flatnonzero((course[before] == course) & (before != np.arange(len(order)))):
-            memory = self.history.memories[course[at]].smooth
-            share = memory.fast / (memory.fast + memory.noise)
-            link[at] = share * np.exp(-(time[at] - time[before[at]]) / memory.memory)
-        # An autoregression, written out and cut short.
-        source, carried, terms = np.arange(len(order)), np.ones(len(order)), []
-        for lag in range(_LAGS):
-            weight = carried * (np.sqrt(1 - link[source] ** 2) if lag < _LAGS - 1 else 1)
-            if weight.any():
-                terms.append(normals[:, source] * weight.reshape(-1, *[1] * (normals.ndim - 2)))
-            source, carried = before[source], carried * link[source]
-        return sum(terms[1:], terms[0])
+            shared = smooth_error[:, :, None] * smooth_error[:, None]
+            spread = shared + detail_variance[:, :, None] * np.eye(area.shape[1])
+        else:
+            spread = smooth_error**2 + detail_variance
+        has_data = self.has_data
+        mean[has_data] += of_anomalies.mean[has_data]
+        spread[has_data] += of_anomalies.spread[has_data]
+        return of_anomalies._replace(mean=mean, spread=spread)
 
 
-class _Recalled(NamedTuple):
-    """One slice's predictor: what the other times imply, plus its anomaly if it has data."""
+class _SumPredictor(NamedTuple):
+    """This predicts one slice: the temporal prediction, which a batch brings, plus the anomaly."""
 
-    levels: int
+    level_count: int
     anomaly: Predictor | None
-    unfitted: float  # the anomaly's variance, if it has no predictor
+    unfitted_variance: float  # of the anomaly, if it has no predictor
 
     def mean(self, batch: Batch) -> Array:
+        """Return the mean at a batch of targets."""
         return self.normal(batch).mean
 
     def normal(self, batch: Batch, parts: bool = False) -> Normal:
+        """Return the mean and the variance. The persistent pattern is among the ``parts``."""
         if self.anomaly:
-            own = self.anomaly.normal(batch, parts)
+            anomaly = self.anomaly.normal(batch, parts)
         else:
             zero = np.where(batch.usable, 0.0, np.nan)
-            own = Normal(
-                zero, zero, self.unfitted, 1.0, np.tile(zero, (self.levels * parts, 1)), zero
-            )
-        return own._replace(
-            mean=own.mean + batch[RECALLED],
-            smooth=own.smooth + batch[WIDE_DOUBT],
-            fine=own.fine + batch[FINE_DOUBT],
-            borrowed=batch[RECALLED] - batch[TREND],
-            extras=(batch[LASTING] + 0 * own.mean,) * parts,
+            levels = np.tile(zero, (self.level_count if parts else 0, 1))
+            anomaly = Normal(zero, zero, self.unfitted_variance, 1.0, levels, zero)
+        pattern = batch[TEMPORAL_PATTERN] + 0 * anomaly.mean  # NaN where the mean is
+        return anomaly._replace(
+            mean=anomaly.mean + batch[TEMPORAL_MEAN],
+            smooth=anomaly.smooth + batch[SMOOTH_EXCESS],
+            fine=anomaly.fine + batch[DETAIL_EXCESS],
+            borrowed=batch[TEMPORAL_MEAN] - batch[TEMPORAL_TREND],
+            extras=(pattern,) if parts else (),
         )
 
 
-def _sums(batch: Batch) -> Grouped:
+def _sum_over_regions(batch: Batch) -> Grouped:
+    """Return each region's Σa, Σa × mean, Σa × √(smooth excess) and Σa² × detail's excess.
+
+    The sums are over a batch's cells, and a is a cell's area.
+    """
     batch = batch.subset(batch.usable)
     area = batch[AREA]
+    smooth_error = np.sqrt(np.maximum(batch[SMOOTH_EXCESS], 0))
     columns = [
-        1.0,
-        batch[RECALLED],
-        np.sqrt(np.maximum(batch[WIDE_DOUBT], 0)),
-        area * batch[FINE_DOUBT],
+        area,
+        area * batch[TEMPORAL_MEAN],
+        area * smooth_error,
+        area * (area * batch[DETAIL_EXCESS]),
     ]
-    extra = np.column_stack([area * each for each in columns])
-    return Grouped.of(batch[REGION], sp.csr_array((batch.size, 0)), extra)
+    no_basis_functions = sp.csr_array((batch.size, 0))
+    return Grouped.of(batch[REGION], no_basis_functions, np.column_stack(columns))

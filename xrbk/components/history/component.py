@@ -1,4 +1,4 @@
-"""The history as a component of a fit."""
+"""This module makes the history a component of a fit. The package's docstring has the model."""
 
 from __future__ import annotations
 
@@ -13,10 +13,9 @@ from xrbk.chain.answers import Answers
 from xrbk.chain.descriptions import get_basis, put_basis
 from xrbk.chain.fit import Component, Fit, Rows
 from xrbk.chain.query import Query
-from xrbk.components.history.answers import RecalledAnswers
-from xrbk.components.history.recollection import Memories
+from xrbk.components.history.answers import HistoryAnswers
 from xrbk.components.history.saved import get_history, put_history
-from xrbk.components.history.state import Histories
+from xrbk.components.history.state import HistoryState, TemporalCovariances
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.reading.times import Timing
 from xrbk.io.saved.container import Reader, Writer
@@ -27,68 +26,75 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class History(Component):
-    """What the other times say of each slice. The rest of the chain is fitted to the anomalies."""
+    """This component predicts each slice from the other times. Later ones fit the anomalies."""
 
-    state: Histories
+    state: HistoryState
 
     name = "history"
     changes_values = True
 
     @classmethod
     def load(cls, reader: Reader, fit: Fit) -> History:
+        """Open the history of a saved model."""
         return cls(get_history(reader, get_basis(reader, "history_basis")))
-
-    @property
-    def token(self) -> str:
-        return self.state.token
-
-    @property
-    def _first(self) -> Memories:
-        """The memories of the series that the first slice belongs to."""
-        return self.state.memories[self.state.locate(self.state.positions[:1])[0][0]]
-
-    def take(self, positions: Sequence[int], slices: Slices) -> History:
-        return History(
-            replace(self.state, positions=tuple(self.state.positions[at] for at in positions))
-        )
-
-    def answers(self, fit: Fit, query: Query) -> Answers:
-        return RecalledAnswers(query, fit, self.state)
-
-    def describe(self, fit: Fit) -> Rows:
-        timing, own = fit.spec.time, self._first
-        assert timing
-        first = ", in the first series" * (len(self.state.memories) > 1)
-        memory = f"{timing.describe(own.smooth.memory)} for the smooth field"
-        memory += f", {timing.describe(own.fine.memory)} for its detail" * bool(self.state.places)
-        if period := max(each.period for each in own):
-            memory += f", beside a season of {timing.describe(period)}"
-        return [
-            ("pattern", f"{own.persistent_share:.0%} of the variance persists{first}"),
-            ("memory", f"{memory}; the variances below are of what is left"),
-        ]
 
     def save(self, writer: Writer, fit: Fit) -> None:
         put_basis(writer, self.state.basis, "history_basis")
         put_history(writer, self.state)
 
-    def panels(self, fit: Fit) -> list[Callable[[Axes], None]]:
-        return [partial(self._plot_memory, fit.spec.time)] if fit.spec.time else []
+    @property
+    def token(self) -> str:
+        return self.state.token
 
-    def _plot_memory(self, timing: Timing, ax: Axes) -> None:
-        history, own = self.state, self._first
-        lag = np.linspace(0, min(np.ptp(history.times), 5 * own.smooth.memory), 200)
-        parts = {"smooth field": own.smooth} | ({"detail": own.fine} if history.places else {})
-        for name, each in parts.items():
-            lasting = each.slow * np.exp(-lag / each.season) + each.fast * np.exp(
-                -lag / each.memory
-            )
-            label = f"{name}, memory {timing.describe(each.memory)}"
-            ax.plot(lag, lasting / each.variance, label=label)
+    def take(self, positions: Sequence[int], slices: Slices) -> History:
+        selected = tuple(self.state.selected[at] for at in positions)
+        return History(replace(self.state, selected=selected))
+
+    def answers(self, fit: Fit, query: Query) -> Answers:
+        return HistoryAnswers(query, fit, self.state)
+
+    @property
+    def _shown_covariances(self) -> TemporalCovariances:
+        """The covariances in the repr and the plot, which are those of the first slice's series."""
+        return self.state.covariances[self.state.selected_slices().series[0]]
+
+    def describe(self, fit: Fit) -> Rows:
+        timing = fit.spec.time
+        assert timing
+        covariances = self._shown_covariances
+        pattern = f"{covariances.persistent_share:.0%} of the variance persists"
+        if len(self.state.covariances) > 1:
+            pattern += ", in the first series"
+        memory = f"{timing.describe(covariances.smooth_field.memory)} for the smooth field"
+        if self.state.places:
+            memory += f", {timing.describe(covariances.detail.memory)} for its detail"
+        if covariances.period:
+            memory += f", beside a season of {timing.describe(covariances.period)}"
+        return [
+            ("pattern", pattern),
+            ("memory", f"{memory}; the variances below are of what is left"),
+        ]
+
+    def panels(self, fit: Fit) -> list[Callable[[Axes], None]]:
+        return [partial(self._plot_correlations, fit.spec.time)] if fit.spec.time else []
+
+    def _plot_correlations(self, timing: Timing, ax: Axes) -> None:
+        """Draw the correlation in time of the smooth field and of the detail, against the lag."""
+        covariances = self._shown_covariances
+        longest_lag = min(np.ptp(self.state.times), 5 * covariances.smooth_field.memory)
+        lag = np.linspace(0, longest_lag, 200)
+        curves = {"smooth field": covariances.smooth_field}
+        if self.state.places:
+            curves["detail"] = covariances.detail
+        for name, covariance in curves.items():
+            slow_part = covariance.slow * np.exp(-lag / covariance.season)
+            fast_part = covariance.fast * np.exp(-lag / covariance.memory)
+            label = f"{name}, memory {timing.describe(covariance.memory)}"
+            ax.plot(lag, (slow_part + fast_part) / covariance.variance, label=label)
         ax.set(
             xlabel=f"lag [{timing.unit}]" if timing.unit else "lag",
             ylabel="correlation",
             ylim=(0, 1),
         )
-        ax.set_title(f"In time: {own.persistent_share:.0%} persists")
+        ax.set_title(f"In time: {covariances.persistent_share:.0%} persists")
         ax.legend(fontsize="small")

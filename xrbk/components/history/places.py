@@ -1,4 +1,8 @@
-"""Finding targets among a fixed set of places."""
+"""This module finds the fixed place, if any, that each target lies at.
+
+The history knows the detail only at the data's own places. A target shares the detail of the pixel
+that it lies in, but that of a station only if it all but coincides with it.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +14,16 @@ from scipy.spatial import cKDTree
 from xrbk._support import Array, cached
 from xrbk.basis.geometry import Geometry
 
+# How far a target may lie from a place, in typical distances between the places. The first reaches
+# a square pixel's corner, at 0.71, and the second only allows for rounding.
+_PIXEL_REACH = 0.75
+_STATION_REACH = 1e-3
+_SAMPLE_FOR_SPACING = 10_000  # places, from which that distance is measured
+
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """The coordinates broadcast together. A pixel has an extent, and a station has none."""
+    """These are the places that all the times share. ``x`` and ``y`` broadcast together."""
 
     geometry: Geometry
     x: Array
@@ -24,44 +34,67 @@ class Places:
         return np.broadcast_shapes(self.x.shape, self.y.shape)
 
     @property
-    def pixels(self) -> bool:
+    def are_pixels(self) -> bool:
+        """Whether they form an image, and so have an extent, which stations do not."""
         return sum(size > 1 for size in self.shape) > 1
 
     def find(self, x: Array, y: Array) -> Array:
-        """The flat index of the place at each target, or -1."""
-        if self.x.size * self.y.size == np.prod(self.shape) and min(self.x.size, self.y.size) > 1:
-            column = _along(self.x.ravel(), x, self.geometry.spherical)
-            row = _along(self.y.ravel(), y, False)
-            rows_first = np.argmax(self.y.shape) < np.argmax(self.x.shape)
-            flat = row * self.x.size + column if rows_first else column * self.y.size + row
-            return np.where((row < 0) | (column < 0), -1, flat)
-        tree, index, reach = self._tree
-        points, found = self.geometry.points(x, y), np.full(len(x), -1)
-        known = np.isfinite(points).all(axis=1)
-        found[known] = np.append(index, -1)[
-            tree.query(points[known], distance_upper_bound=reach)[1]
-        ]
-        return found
+        """Return the flat index of the place at each target, or -1 where there is none."""
+        is_product_of_axes = self.x.size * self.y.size == np.prod(self.shape)
+        if is_product_of_axes and min(self.x.size, self.y.size) > 1:
+            return self._find_along_axes(x, y)
+        return self._find_in_tree(x, y)
+
+    def _find_along_axes(self, x: Array, y: Array) -> Array:
+        """Find targets on a grid whose x and y each vary along one axis."""
+        column = _nearest_on_axis(self.x.ravel(), x, wraps=self.geometry.spherical)
+        row = _nearest_on_axis(self.y.ravel(), y, wraps=False)
+        y_comes_first = np.argmax(self.y.shape) < np.argmax(self.x.shape)
+        flat_index = row * self.x.size + column if y_comes_first else column * self.y.size + row
+        return np.where((row < 0) | (column < 0), -1, flat_index)
+
+    def _find_in_tree(self, x: Array, y: Array) -> Array:
+        """Find targets among stations, or on a curved grid."""
+        tree, place_indices, reach = self._tree
+        points = self.geometry.points(x, y)
+        located = np.isfinite(points).all(axis=1)
+        _, nearest = tree.query(points[located], distance_upper_bound=reach)
+        flat_index = np.full(len(x), -1)
+        # Where nothing is within reach, the tree gives the index after its last point.
+        flat_index[located] = np.append(place_indices, -1)[nearest]
+        return flat_index
 
     @cached
     def _tree(self) -> tuple[cKDTree, Array, float]:
+        """A tree of the places that have coordinates, their flat indices, and their reach."""
         points = self.geometry.points(self.x, self.y)
-        index = np.flatnonzero(np.isfinite(points).all(axis=1))
-        tree = cKDTree(points[index], balanced_tree=False)
-        apart = np.median(tree.query(tree.data[:: tree.n // 10_000 + 1], k=[min(4, tree.n)])[0])
-        return tree, index, float(apart) * (0.75 if self.pixels else 1e-3) + 1e-300
+        place_indices = np.flatnonzero(np.isfinite(points).all(axis=1))
+        tree = cKDTree(points[place_indices], balanced_tree=False)
+        sample = tree.data[:: tree.n // _SAMPLE_FOR_SPACING + 1]
+        # A place is its own nearest, so this is the distance to the third nearest of the others.
+        distances, _ = tree.query(sample, k=[min(4, tree.n)])
+        reach = float(np.median(distances)) * (_PIXEL_REACH if self.are_pixels else _STATION_REACH)
+        return tree, place_indices, reach + 1e-300
 
     def __getstate__(self) -> dict[str, object]:
+        """Leave the tree out of a pickle. It is built again where it is needed."""
         return {name: value for name, value in vars(self).items() if name != "_tree"}
 
 
-def _along(axis: Array, values: Array, wraps: bool) -> Array:
-    index = np.flatnonzero(np.isfinite(axis))
-    ring = np.array([-360.0, 0.0, 360.0] if wraps else [0.0])
-    line, values = (axis[index] % 360, values % 360) if wraps else (axis[index], values)
-    order = np.argsort(np.add.outer(ring, line).ravel())
-    line, index = np.add.outer(ring, line).ravel()[order], np.tile(index, len(ring))[order]
-    nearest = np.searchsorted((line[1:] + line[:-1]) / 2, values)
-    return np.where(
-        abs(line[nearest] - values) <= 0.75 * np.median(np.diff(line)), index[nearest], -1
-    )
+def _nearest_on_axis(axis: Array, targets: Array, wraps: bool) -> Array:
+    """Return the index of the axis's coordinate nearest to each target, or -1 if out of reach."""
+    indices = np.flatnonzero(np.isfinite(axis))
+    coordinates = axis[indices]
+    if wraps:
+        # A copy of the longitudes one turn to each side finds the neighbours across the seam.
+        targets = targets % 360
+        coordinates = np.add.outer([-360.0, 0.0, 360.0], coordinates % 360).ravel()
+        indices = np.tile(indices, 3)
+    order = np.argsort(coordinates)
+    coordinates = coordinates[order]
+    indices = indices[order]
+
+    midpoints = (coordinates[1:] + coordinates[:-1]) / 2
+    nearest = np.searchsorted(midpoints, targets)
+    reach = _PIXEL_REACH * np.median(np.diff(coordinates))
+    return np.where(abs(coordinates[nearest] - targets) <= reach, indices[nearest], -1)

@@ -1,57 +1,71 @@
-"""The part of a saved model that ``time=`` adds, but for its basis."""
+"""This module writes and reads the history's state in a saved model, all but its basis.
+
+The keys are part of the saved format, so some differ from the names in the code: "courses" holds
+`HistoryState.series_positions`, "positions" the selected slices, and "memories" the covariances.
+"""
 
 from __future__ import annotations
 
 from xrbk.basis.functions import BasisFunctions
 from xrbk.components.history.places import Places
-from xrbk.components.history.recollection import Memories
-from xrbk.components.history.state import Histories
+from xrbk.components.history.state import HistoryState, TemporalCovariances
 from xrbk.field.series import TemporalCovariance
 from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
 
 
-def put_history(writer: Writer, history: Histories) -> None:
-    arrays = {"knots": history.knots, **history.fine}
+def put_history(writer: Writer, state: HistoryState) -> None:
+    """Add the state to a model that is being saved."""
+    lazy_arrays = {"knots": state.knots, **state.detail}
     writer.content["history"] = {
-        "positions": history.positions,
-        "memories": [
-            [
-                [m.slow, m.season, m.fast, m.memory, m.noise, m.period]
-                for m in (own.level, own.smooth, own.fine)
-            ]
-            for own in history.memories
-        ],
-        "arrays": {name: [each.chunks, each.dtype.str] for name, each in arrays.items()},
+        "positions": state.selected,
+        "memories": [_as_numbers(covariances) for covariances in state.covariances],
+        "arrays": {name: [array.chunks, array.dtype.str] for name, array in lazy_arrays.items()},
     }
-    writer.put("history/times", history.times)
-    writer.put("history/courses", history.courses)
-    writer.put("history/empty", history.empty)
-    writer.put("history/shift", history.shift)
-    if history.places:
-        writer.put("history/x", history.places.x)
-        writer.put("history/y", history.places.y)
-    for name, array in arrays.items():
+    writer.put("history/times", state.times)
+    writer.put("history/courses", state.series_positions)
+    writer.put("history/empty", state.empty)
+    writer.put("history/shift", state.shift)
+    if state.places:
+        writer.put("history/x", state.places.x)
+        writer.put("history/y", state.places.y)
+    for name, array in lazy_arrays.items():
         put_array(writer, f"history/{name}", array)
 
 
-def get_history(reader: Reader, basis: BasisFunctions) -> Histories:
+def get_history(reader: Reader, basis: BasisFunctions) -> HistoryState:
+    """Return the state in a saved model. Its large arrays stay lazy."""
     stored = reader.content["history"]
-    arrays = {
-        name: get_array(reader, f"history/{name}", *each) for name, each in stored["arrays"].items()
+    lazy_arrays = {
+        name: get_array(reader, f"history/{name}", chunks, dtype)
+        for name, (chunks, dtype) in stored["arrays"].items()
     }
+    knots = lazy_arrays.pop("knots")
     places = None
     if "history/x" in reader:
         places = Places(basis.geometry, reader.get("history/x"), reader.get("history/y"))
-    return Histories(
-        reader.get("history/times"),
-        reader.get("history/courses"),
-        tuple(stored["positions"]),
-        reader.get("history/empty"),
-        [Memories(*(TemporalCovariance(*each) for each in own)) for own in stored["memories"]],
-        basis,
-        reader.get("history/shift"),
-        arrays.pop("knots"),
-        places,
-        arrays,
+    return HistoryState(
+        times=reader.get("history/times"),
+        series_positions=reader.get("history/courses"),
+        selected=tuple(stored["positions"]),
+        empty=reader.get("history/empty"),
+        covariances=[_from_numbers(numbers) for numbers in stored["memories"]],
+        basis=basis,
+        shift=reader.get("history/shift"),
+        knots=knots,
+        places=places,
+        detail=lazy_arrays,
     )
+
+
+def _as_numbers(covariances: TemporalCovariances) -> list[list[float]]:
+    """Return one series' covariances in the saved order."""
+    return [
+        [part.slow, part.season, part.fast, part.memory, part.noise, part.period]
+        for part in (covariances.level, covariances.smooth_field, covariances.detail)
+    ]
+
+
+def _from_numbers(numbers: list[list[float]]) -> TemporalCovariances:
+    """Return one series' covariances from their saved form."""
+    return TemporalCovariances(*(TemporalCovariance(*part) for part in numbers))

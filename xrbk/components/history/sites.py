@@ -1,4 +1,8 @@
-"""Stations that moved, arranged with a column for each site that they stood at."""
+"""This module gives fixed places to a network in which some stations have moved.
+
+The history's detail is a series at a fixed place. So a station that has stood at several *sites* is
+split into one column for each, which has values only for the times that the station stood there.
+"""
 
 from __future__ import annotations
 
@@ -12,30 +16,42 @@ from xrbk.chain.observations import Observations, read
 from xrbk.chain.settings import Settings
 from xrbk.field.batch import VALUE, X, Y
 
-_MOST_SITES = 3  # for each station; with more, the places are a track and not a network
+# With more sites than this for each station, the places are a track. Set by judgement.
+_MOST_SITES = 3
 
 
 def by_site(observations: Observations, settings: Settings) -> Observations:
-    """The data on fixed places, if they are stations of which some moved. Otherwise unchanged."""
-    source, frame = observations.source, observations.spec.frame
+    """Return stations of which some moved with a column for each site, and other data unchanged."""
+    source = observations.source
     if len(observations.dims) > 1 or observations.binned or not source.only(X, Y).varies:
         return observations
-    (dim,), count = observations.dims, source.rows
-    places = np.broadcast_arrays(np.arange(count), *(np.asarray(source.arrays[r]) for r in (X, Y)))
-    rows = np.reshape(places, (3, -1)).T
-    located = np.flatnonzero(np.isfinite(rows).all(axis=1))
-    sites, first = np.unique(rows[located], axis=0, return_index=True)
-    if len(sites) > _MOST_SITES * count:
+    (station_dim,) = observations.dims
+    station_count = source.rows
+
+    # These three are (*the slices' dims, station). A site is a distinct triple of them.
+    station, x, y = np.broadcast_arrays(
+        np.arange(station_count), np.asarray(source.arrays[X]), np.asarray(source.arrays[Y])
+    )
+    triples = np.reshape([station, x, y], (3, -1)).T
+    located = np.flatnonzero(np.isfinite(triples).all(axis=1))
+    sites, first_use = np.unique(triples[located], axis=0, return_index=True)
+    if len(sites) > _MOST_SITES * station_count:
         return observations
-    station, data = sites[:, 0].astype(int), observations.data
-    there = (places[1][..., station] == sites[:, 1]) & (places[2][..., station] == sites[:, 2])
-    moved = data.isel({dim: station}).drop_vars([dim, frame.x, frame.y], errors="ignore")
+    site_station = sites[:, 0].astype(int)
+    stood_there = (x[..., site_station] == sites[:, 1]) & (y[..., site_station] == sites[:, 2])
+
+    # The dataset is rebuilt and read again, so that the covariates and the weights follow.
+    data = observations.data
+    frame = observations.spec.frame
+    split = data.isel({station_dim: site_station})
+    split = split.drop_vars([station_dim, frame.x, frame.y], errors="ignore")
     for name in (frame.x, frame.y):
-        own = data.variables[name].set_dims((*observations.slices.dims, dim))
-        values = np.broadcast_to(own.values, places[0].shape).ravel()[located[first]]
-        moved.coords[name] = xr.Variable([dim], values, own.attrs, own.encoding)
-    var = next(each for each in data.variables if str(each) == observations.spec.name)
+        moving = data.variables[name].set_dims((*observations.slices.dims, station_dim))
+        at_sites = np.broadcast_to(moving.values, station.shape).ravel()[located[first_use]]
+        split.coords[name] = xr.Variable([station_dim], at_sites, moving.attrs, moving.encoding)
+    var = next(name for name in data.variables if str(name) == observations.spec.name)
     with withheld_warnings():  # the first reading has given them
-        fixed = read(moved, var, settings)
-    fixed = fixed.with_values(np.where(there, source.arrays[VALUE][..., station], np.nan))
-    return replace(fixed, origins=observations.origins)
+        at_fixed_places = read(split, var, settings)
+
+    values = np.where(stood_there, source.arrays[VALUE][..., site_station], np.nan)
+    return replace(at_fixed_places.with_values(values), origins=observations.origins)
