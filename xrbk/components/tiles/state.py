@@ -1,4 +1,4 @@
-"""What solved and unsolved tiles need besides their stages' parameters."""
+"""This module holds what a fit keeps for its tiles, most of which are solved only on demand."""
 
 from __future__ import annotations
 
@@ -12,22 +12,38 @@ from xrbk.blocks.source import Source
 from xrbk.components.tiles.cascade import SolvedTiles
 from xrbk.components.tiles.charts import Atlas
 
+# A *link* says that a chunk of the observations has data for a tile of some stage. A slice's links
+# are the rows of a table with these columns.
+CHUNK, STAGE, TILE = range(3)
+
 
 @dataclass(frozen=True, eq=False)
 class TileState:
-    """What the tiles need besides their stages' parameters, which are in the covariance."""
+    """This is all that the tiles need but their stages' parameters, which are in `Covariance`."""
 
-    atlas: Atlas
+    atlas: Atlas  # the charts that they lie on
     source: Source  # the observations
     positions: tuple[int, ...]  # of the fit's slices among the source's
-    links: Sequence[Array]  # for each slice, rows of (chunk, stage, a tile that it has data for)
-    solved: Sequence[SolvedTiles]  # the first stages of a single field
+    links: Sequence[Array]  # a table for each of the fit's slices
+    # The patches of the stages before the last. They are kept only in a fit of one slice.
+    solved: Sequence[SolvedTiles]
+
+    def links_of_stage(self, position: int, stage: int) -> Array:
+        """Return the links of one of the fit's slices that belong to one stage."""
+        links = self.links[position]
+        return links[links[:, STAGE] == stage]
+
+    def tiles_with_data(self, position: int, stage: int) -> set[int]:
+        """Return the names of a stage's tiles that have data in one of the fit's slices."""
+        return set(self.links_of_stage(position, stage)[:, TILE].tolist())
 
     def tiles(self, stage: int) -> int:
-        """How many have data, over all slices."""
-        return sum(len(np.unique(links[links[:, 1] == stage, 2])) for links in self.links)
+        """Count a stage's tiles that have data, over all the slices."""
+        by_slice = (self.links_of_stage(position, stage) for position in range(len(self.links)))
+        return sum(len(np.unique(links[:, TILE])) for links in by_slice)
 
     def take(self, positions: Sequence[int]) -> TileState:
+        """Return the state of the fit's slices at these positions."""
         return replace(
             self,
             positions=tuple(self.positions[at] for at in positions),
