@@ -23,6 +23,7 @@ from xrbk.chain.settings import Settings
 from xrbk.components.global_levels.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
+from xrbk.io.writing.maps import Destination
 from xrbk.io.writing.packing import check_dtype
 from xrbk.jobs import design as designing
 from xrbk.jobs import fill as filling
@@ -187,14 +188,15 @@ def krige(
     predict_options = options_among(options, PredictOptions)
     request_for(**predict_options)  # it refuses bad options, before any time is spent on fitting
     target, merged_sizes = chunked_for(store, target)
+    destination: StoreLike | Destination | None = store
     for observations in observations_of.values():
-        check_store(store, options, observations, target, inputs)
+        destination = check_store(destination, options, observations, target, inputs)
 
     results = {}
     for name, observations in observations_of.items():
         maps = _model_for(target, observations, settings).predict(target, **predict_options)
         results[name] = with_scalar(maps, observations.slices, options.get("append_dim"))
-    return deliver(results, store, options, inputs, progress, merged_sizes)
+    return deliver(results, destination, options, inputs, progress, merged_sizes)
 
 
 def _model_for(target: xr.Dataset, observations: Observations, settings: Settings) -> Model:
@@ -241,19 +243,20 @@ def fill(
     check_dtype(dtype)
     inputs = origins(data)
     data, merged_sizes = chunked_for(store, data)
+    destination: StoreLike | Destination | None = store
     to_fill = {}
     for name in _names(var):
         observations = read(data, name, settings)
         gaps = Gaps.of(observations, data, name, where, max_distance, max_gap)
         inputs += gaps.origins
-        check_store(store, options, observations, gaps.template, inputs)
+        destination = check_store(destination, options, observations, gaps.template, inputs)
         to_fill[name] = (observations, gaps)
 
     results = {
         name: filling.fill(observations, gaps, settings, name, dtype)
         for name, (observations, gaps) in to_fill.items()
     }
-    return deliver(results, store, options, inputs, progress, merged_sizes)
+    return deliver(results, destination, options, inputs, progress, merged_sizes)
 
 
 def _names(var: Hashable | list[Hashable]) -> list[Hashable]:

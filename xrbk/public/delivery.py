@@ -14,7 +14,7 @@ from xrbk.chain.observations import Observations
 from xrbk.chain.query import Query
 from xrbk.io.storage.addresses import StoreLike
 from xrbk.io.writing.chunks import MergedSizes, merged_chunks
-from xrbk.io.writing.maps import StoreOptions, check_destination, write_map
+from xrbk.io.writing.maps import Destination, StoreOptions, check_destination, write_map
 from xrbk.jobs.labels import merged_maps, with_scalar
 from xrbk.public.options import options_among
 
@@ -30,28 +30,29 @@ def chunked_for(store: StoreLike | None, data: xr.Dataset) -> tuple[xr.Dataset, 
 
 
 def check_store(
-    store: StoreLike | None,
+    store: StoreLike | Destination | None,
     options: Attrs,
     observations: Observations,
     target: Labelled,
     inputs: tuple[str, ...],
-) -> None:
-    """Refuse an unusable destination, such as one of the ``inputs``, before any fitting."""
+) -> Destination | None:
+    """Return the destination, or refuse it if it cannot be used, as when it is one of the inputs."""
     store_options = options_among(options, StoreOptions)
     if store is not None:
         spec = observations.spec
         labels = Query.of(spec, observations.slices, target).labels
         labels = with_scalar(labels, observations.slices, store_options.get("append_dim"))
-        check_destination(store, store_options, inputs, labels, [spec.name])
-    elif store_options:
+        return check_destination(store, store_options, inputs, labels, [spec.name])
+    if store_options:
         raise ValueError(
             f"{next(iter(store_options))}= applies to writing. Pass store= too, or leave it out."
         )
+    return None
 
 
 def deliver(
     results: Mapping[Hashable, xr.Dataset],
-    store: StoreLike | None,
+    store: StoreLike | Destination | None,
     options: Attrs,
     inputs: tuple[str, ...],
     progress: bool,
