@@ -41,7 +41,7 @@ def windows(folder):
         )
         atlas, x = model._fit.components[-1].state.atlas, cloudy.x.values
         (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), x == x)
-        u = Tiling(model._levels.estimation.covariances[0].stages[-1].spacing).place(
+        u = Tiling(model._levels.estimation.covariances[0].stages[-1].spacing).to_lattice(
             points.u, points.v
         )[0][1:]
         edge = abs((u + CORE / 2) % CORE - CORE / 2) < 4

@@ -52,10 +52,12 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> object:
+    """Return a public name, and import its module if this is its first use."""
     if name not in _MODULES:
         raise AttributeError(f"module 'xrbk' has no attribute {name!r}")
     return getattr(importlib.import_module(f"xrbk.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
+    """List the public names too, although they may not be imported yet."""
     return sorted({*globals(), *__all__})

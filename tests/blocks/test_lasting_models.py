@@ -152,7 +152,7 @@ def test_a_disabled_compiler_is_named():
     ],
 )  # fmt: skip
 def test_units_as_files_write_them(source, destination, expected):
-    assert units.change(source, destination) == (expected and pytest.approx(expected))
+    assert units.factor_and_offset(source, destination) == (expected and pytest.approx(expected))
 
 
 def test_a_covariate_in_celsius_converts():

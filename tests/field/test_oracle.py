@@ -27,7 +27,7 @@ from hypothesis import strategies as st
 
 import xrbk
 from xrbk.blocks import source
-from xrbk.field.likelihood import Scale, Solution
+from xrbk.field.likelihood import ScaleBounds, Solution
 from xrbk.field.priors import precision
 
 RNG = np.random.default_rng(5)
@@ -130,7 +130,7 @@ def test_sphere(prior, whole_globe):
 
 @pytest.mark.parametrize("prior", ["markov", "identity"])
 @pytest.mark.parametrize("restricted", [True, False])
-@pytest.mark.parametrize("bounds", [Scale(), Scale(0.3, 0.3)])
+@pytest.mark.parametrize("bounds", [ScaleBounds(), ScaleBounds(0.3, 0.3)])
 def test_gradient_against_finite_differences(prior, restricted, bounds):
     stats = stations().rbk.reduce("t", basis=BASIS, weights="w", covariates=["height"])
     index, system = (
@@ -144,7 +144,7 @@ def test_gradient_against_finite_differences(prior, restricted, bounds):
 
     shape = np.array([[2.0, 1.0, 0.3, -0.4], [1.0, 0.7, -0.6, 0.2]])
     solution, own = solve(shape)
-    gradient, _ = solution.slope(own, np.ones((2, 4), bool))
+    gradient, _ = solution.derivatives(own, np.ones((2, 4), bool))
     steps = 1e-5 * np.eye(8).reshape(8, 2, 4)
     numeric = [(solve(shape + s)[0].deviance - solve(shape - s)[0].deviance) / 2e-5 for s in steps]
     assert_close(gradient, numeric, 1e-6)

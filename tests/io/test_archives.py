@@ -128,7 +128,9 @@ def test_any_history(place, zarr_format, tmp_path_factory, kind, to_a_chunk, ste
         elif step == "overwrite":
             record = [slices(kind, range(used, used + count), version)]
             used += count
-            roomy = record[0].assign_coords(when=exact.roomy(record[0].when.variable))
+            roomy = record[0].assign_coords(
+                when=exact.widened_for_appending(record[0].when.variable)
+            )
             write_map(roomy, store, {"overwrite": True, **layout}, (), False, {})
             stale = torn = False
         elif step == "other writer" and kind != "seconds":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from helpers import image
 
 from xrbk.io.writing import archives
 from xrbk.io.writing.maps import check_destination, write_map
@@ -72,3 +73,12 @@ def test_a_slice_added_during_the_write_is_an_error(options, tmp_path, monkeypat
     monkeypatch.setattr(archives, "write_blocks", write_beside_another)
     with pytest.raises(OSError, match="Another writer"):
         append(3, tmp_path, options)
+
+
+def test_fill_opens_the_archive_once(tmp_path, monkeypatch):
+    image().expand_dims(day=[1]).rbk.fill("t", store=tmp_path, append_dim="day")
+    calls = []
+    real = zarr.open_group
+    monkeypatch.setattr(zarr, "open_group", lambda *a, **k: calls.append(1) or real(*a, **k))
+    image().expand_dims(day=[2]).rbk.fill("t", store=tmp_path, append_dim="day")
+    assert len(calls) == 1

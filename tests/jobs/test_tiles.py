@@ -59,7 +59,7 @@ def test_one_tile_against_dense_kriging(tiled):
     stage = stage._replace(shape=((9.0, 0.5, 0.2, -0.3), (8.0, 1.0, -0.4, 0.1)))
     rng = np.random.default_rng(0)
     u, v, value = np.vstack([rng.uniform(40, 70, (2, 80)), rng.normal(size=80)])
-    solved = tile.Tile.factorise(0, stage, True, tile.CellSums(u, v, np.ones(80), value))
+    solved = tile.Tile.factorise(0, stage, True, tile.WindowCells(u, v, np.ones(80), value))
     patch, at = solved.posterior(True), rng.uniform(35, 75, (2, 40))
 
     rows = solved.window.design(np.append(u, at[0]), np.append(v, at[1]), True)
@@ -71,7 +71,7 @@ def test_one_tile_against_dense_kriging(tiled):
     weights = solved.window.stack(patch.coarse, patch.fine)[:, tile.MEAN]
     np.testing.assert_allclose(rows[80:] @ weights, gain @ value, atol=1e-7)
     expected = np.diag(covariance[80:, 80:] - gain @ covariance[:80, 80:])
-    np.testing.assert_allclose(patch.covariance.form(*at), expected, rtol=1e-6)
+    np.testing.assert_allclose(patch.covariance.quadratic_form(*at), expected, rtol=1e-6)
 
 
 def test_a_place_has_one_value(data, tiled, whole):
@@ -132,7 +132,7 @@ def test_no_step_at_the_edges_of_tiles(data, tiled):
     out = tiled.predict(xr.Dataset(coords={"x": x, "y": data.y.values})).compute()
     atlas = tiled._fit.components[-1].state.atlas
     (points,) = atlas.locate(atlas.geometry.embed(x, 0 * x), np.ones(len(x), bool))
-    near = abs((tiling.Tiling(spacing).place(points.u, points.v)[0][1:] + 52) % 104 - 52) < 5
+    near = abs((tiling.Tiling(spacing).to_lattice(points.u, points.v)[0][1:] + 52) % 104 - 52) < 5
     for name in ("t", "t_se"):
         steps = np.sqrt((out[name].diff("x") ** 2).mean("y")).values
         assert steps[near].max() <= steps[~near].max()

@@ -102,7 +102,7 @@ def test_the_memory_and_the_persistent_share_come_back():
     data = cube(60, (24, 30), seed=1)[0]
     model = data.rbk.fit("t", time="time")
     (found,) = model._fit.components[0].state.covariances
-    assert found.smooth_field.memory == pytest.approx(MEMORY, rel=0.35)
+    assert found.smooth_field.fast_time == pytest.approx(MEMORY, rel=0.35)
     assert found.persistent_share == pytest.approx(0.5, abs=0.15)
     assert 0.93 <= in_gaps(data, model.predict(data)).coverage <= 0.97
 

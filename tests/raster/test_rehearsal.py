@@ -7,7 +7,14 @@ from scipy.optimize import minimize
 
 from xrbk.raster.calibration import fit_error_model, weighted_quantile
 from xrbk.raster.errors import design_matrix
-from xrbk.raster.rehearsal import Trial, Verdict, band_counts, best_blend, some_of, stand_in_gaps
+from xrbk.raster.rehearsal import (
+    Trial,
+    Verdict,
+    best_blend,
+    distance_class_counts,
+    sample_of_mask,
+    stand_in_gaps,
+)
 
 SHAPE = (90, 140)
 # For a model with one feature f: the coefficients of 1, d, d², f and d f.
@@ -30,7 +37,7 @@ def trial_at(distance, errors, real_distances, scale=1.0, hidden=None):
     """Return a trial with errors (pixel, candidate), whose pixels all lie at one distance."""
     predictors = np.zeros((len(errors), 3))
     predictors[:, 0] = np.log(distance)
-    real_counts = band_counts(np.log(real_distances))
+    real_counts = distance_class_counts(np.log(real_distances))
     return Trial(errors, predictors, hidden or len(errors), real_counts, scale)
 
 
@@ -64,7 +71,7 @@ def test_the_last_observed_pixel_is_not_hidden():
 
 def test_distances_are_counted_by_octaves():
     """The powers of two each have a class, and the last class has no upper end."""
-    counts = band_counts(np.log([0.25, 1, 1.5, 2, 3, 4, 4, 8, 1e6]))
+    counts = distance_class_counts(np.log([0.25, 1, 1.5, 2, 3, 4, 4, 8, 1e6]))
     np.testing.assert_array_equal(counts, [2, 2, 3, 1, 0, 0, 0, 0, 0, 0, 0, 0, 1])
 
 
@@ -72,10 +79,10 @@ def test_a_sample_holds_distinct_cells_of_the_mask():
     """A mask with few cells is taken whole."""
     mask = rough(SHAPE) > 1
     rng = np.random.default_rng(0)
-    rows, columns = some_of(mask, 50, rng)
+    rows, columns = sample_of_mask(mask, 50, rng)
     assert mask[rows, columns].all()
     assert len(set(zip(rows, columns, strict=True))) == 50
-    np.testing.assert_array_equal(some_of(mask, mask.size, rng), np.nonzero(mask))
+    np.testing.assert_array_equal(sample_of_mask(mask, mask.size, rng), np.nonzero(mask))
 
 
 def test_a_weighted_quantile_is_that_of_repeated_values():
@@ -174,7 +181,7 @@ def test_too_few_pixels_give_the_first_candidate_and_the_usual_errors():
     """The attributes say so, and claim no RMSE."""
     errors = np.ones((29, 1)) * [9, 1]
     verdict = Verdict.of([trial_at(1, errors, [1])], TRUE_COEFFICIENTS, 2)
-    np.testing.assert_array_equal(verdict.errors.coefficients, TRUE_COEFFICIENTS)
+    np.testing.assert_array_equal(verdict.error_model.coefficients, TRUE_COEFFICIENTS)
     assert verdict.attrs(["first", "second"]) == {
         "rehearsal": "no fair rehearsal: too few values could be hidden",
         "rehearsal_count": 0,

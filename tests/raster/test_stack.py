@@ -170,7 +170,7 @@ def test_an_empty_date_is_kriged_in_time():
     values = truth.astype("float32")
     values[3] = np.nan
     stack = Stack(values, CALENDAR, WIDTHS)
-    for image in stack.filled(3, stack.left(3), [ResidualFill(PRIOR), PRIOR, SERIES, LINES]):
+    for image in stack.filled(3, stack.residuals(3), [ResidualFill(PRIOR), PRIOR, SERIES, LINES]):
         assert rms(image - truth[3]) < 0.05
     np.testing.assert_array_equal(stack.prediction.date_mean_variance > 0, np.arange(10) == 3)
 
@@ -189,7 +189,7 @@ def test_the_candidates_and_their_blend_follow_their_definitions():
 
     weights = {ResidualFill(PRIOR): 0.5, ResidualFill(PRIOR, 3): 0.3, PRIOR: 0.2}
     expected = predicted * 0.8 + 0.5 * interpolated + 0.3 * faded + 0.2 * in_space_alone
-    np.testing.assert_allclose(stack.blended(4, stack.left(4), weights), expected, atol=1e-4)
+    np.testing.assert_allclose(stack.blended(4, stack.residuals(4), weights), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("distance", [0.25, 3.0, 40.0])
@@ -208,7 +208,7 @@ def test_the_contrast_is_the_variance_that_the_bands_imply(distance):
         date_mean_variance=TIMES / 10,
         texture=[np.ones(shapes[0], "float32")] * len(TIMES),
     )
-    residuals = stack.left(2)
+    residuals = stack.residuals(2)
     residuals.distance = np.full(SHAPE, distance, "float32")
     remaining_shares = (distance / (distance + 2.0 ** np.arange(1, 6))) ** 2
     variance = 0.3 + variances[0] + variances[1:] @ remaining_shares
@@ -227,7 +227,7 @@ def test_pixels_that_no_date_observed_are_filled_in_space_with_larger_errors():
     values[:, *hole] = np.nan
     values[4][cloud] = np.nan
     stack = Stack(values, CALENDAR, WIDTHS)
-    residuals = stack.left(4)
+    residuals = stack.residuals(4)
     filled = stack.blended(4, residuals, {ResidualFill(PRIOR): 1.0})
     standard_error = stack.standard_error(4, residuals, ERROR_MODEL)
     pattern_with_hole = np.where(np.isnan(values[0]), np.nan, pattern)

@@ -46,7 +46,7 @@ class Geometry:
         y = np.asarray(y, float)
         shape = np.broadcast_shapes(x.shape, y.shape)
         if not self.spherical:
-            return flat(x, shape), flat(y, shape), np.empty(0)
+            return as_kernel_vector(x, shape), as_kernel_vector(y, shape), np.empty(0)
         with np.errstate(invalid="ignore"):  # an infinite coordinate becomes NaN
             longitude_from_centre = np.radians(np.mod(x, 360.0) - self.centre[0])
             latitude = np.radians(y)
@@ -59,7 +59,11 @@ class Geometry:
         _, cosine, sine = self.pole
         north = polar * cosine - equatorial * sine
         up = polar * sine + equatorial * cosine
-        return flat(east, shape), flat(north, shape), flat(up, shape)
+        return (
+            as_kernel_vector(east, shape),
+            as_kernel_vector(north, shape),
+            as_kernel_vector(up, shape),
+        )
 
     def points(self, x: Array, y: Array) -> Array:
         """Return the places in space of n coordinates, as one array of shape (n, 3)."""
@@ -81,7 +85,7 @@ class Geometry:
         return (longitude + 180.0) % 360.0 - 180.0, latitude
 
 
-def flat(values: Array, shape: tuple[int, ...]) -> Array:
+def as_kernel_vector(values: Array, shape: tuple[int, ...]) -> Array:
     """Broadcast values to a shape, and return them as a contiguous, writable vector of doubles.
 
     The kernels would be compiled again for any other kind of array.

@@ -62,7 +62,7 @@ class Source:
         return math.prod(self.slices)
 
     @property
-    def rows(self) -> int:
+    def cells_per_slice(self) -> int:
         """The number of cells in one slice."""
         return math.prod(map(sum, self.chunks))
 
@@ -269,14 +269,16 @@ class Source:
             slice(edges[number], edges[number + 1])
             for edges, number in zip(self._chunk_edges, index, strict=True)
         ]
-        return self._views.setdefault((id(array), *index), array[fitted(region, array.shape)])
+        return self._views.setdefault(
+            (id(array), *index), array[broadcastable_index(region, array.shape)]
+        )
 
     def __getstate__(self) -> Attrs:
         """Return the state to pickle, without the private caches."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
 
-def fitted(cut: Sequence[slice], shape: tuple[int, ...]) -> tuple[slice, ...]:
+def broadcastable_index(cut: Sequence[slice], shape: tuple[int, ...]) -> tuple[slice, ...]:
     """Adapt an index to an array of this shape, whose axes of length one stay whole."""
     return tuple(
         slice(None) if size == 1 else axis_cut for axis_cut, size in zip(cut, shape, strict=True)
@@ -304,7 +306,7 @@ def _batches(
     is_grid = sum(size > 1 for size in shape) > 1
     for region in _regions(shape, _GRID_BATCH if is_grid else _POINT_BATCH):
         arrays = {
-            name: block[fitted(region, block.shape)]
+            name: block[broadcastable_index(region, block.shape)]
             for name, block in zip(names, blocks, strict=True)
         }
         if convert and X in arrays:

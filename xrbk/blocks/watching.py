@@ -45,7 +45,7 @@ class _Signature(NamedTuple):
     weighted_sum: float  # of those differences, with weights that make it depend on their order
 
 
-def watched(
+def run_and_watch_input(
     source: Source, graph: Graph, tasks: Sequence[TaskRef], label: str | None, keep: int = 0
 ) -> tuple[Source, list[Any]]:
     """Run the tasks of a pass over a source, and take its chunks' signatures in the same read.

@@ -41,20 +41,20 @@ class Span(NamedTuple):
     """A Span is a window's extent along one axis."""
 
     core: range
-    made: range  # the cells that it gives a result for: the core, and the margin after it
+    output: range  # the cells that it gives a result for: the core, and the margin after it
     read: range  # the cells that it reads: those, and a halo on each side
     fade_in: int  # the number of cells at its start that the previous window's margin overlaps
 
     @property
     def inner(self) -> slice:
         """The position of the cells that are made, among those that are read."""
-        return slice(self.made.start - self.read.start, self.made.stop - self.read.start)
+        return slice(self.output.start - self.read.start, self.output.stop - self.read.start)
 
     @property
     def taper(self) -> Array:
         """The weight of each cell that is made. At any cell, all windows' weights add to one."""
-        fade_out = len(self.made) - len(self.core)
-        weights = np.ones(len(self.made), np.float32)
+        fade_out = len(self.output) - len(self.core)
+        weights = np.ones(len(self.output), np.float32)
         weights[: self.fade_in] *= _ramp(self.fade_in)
         weights[len(self.core) :] *= 1 - _ramp(fade_out)
         return weights
@@ -137,7 +137,7 @@ def map_windows(
     pieces_by_chunk = defaultdict[tuple[int, ...], list[TaskRef]](list)
     for window in itertools.product(*lattice):
         result = make(window)
-        made_box = tuple(span.made for span in window)
+        made_box = tuple(span.output for span in window)
         for chunk_index, in_chunk, in_window in _overlaps(made_box, chunks):
             piece = graph.add("xrbk-piece", partial(_tapered_piece, window, in_window), result)
             pieces_by_chunk[chunk_index].append(piece)

@@ -106,7 +106,7 @@ class Answers(ABC):
             row_count,
             repr((request, predictive)),
             dtype,
-            variance=request.uncertain(predictive),
+            variance=request.needs_variance(predictive),
         )
 
     def map(

@@ -225,7 +225,7 @@ def _stage_from_json(stored: Attrs) -> Stage:
 
 def _pooling_to_json(pooling: Pooling) -> Attrs:
     """Return the split of the noise into a cell's share and an observation's own, as JSON."""
-    return {"shared": pooling.shared, "own": pooling.own}
+    return {"shared": pooling.shared, "own": pooling.independent}
 
 
 def _pooling_from_json(stored: Attrs) -> Pooling:

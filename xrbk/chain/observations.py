@@ -41,7 +41,7 @@ from xrbk.io.reading.conventions import without_repeats
 from xrbk.io.reading.coordinates import Frame, data_frame
 from xrbk.io.reading.edges import edges_of
 from xrbk.io.reading.grid import RegularGrid
-from xrbk.io.reading.passes import Passes
+from xrbk.io.reading.passes import SatellitePasses
 from xrbk.io.reading.times import Binned, Timing
 from xrbk.io.reading.variables import numeric
 from xrbk.io.storage.addresses import origins
@@ -60,7 +60,7 @@ class Observations:
     source: Source  # the same arrays over (*the slices' dims, *dims)
     origins: tuple[str, ...]  # the files and stores behind them
     binned: Binned | None = None  # how a table's rows were sorted into slices, with step=
-    passes: Passes | None = None  # how a satellite's granules were merged into passes
+    passes: SatellitePasses | None = None  # how a satellite's granules were merged into passes
 
     @property
     def terms(self) -> Terms:
@@ -110,7 +110,7 @@ class Observations:
             return self
         return self.with_terms(noise=replace(noise, held=fine_variance))
 
-    def at_given(self, settings: Settings) -> Observations:
+    def with_given_fine_variance(self, settings: Settings) -> Observations:
         """Return the same data with σδ² held at that of ``params=``, if there are any."""
         if settings.params is None:
             return self
@@ -133,14 +133,14 @@ def read(data: xr.Dataset, var: Hashable, settings: Settings, *also: Hashable) -
     slices = observations.slices
     params = settings.params
     if params is None:
-        if slices.count > 1 and observations.spec.needs_data(estimator):
+        if slices.count > 1 and observations.spec.needs_other_sums(estimator):
             raise ValueError(
                 f"method={estimator.method!r} with these options fits a single field. "
                 f"Select one position along {slices.dims}, or use method='reml'."
             )
         settings.check_slices(slices.count)
     elif settings.basis is not None:
-        noise = observations.at_given(settings).terms.noise
+        noise = observations.with_given_fine_variance(settings).terms.noise
         require_match(params, settings.params_basis, settings.basis, noise)
     elif settings.params_basis is None:
         raise ValueError("These params= name no basis for their levels. Pass basis= too.")
@@ -181,7 +181,7 @@ def _aligned_observations(
         raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
     spec = ModelSpec(
         name=str(var),
-        attrs={key: str(values.attrs[key]) for key in cf.KEPT if key in values.attrs},
+        attrs={key: str(values.attrs[key]) for key in cf.KEPT_ATTRS if key in values.attrs},
         frame=frame,
         spherical=spherical,
         terms=terms,
@@ -203,9 +203,9 @@ def _aligned_observations(
 
 def _one_slice_per_time(
     data: xr.Dataset, timing: Timing, frame: Frame, needed: list[Hashable]
-) -> tuple[xr.Dataset, Passes | None, Binned | None]:
+) -> tuple[xr.Dataset, SatellitePasses | None, Binned | None]:
     """Return the data with one slice for each time, and the record of any merging or binning."""
-    passes = Passes.of(data, timing, frame)
+    passes = SatellitePasses.of(data, timing, frame)
     if passes:
         return passes.merged(data, needed), passes, None
     if timing.step is not None:
@@ -302,7 +302,7 @@ def _terms(settings: Settings, frame: Frame) -> Terms:
     """Check the options for the trend, the transform and the noise, and return them as terms."""
     one_of("trend", settings.trend, (None, "constant", "linear", "median_polish"))
     one_of("transform", settings.transform, TRANSFORMS)
-    covariates = settings.terms
+    covariates = settings.covariate_terms
     if not all(isinstance(term, str | Spline) for term in covariates):
         raise TypeError("covariates= takes names of variables and xrbk.Spline terms, not arrays.")
     return Terms(

@@ -15,15 +15,15 @@ from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.field.batch import VALUE, Batch, X, Y
-from xrbk.field.sample import lottery
+from xrbk.field.sample import hashed_uniform
 
 
 def keys_of(batch: Batch) -> Array:
     """Return the key of each of a batch's rows."""
-    return lottery(batch[X], batch[Y], batch[VALUE], seed=0)
+    return hashed_uniform(batch[X], batch[Y], batch[VALUE], seed=0)
 
 
-def without(source: Source, rejected: tuple[Array, ...]) -> Source:
+def without_outliers(source: Source, rejected: tuple[Array, ...]) -> Source:
     """Return the source with some values lazily made NaN. ``rejected`` has each slice's keys."""
     if not rejected:
         return source

@@ -74,7 +74,7 @@ class Settings:
         object.__setattr__(self, "bounds", checked_bounds(self.bounds))
 
     @property
-    def terms(self) -> tuple[str | Spline, ...]:
+    def covariate_terms(self) -> tuple[str | Spline, ...]:
         """The covariates as a tuple, however they were given."""
         return cast("tuple[str | Spline, ...]", self.covariates)
 
@@ -96,7 +96,7 @@ class Settings:
         one_of("footprint", self.footprint, (None, "cell"))
         if not self.footprint:
             return
-        has_splines = any(isinstance(term, Spline) for term in self.terms)
+        has_splines = any(isinstance(term, Spline) for term in self.covariate_terms)
         conflicts = {
             "transform=, since a mean of logs is no cell's mean. Use bounds=": self.transform,
             "a spline, which does not average. Pass powers of the fine covariate": has_splines,

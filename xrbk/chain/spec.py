@@ -56,7 +56,7 @@ class ModelSpec:
         """Return the attributes of the result whose name is the variable's plus this suffix."""
         return cf.variable_attrs(self.name, self.attrs, suffix, with_se, self.terms.transform)
 
-    def needs_data(self, estimator: Estimator) -> bool:
+    def needs_other_sums(self, estimator: Estimator) -> bool:
         """Return whether the estimator must read the data, as the usual sums will not serve it."""
         if estimator.method == "reduced":
             # It needs unweighted sums, which the usual ones are only if all weights are equal.

@@ -86,7 +86,7 @@ class Density(NamedTuple):
 
     tree: cKDTree  # of the sample's distinct places
     in_sample: float
-    apart: float  # in all the data
+    in_all_data: float  # in all the data
 
     @classmethod
     def of(cls, sample: Batch, points: Array, count: int) -> Density:
@@ -120,7 +120,7 @@ def choose_basis(
     The basis will be solved for so many independent ``fields``. The result is None if ``tiles`` are
     allowed and would serve better; `basis_under_tiles` then gives the basis.
     """
-    region = extent.own
+    region = extent.data
     rank_limit = max_rank or DEFAULT_MAX_RANK
     finest = _finest_spacing(region, sample, density, count, max_rank, tiles)
     finest_rank = min(extent.rank(finest.spacing), rank_limit)
@@ -169,14 +169,14 @@ def basis_under_tiles(extent: Extent, finest: float, max_rank: int | None) -> Ba
     Where it can, its finest level has the spacing of the first stage's coarse level.
     """
     rank_over_data = min(max_rank or _RANK_UNDER_TILES, _RANK_UNDER_TILES)
-    min_spacing = spacing_for(extent.own, rank_over_data)
+    min_spacing = spacing_for(extent.data, rank_over_data)
     first_stage = spacings_between(min_spacing, finest)[0]
     spacing = max(LEVEL_RATIO * first_stage, min_spacing)
-    if rank_for(extent.own, spacing) <= _MIN_RANK / 2:
+    if rank_for(extent.data, spacing) <= _MIN_RANK / 2:
         spacing = min_spacing
 
     # A target that reaches far beyond the data needs more knots at the same spacing.
-    rank_limit = _RANK_UNDER_TILES if extent.own is extent.whole else DEFAULT_MAX_RANK // 2
+    rank_limit = _RANK_UNDER_TILES if extent.data is extent.with_targets else DEFAULT_MAX_RANK // 2
     if max_rank:
         rank_limit = min(max_rank, rank_limit)
     return basis_within(rank_limit, extent, spacing, _USUAL_BANDWIDTH)
@@ -198,14 +198,14 @@ def _finest_spacing(
     region: Region, sample: Batch, density: Density, count: int, max_rank: int | None, tiles: bool
 ) -> _Spacing:
     """Return the finest spacing to try: the first step of the module's method."""
-    wanted = min(_WANTED_SPACING * density.apart, spacing_for(region, _MIN_RANK))
+    wanted = min(_WANTED_SPACING * density.in_all_data, spacing_for(region, _MIN_RANK))
 
     # Where wide gaps decide the error, a quick basis does as well as one that resolves the data.
     quick_rank = _QUICK_RANK if tiles else max(_QUICK_RANK, count // _OBSERVATIONS_PER_KNOT)
     quick = spacing_for(region, quick_rank)
     quick_saves_time = max_rank is None and quick_rank < DEFAULT_MAX_RANK and wanted < quick
     nearly_resolves = quick < _NEARLY_ENOUGH * wanted
-    fills_region = count * density.apart**2 > _MIN_FILLED_SHARE * region.area
+    fills_region = count * density.in_all_data**2 > _MIN_FILLED_SHARE * region.area
     tiles_are_better = tiles and not (nearly_resolves and fills_region)
     if quick_saves_time and not tiles_are_better and _has_wide_gaps(region, sample, density, quick):
         capped = quick > _CLEARLY_TOO_COARSE * wanted

@@ -28,16 +28,16 @@ class Extent(NamedTuple):
     The data's region decides the model, so that a wider target only adds knots.
     """
 
-    own: Region  # that of the data
-    whole: Region  # that of the data and the targets; the same object if they add little
+    data: Region  # that of the data
+    with_targets: Region  # that of the data and the targets; the same object if they add little
 
     def levels(self, spacing: float) -> int:
         """Return the number of levels for a finest spacing."""
-        return levels_for(self.own, spacing)
+        return levels_for(self.data, spacing)
 
     def rank(self, spacing: float) -> float:
         """Return the expected rank over the whole region, for a finest spacing."""
-        return expected_rank(self.whole, spacing, self.levels(spacing))
+        return expected_rank(self.with_targets, spacing, self.levels(spacing))
 
 
 def levels_for(region: Region, spacing: float) -> int:
@@ -70,11 +70,11 @@ def basis_within(max_rank: int, extent: Extent, spacing: float, bandwidth: float
     """Build the basis over an extent, with the spacing widened as far as ``max_rank`` demands."""
     if extent.rank(spacing) > 2 * max_rank:
         # The spacing is far off, so it is chosen afresh for the whole region.
-        extent = Extent(extent.whole, extent.whole)
-        spacing = spacing_for(extent.whole, max_rank)
-    basis = BasisFunctions.over(extent.whole, spacing, extent.levels(spacing), bandwidth)
+        extent = Extent(extent.with_targets, extent.with_targets)
+        spacing = spacing_for(extent.with_targets, max_rank)
+    basis = BasisFunctions.over(extent.with_targets, spacing, extent.levels(spacing), bandwidth)
     while basis.rank > max_rank:
         # The rank goes as 1 / spacing². One percent more ensures progress.
         spacing *= 1.01 * math.sqrt(basis.rank / max_rank)
-        basis = BasisFunctions.over(extent.whole, spacing, extent.levels(spacing), bandwidth)
+        basis = BasisFunctions.over(extent.with_targets, spacing, extent.levels(spacing), bandwidth)
     return basis

@@ -24,7 +24,7 @@ from xrbk.estimators.maximum import DEFAULT_ITERATIONS, Limits, Objective, maxim
 from xrbk.estimators.warm_start import start_from_sums
 from xrbk.field.cell_means import Pooling
 from xrbk.field.covariance import Covariance, floats
-from xrbk.field.likelihood import Scale
+from xrbk.field.likelihood import ScaleBounds
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 from xrbk.field.system import System
@@ -69,7 +69,7 @@ class Estimator:
         terms: Terms,
         sums: Sequence[Sums],
         start: Array | None = None,
-        bounds: Scale | None = None,
+        bounds: ScaleBounds | None = None,
         noise_sums: tuple[Sums, Sums] | None = None,
         pooling: Pooling | None = None,
     ) -> Estimate:
@@ -82,7 +82,7 @@ class Estimator:
         """
         systems = [terms.system(basis, field_sums, pooling) for field_sums in sums]
         if bounds is None:
-            bounds = terms.noise.scale
+            bounds = terms.noise.scale_bounds
         if self.method == "em":
             return self._run_em(basis, terms, systems[0], bounds)
         if self.method == "reduced":
@@ -98,7 +98,7 @@ class Estimator:
         terms: Terms,
         systems: list[System],
         start: Array | None,
-        bounds: Scale,
+        bounds: ScaleBounds,
     ) -> Estimate:
         """Estimate by REML or ML."""
         # A field that its trend reproduces exactly says nothing of the covariance. If all are like
@@ -129,7 +129,7 @@ class Estimator:
         )
 
     def _run_em(
-        self, basis: BasisFunctions, terms: Terms, system: System, bounds: Scale
+        self, basis: BasisFunctions, terms: Terms, system: System, bounds: ScaleBounds
     ) -> Estimate:
         """Estimate by EM, which gives all of K for the full prior and otherwise its diagonal."""
         index = basis.index
@@ -166,7 +166,9 @@ class Estimator:
         )
 
 
-def lacks_structure(system: System, posterior: Posterior, restricted: bool, bounds: Scale) -> bool:
+def lacks_structure(
+    system: System, posterior: Posterior, restricted: bool, bounds: ScaleBounds
+) -> bool:
     """Say whether the fit's likelihood beats that of trend and noise alone only as chance would."""
     scale = np.clip(system.residual_variance, *bounds)
     null_deviance = system.degrees_of_freedom(restricted) * np.log(2 * np.pi * scale)

@@ -27,7 +27,7 @@ from xrbk.basis.index import Structure
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.optimize import minimize, newton_step
 from xrbk.field.covariance import from_shape
-from xrbk.field.likelihood import Scale, Solution
+from xrbk.field.likelihood import ScaleBounds, Solution
 from xrbk.field.priors import RANGE, STRETCH, VARIANCE, Precision, precision
 from xrbk.field.system import System
 from xrbk.linalg.buffers import recycling
@@ -65,7 +65,7 @@ class Objective:
     systems: Sequence[System]  # the sufficient statistics of each field
     prior: str = "markov"
     restricted: bool = True  # REML, not ML
-    scale: Scale = Scale()  # bounds on σ²
+    scale: ScaleBounds = ScaleBounds()  # bounds on σ²
     report: Callable[[float], None] = lambda deviance: None  # called after each evaluation
     limits: Limits = Limits()
 
@@ -193,7 +193,7 @@ class _Evaluation:
             deviance += solution.deviance
             scale += solution.scale / fields
             if fields > 1:
-                derivatives_by_field.append(solution.slope(prior, estimable))
+                derivatives_by_field.append(solution.derivatives(prior, estimable))
                 solution = None
         logger.debug("rank %d: -2 log-likelihood %.3f", index.pattern.size, deviance)
         objective.report(deviance)
@@ -202,7 +202,7 @@ class _Evaluation:
     def derivatives(self, free: Array) -> tuple[Array, Array]:
         """Return the gradient and the average information, for a mask of the shape's entries."""
         if self.solution is not None and not self.derivatives_by_field:
-            self.derivatives_by_field.append(self.solution.slope(self.prior, self.estimable))
+            self.derivatives_by_field.append(self.solution.derivatives(self.prior, self.estimable))
         gradients, informations = zip(*self.derivatives_by_field, strict=True)
         gradient = np.sum(gradients, axis=0)
         information = np.sum(informations, axis=0)

@@ -23,7 +23,7 @@ from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.estimator import Estimator
 from xrbk.estimators.maximum import default_tolerance
 from xrbk.field.cell_means import Pooling
-from xrbk.field.likelihood import Scale
+from xrbk.field.likelihood import ScaleBounds
 from xrbk.field.posterior import Posterior
 from xrbk.field.priors import VARIANCE
 from xrbk.field.residuals import CellResiduals
@@ -92,12 +92,14 @@ def estimate_pooled(
         start = shape_at_scale(rough, scale)
         if len(sums) == 1 and residuals.freedom_within > len(cell_weights):
             # The variance within cells is well known, and σ² × own cannot be less.
-            min_scale = max(residuals.variance_within / pooling.own, min_scale)
-    estimate = estimator.run(basis, plain_terms, sums, start, Scale(min_scale), pooling=pooling)
+            min_scale = max(residuals.variance_within / pooling.independent, min_scale)
+    estimate = estimator.run(
+        basis, plain_terms, sums, start, ScaleBounds(min_scale), pooling=pooling
+    )
 
     if terms.noise.mixed:
         # That noise model fixes σ² at one, so the estimated σ² moves into the pooling.
-        pooling = Pooling(pooling.shared * estimate.scale, pooling.own * estimate.scale)
+        pooling = Pooling(pooling.shared * estimate.scale, pooling.independent * estimate.scale)
         estimate = estimate._replace(solution=None, shape=None)
     fine_variance = terms.noise.fine_variance(estimate.scale)
     covariance = replace(estimate.covariance, fine_variance=fine_variance, pooling=pooling)
@@ -122,4 +124,4 @@ def _normalised(shared: float, own: float) -> Pooling:
     """Scale the two parts to add to one, so that σ² is the variance of one unit of weight."""
     # The last bits of the statistics depend on the chunks. Rounding keeps them out of the model.
     ratio = float(f"{shared / own:.2g}")
-    return Pooling(shared=ratio / (1 + ratio), own=1 / (1 + ratio))
+    return Pooling(shared=ratio / (1 + ratio), independent=1 / (1 + ratio))

@@ -43,9 +43,9 @@ class _Units(NamedTuple):
         slow, season, fast, memory, noise = np.exp(log_parameters)
         return TemporalCovariance(
             slow=slow * self.variance,
-            season=season * self.span,
+            slow_time=season * self.span,
             fast=fast * self.variance,
-            memory=memory * self.step,
+            fast_time=memory * self.step,
             noise=noise * self.variance,
         )
 
@@ -82,7 +82,7 @@ def estimate_temporal_covariance(
         # Nothing can be learnt of the correlation. The smoother needs a noise above zero.
         noise = mean_square or 1e-100
         return TemporalCovariance(
-            slow=0.0, season=_MAX_SLOW_SPANS * span, fast=0.0, memory=step, noise=noise
+            slow=0.0, slow_time=_MAX_SLOW_SPANS * span, fast=0.0, fast_time=step, noise=noise
         )
 
     units = _Units(mean_square, span, step)

@@ -50,7 +50,7 @@ def start_from_sums(basis: BasisFunctions, terms: Terms, sums: Sums) -> Array | 
         system = System.of(index, window_sums, intercept, terms.names(basis.geometry), lenient=True)
         if system.exact:
             return None
-        objective = Objective(index, [system], scale=terms.noise.scale)
+        objective = Objective(index, [system], scale=terms.noise.scale_bounds)
         return maximize(objective, max_iterations=_MAX_ITERATIONS).shape
     except (NotEnoughData, np.linalg.LinAlgError):
         return None

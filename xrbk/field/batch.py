@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from xrbk._support import Array, cached
-from xrbk.basis.geometry import Geometry, flat
+from xrbk.basis.geometry import Geometry, as_kernel_vector
 
 # The slash keeps roles apart from covariates, since no variable's name has one.
 X = "/x"  # the first coordinate, or the longitude
@@ -54,7 +54,7 @@ class Batch:
     def __getitem__(self, name: str) -> Array:
         """Return one array as a float64 vector of length `size`."""
         if name not in self._vector_cache:
-            self._vector_cache[name] = flat(self.arrays[name], self.shape)
+            self._vector_cache[name] = as_kernel_vector(self.arrays[name], self.shape)
         return self._vector_cache[name]
 
     def __contains__(self, name: str) -> bool:

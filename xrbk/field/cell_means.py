@@ -33,14 +33,14 @@ class Pooling(NamedTuple):
     """How the noise variance divides between a cell and its observations, in units of σ²."""
 
     shared: float  # common to all observations of a cell, so it does not average out
-    own: float  # independent between observations, for an observation of unit weight
+    independent: float  # independent between observations, for an observation of unit weight
 
     def variance(self, weight: Array) -> Array:
         """Return the variance of the means of cells with these total weights, over σ²."""
-        return self.shared + self.own / weight
+        return self.shared + self.independent / weight
 
 
-INDEPENDENT = Pooling(shared=0.0, own=1.0)
+INDEPENDENT = Pooling(shared=0.0, independent=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class CellMeans:
     and then Σw([X, y] - shift).
     """
 
-    names: Array  # (cells,): the integer that identifies each cell
+    cell_ids: Array  # (cells,): the integer that identifies each cell
     totals: Array
     shift: Array  # (p + 1,): subtracted from [X, y] before summing, to limit rounding
 
@@ -69,9 +69,9 @@ class CellMeans:
         """Merge two sets of totals, about the first one's shift."""
         totals = np.hstack([self.totals, other.totals])
         shift_correction = np.outer(other.shift - self.shift, other.weight)
-        totals[_VARIABLES, len(self.names) :] += shift_correction
+        totals[_VARIABLES, len(self.cell_ids) :] += shift_correction
 
-        names = np.concatenate([self.names, other.names])
+        names = np.concatenate([self.cell_ids, other.cell_ids])
         occupied = np.zeros(names.max(initial=0) + 1, bool)
         occupied[names] = True
         merged_column = (np.cumsum(occupied) - 1)[names]

@@ -14,7 +14,7 @@ import numpy as np
 
 from xrbk._compiling import greater, kernel, lesser
 from xrbk._support import Array, warn
-from xrbk.basis.geometry import flat
+from xrbk.basis.geometry import as_kernel_vector
 from xrbk.field.batch import ERROR, FOLD, VALUE, WEIGHTS, Batch, X, Y
 
 # Conventional codes, and the limits of 16-bit integers.
@@ -148,7 +148,7 @@ def _extremes_of(batch: Batch, name: str) -> Extremes:
     array = batch.arrays[name]
     if array.size < batch.size:
         # A grid's axis is scanned once, not once for each pixel.
-        low, high, code = _scan(flat(array, array.shape), np.isfinite(array).ravel())
+        low, high, code = _scan(as_kernel_vector(array, array.shape), np.isfinite(array).ravel())
     else:
         low, high, code = _scan(batch[name], batch.usable)
     negatives = 0

@@ -79,7 +79,7 @@ class Covariance:
         """Whether any part of the model scales its standard error by the local roughness."""
         return any(stage.locality for stage in self.stages) or bool(self.locality)
 
-    def stages_times(self, factor: float) -> tuple[Stage, ...]:
+    def scaled_stages(self, factor: float) -> tuple[Stage, ...]:
         """Return the stages with all their variances multiplied by a factor."""
         return tuple(
             stage._replace(scale=stage.scale * factor, fine_variance=stage.fine_variance * factor)

@@ -20,7 +20,7 @@ from scipy.special import gamma, kv
 
 from xrbk._support import Array
 from xrbk.basis.index import Index
-from xrbk.field.likelihood import Scale, Solution
+from xrbk.field.likelihood import ScaleBounds, Solution
 from xrbk.field.system import System
 from xrbk.linalg.pattern import Pattern
 
@@ -55,7 +55,7 @@ def solve(
     system: System,
     ratio: Array,
     restricted: bool,
-    bounds: Scale,
+    bounds: ScaleBounds,
     gram: Array | None = None,
 ) -> Solution:
     """Solve the kriging equations for ``ratio`` = K / σ², given as a matrix or as its diagonal.
@@ -87,7 +87,7 @@ def _square_root(matrix: Array) -> Array:
         return eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
-def range_of(gram: Array, size: float | None = None) -> tuple[Array, Array]:
+def nonzero_eigenpairs(gram: Array, size: float | None = None) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors that span a Gram matrix's column space.
 
     An eigenvalue is taken for rounding error if it is below 10⁻¹² of ``size``, which by default is

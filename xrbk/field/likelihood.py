@@ -31,13 +31,13 @@ from xrbk.field.priors import Precision
 from xrbk.field.system import System
 from xrbk.linalg.cholesky import Cholesky
 from xrbk.linalg.pattern import add_outer
-from xrbk.linalg.threads import side_by_side
+from xrbk.linalg.threads import run_in_parallel
 
 # A residual sum of squares below this share of y'V⁻¹y is rounding error in double precision.
 _ROUNDING = 1e-14
 
 
-class Scale(NamedTuple):
+class ScaleBounds(NamedTuple):
     """Bounds on σ². Within them it takes its most likely value, and equal bounds fix it."""
 
     low: float = 0.0
@@ -83,7 +83,7 @@ class Solution:
         root: Root,
         log_ratio: float,
         restricted: bool,
-        bounds: Scale,
+        bounds: ScaleBounds,
     ) -> Solution:
         """Find β, σ² and the deviance, given M's ``root`` and ``log_ratio`` = log|M| - log|Q|."""
         whitened = root.whiten(system.cross)
@@ -92,10 +92,10 @@ class Solution:
         cxx_cholesky = np.zeros((0, 0))
         trend = np.zeros(0)
         trend_root = np.zeros((0, 0))
-        if system.terms:
+        if system.trend_terms:
             cxx_cholesky = np.linalg.cholesky(c[:-1, :-1])
             trend = cho_solve((cxx_cholesky, True), c[:-1, -1])
-            trend_root = solve_triangular(cxx_cholesky, np.eye(system.terms), lower=True).T
+            trend_root = solve_triangular(cxx_cholesky, np.eye(system.trend_terms), lower=True).T
 
         residual = c[-1, -1] - c[-1, :-1] @ trend
         if not system.exact and residual <= _ROUNDING * system.inner[-1, -1]:
@@ -122,7 +122,12 @@ class Solution:
 
     @classmethod
     def sparse(
-        cls, index: Structure, system: System, prior: Precision, restricted: bool, bounds: Scale
+        cls,
+        index: Structure,
+        system: System,
+        prior: Precision,
+        restricted: bool,
+        bounds: ScaleBounds,
     ) -> Solution:
         """Solve for a sparse Q, the ``prior``, by a sparse Cholesky factorisation of M."""
         entries = system.gram.copy()
@@ -153,7 +158,7 @@ class Solution:
         """M⁻¹ on the pattern."""
         return self.root.selected_inverse()
 
-    def slope(self, prior: Precision, wanted: Array) -> tuple[Array, Array]:
+    def derivatives(self, prior: Precision, wanted: Array) -> tuple[Array, Array]:
         """Return the deviance's gradient, and the average information in place of its Hessian.
 
         ``wanted`` is a (levels, 4) mask of the shape's entries to differentiate by. With W = M⁻¹
@@ -164,7 +169,7 @@ class Solution:
             columns = np.hstack([self.leverage, columns])
         second_moment = self.inverse.copy()  # becomes W + ηη'/σ², on the pattern
         add_outer(self.index.pattern, second_moment, np.ascontiguousarray(columns))
-        gradient, information = side_by_side(
+        gradient, information = run_in_parallel(
             [
                 lambda: prior.gradient(second_moment)[wanted],
                 lambda: self._average_information(prior, wanted),

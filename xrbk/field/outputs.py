@@ -29,7 +29,7 @@ from xrbk.field.checks import require_degrees
 from xrbk.field.covariance import Covariance
 from xrbk.field.likelihood import Solution
 from xrbk.field.posterior import Posterior
-from xrbk.field.sample import lottery
+from xrbk.field.sample import hashed_uniform
 from xrbk.field.terms import Noise, Terms
 from xrbk.field.transforms import Predictive
 
@@ -41,8 +41,8 @@ class Normal(NamedTuple):
     """
 
     mean: Array
-    smooth: Array  # the variance of the smooth field's error
-    fine: Array | float  # the variance of δ
+    smooth_variance: Array  # the variance of the smooth field's error
+    fine_variance: Array | float  # the variance of δ
     factor: Array | float  # the local factor on the standard error; both variances include it
     levels: Array  # (levels, targets): each level's part of the mean. No rows unless asked for
     leverage: Array  # the error variance of the finest solve alone, over that solve's σ²
@@ -52,7 +52,7 @@ class Normal(NamedTuple):
     @property
     def se(self) -> Array:
         """The standard error of the prediction, δ included."""
-        return np.sqrt(self.smooth + self.fine)
+        return np.sqrt(self.smooth_variance + self.fine_variance)
 
 
 class Predictor(Protocol):
@@ -111,7 +111,7 @@ class Field:
         """Return the predictive distribution, with the mean split by level if ``parts``."""
         posterior = self.posterior
         spans = self.spans if parts else ()
-        has_local_factor = len(posterior.local) > 0
+        has_local_factor = len(posterior.local_factor) > 0
 
         # One pass over the targets evaluates every row of weights: first the mean, then each
         # level alone, and last two rows that interpolate the local factor from the finest knots.
@@ -122,7 +122,7 @@ class Field:
             weights[1 + level, span] = posterior.mean[span]
         if has_local_factor:
             finest = self.basis.index.spans[int(np.argmin(self.basis.spacings))]
-            weights[-2, finest] = posterior.local
+            weights[-2, finest] = posterior.local_factor
             weights[-1, finest] = 1.0
         evaluated = self.evaluate(batch, weights, variance=True)
         fields = evaluated[:-1]
@@ -135,8 +135,8 @@ class Field:
             factor = (weighted_factor + 1e-9) / (total_weight + 1e-9)
         return Normal(
             mean=fields[0] + self.terms.offset(batch),
-            smooth=variance * factor**2,
-            fine=posterior.fine_variance * factor**2,
+            smooth_variance=variance * factor**2,
+            fine_variance=posterior.fine_variance * factor**2,
             factor=factor,
             levels=fields[1 : 1 + len(spans)],
             leverage=variance / posterior.scale,
@@ -178,7 +178,7 @@ class Request:
             layout["_exceedance"] = len(self.thresholds)
         return layout
 
-    def uncertain(self, predictive: Predictive) -> bool:
+    def needs_variance(self, predictive: Predictive) -> bool:
         """Say whether the variance is needed. Under a transform or bounds the mean needs it too."""
         mean_only = self == Request(se=False)
         return not (mean_only and predictive.normal)
@@ -190,7 +190,7 @@ class Request:
 
         The parts stay on the model's scale. All other maps are on the data's.
         """
-        if not self.uncertain(predictive):
+        if not self.needs_variance(predictive):
             return [field.mean(batch)]
         normal = field.normal(batch, self.parts)
         mean = normal.mean
@@ -203,7 +203,7 @@ class Request:
         if self.parts:
             spatial = normal.levels.sum(axis=0) + normal.borrowed
             trend = mean - spatial
-            maps += [trend, spatial, *normal.levels, np.sqrt(normal.smooth)]
+            maps += [trend, spatial, *normal.levels, np.sqrt(normal.smooth_variance)]
             if local:
                 # Adding 0 × mean gives the factor the mean's shape and its NaNs.
                 maps.append(normal.factor**2 + 0 * mean)
@@ -249,6 +249,8 @@ class Draws:
         positions = [batch[name] for name in batch.arrays if name.startswith(POSITION)]
         simulations = []
         for smooth_field, seed in zip(normal.mean + errors, self.seeds, strict=True):
-            fine_scale = np.sqrt(normal.fine) * ndtri(lottery(*positions, seed=seed))
+            fine_scale = np.sqrt(normal.fine_variance) * ndtri(
+                hashed_uniform(*positions, seed=seed)
+            )
             simulations.append(field.predictive.value(smooth_field + fine_scale))
         return simulations

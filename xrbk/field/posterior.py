@@ -37,7 +37,9 @@ class Posterior:
     fine_variance: float  # σδ²
     log_likelihood: float
     rescaled: float  # this field's K over the K of the parameters that it was given
-    local: Array  # the local factor on the standard error at the finest knots; empty for none
+    local_factor: (
+        Array  # the local factor on the standard error at the finest knots; empty for none
+    )
 
     @classmethod
     def of(cls, solution: Solution, fine_variance: float, rescaled: float = 1.0) -> Posterior:
@@ -59,7 +61,7 @@ class Posterior:
             fine_variance=fine_variance,
             log_likelihood=-solution.deviance / 2,
             rescaled=rescaled,
-            local=np.empty(0),
+            local_factor=np.empty(0),
         )
 
     def __sizeof__(self) -> int:

@@ -78,7 +78,7 @@ def sum_fitted(field: Field, batch: Batch, normal: Normal, on_global: Array | fl
     error. It differs from one under local variance, or where tiles correct part of that error.
     """
     mean, _ = field.predictive.moments(normal.mean, normal.se)
-    return _sum_by_region(field.terms, field.basis, batch, on_global, mean, normal.fine)
+    return _sum_by_region(field.terms, field.basis, batch, on_global, mean, normal.fine_variance)
 
 
 def _sum_by_region(

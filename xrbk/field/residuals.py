@@ -155,7 +155,7 @@ class CellResiduals:
         """The Cartesian positions of the finest level's knots, as (knots, 3)."""
         return self.index.meshes[int(np.argmin(self.index.spacings))].level.knots
 
-    def swings(self) -> bool:
+    def overshoots(self) -> bool:
         """Say whether the field goes far beyond the data's range, inside their bounding box."""
         index = self.index
         posterior = self.posterior

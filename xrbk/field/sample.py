@@ -5,7 +5,7 @@ value. The sample is the observations whose lot is at most a threshold, and the 
 whenever the sample outgrows its limit. So the samples of two batches can be merged, and which
 observations come first does not depend on the chunks or on the order of the rows.
 
-`lottery` gives such hashed random numbers for other uses, such as folds and simulations.
+`hashed_uniform` gives such hashed random numbers for other uses, such as folds and simulations.
 """
 
 from __future__ import annotations
@@ -89,7 +89,7 @@ class Sample:
         return np.vstack([np.column_stack([self.batch[X], self.batch[Y]]), self.corners])
 
 
-def lottery(*columns: Array, seed: int) -> Array:
+def hashed_uniform(*columns: Array, seed: int) -> Array:
     """Return a uniform number in (0, 1) for each row, decided by its values and the seed alone."""
     hashes = np.full(len(columns[0]), seed % 2**64, np.uint64)
     for column in columns:

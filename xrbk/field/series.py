@@ -35,9 +35,9 @@ class TemporalCovariance(NamedTuple):
     """The parameters of the module's model. Durations are in the units of the times."""
 
     slow: float  # the variance of the slow part
-    season: float  # its correlation time; the length of a cycle is ``period``
+    slow_time: float  # its correlation time; the length of a cycle is ``period``
     fast: float  # the variance of the fast part
-    memory: float  # its correlation time
+    fast_time: float  # its correlation time
     noise: float  # the variance that belongs to one time alone
     period: float = 0.0  # if not zero, the model is of the departure from a periodic mean
 
@@ -73,7 +73,7 @@ def smooth_series(
 
     # An infinite first step starts the filter from the stationary distribution.
     steps = np.diff(times, prepend=-np.inf)
-    correlations = np.exp(-steps[:, None] / [memory.season, memory.memory])
+    correlations = np.exp(-steps[:, None] / [memory.slow_time, memory.fast_time])
     series = np.ascontiguousarray(values.T, float)
     noise = np.full(series.shape, memory.noise)
     if errors is not None:

@@ -18,7 +18,7 @@ from scipy.optimize import minimize_scalar
 from xrbk.basis.functions import BasisFunctions
 from xrbk.field import dense
 from xrbk.field.covariance import Covariance, floats, to_shape
-from xrbk.field.likelihood import Scale, Solution
+from xrbk.field.likelihood import ScaleBounds, Solution
 from xrbk.field.posterior import Posterior
 from xrbk.field.priors import precision
 from xrbk.field.residuals import CellResiduals
@@ -41,7 +41,7 @@ def solve_at(
     # With mixed noise, V holds the variances themselves and σ² is one.
     given_scale = 1.0 if noise.mixed else parameters.fine_variance + noise.error**2
     # The solve fixes K / σ², so leaving σ² free rescales K and the noise together.
-    bounds = noise.scale if parameters.rescale else Scale(given_scale, given_scale)
+    bounds = noise.scale_bounds if parameters.rescale else ScaleBounds(given_scale, given_scale)
 
     def solve_with(log_factor: float) -> Solution:
         """Solve with K / σ² multiplied by exp(log_factor)."""
@@ -74,16 +74,16 @@ def posterior_at(
         return None
     posterior = Posterior.of(solution, terms.noise.fine_variance(solution.scale), rescaled)
     residuals = CellResiduals.of(basis.index, sums, posterior, parameters.pooling)
-    return localised(posterior, residuals, parameters)
+    return with_local_factor(posterior, residuals, parameters)
 
 
-def localised(
+def with_local_factor(
     posterior: Posterior, residuals: CellResiduals | None, parameters: Covariance
 ) -> Posterior:
     """Add the local factor on the standard error to a posterior, if the parameters have one."""
     if parameters.locality is None or residuals is None:
         return posterior
-    return replace(posterior, local=residuals.local_factor(parameters.locality))
+    return replace(posterior, local_factor=residuals.local_factor(parameters.locality))
 
 
 def as_used(parameters: Covariance, posterior: Posterior) -> Covariance:
@@ -97,5 +97,5 @@ def as_used(parameters: Covariance, posterior: Posterior) -> Covariance:
         variances=floats(np.multiply(parameters.variances, factor)),
         matrix=None if parameters.matrix is None else parameters.matrix * factor,
         rescale=False,
-        stages=parameters.stages_times(factor),
+        stages=parameters.scaled_stages(factor),
     )

@@ -97,7 +97,7 @@ def place_knots(spline: Spline, values: Array, df: int) -> Spline:
     return replace(spline, knots=knots.tolist())
 
 
-def place_all(
+def place_all_knots(
     splines: Sequence[Spline],
     values: Sequence[Array],
     others: Array,

@@ -95,7 +95,7 @@ class Sums:
         # Covariates also vary within cells. That tells of their slopes, so it is added back, but
         # discounted, because the observations of a cell are not independent.
         discount = min(1, _MAX_CONTRASTS_PER_CELL * len(cells.weight) / freedom_within)
-        noise_variance = pooling.shared * self.inner[0, 0] / self.count + pooling.own
+        noise_variance = pooling.shared * self.inner[0, 0] / self.count + pooling.independent
         norms, explained = self._regression_within_cells(cells)
         inner = pooled.inner.copy()
         inner[1:, 1:] += discount / noise_variance * np.outer(norms, norms) * explained
@@ -117,7 +117,7 @@ class Sums:
         root = within[:, :-1] @ eigenvectors[:, varies] / np.sqrt(eigenvalues[varies])
         return norms, root @ root.T
 
-    def less(self, index: Index, weights: Array) -> Sums:
+    def minus_field(self, index: Index, weights: Array) -> Sums:
         """Return the statistics with y replaced by y - Sw, where w is the m ``weights``."""
         sums = self.complete(index)
         gram_w = index.pattern.matrix(sums.gram) @ weights  # S'V⁻¹Sw

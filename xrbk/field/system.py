@@ -102,18 +102,18 @@ class System:
         )
 
     @property
-    def terms(self) -> int:
+    def trend_terms(self) -> int:
         """The number p of the trend's terms, with any constant."""
         return len(self.inner) - 1
 
     def degrees_of_freedom(self, restricted: bool) -> int:
         """Return n - p for the restricted likelihood, and n for the full one."""
-        return self.count - self.terms if restricted else self.count
+        return self.count - self.trend_terms if restricted else self.count
 
     @property
     def residual_variance(self) -> float:
         """The estimate of σ² if there were a trend but no spatial part."""
-        return max(self.inner[-1, -1] / (self.count - self.terms), self.least_variance)
+        return max(self.inner[-1, -1] / (self.count - self.trend_terms), self.least_variance)
 
     @property
     def exact(self) -> bool:

@@ -21,7 +21,7 @@ from xrbk.field import transforms
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch, X, Y
 from xrbk.field.cell_means import Pooling
 from xrbk.field.footprints import averaged_sums
-from xrbk.field.likelihood import Scale
+from xrbk.field.likelihood import ScaleBounds
 from xrbk.field.splines import Spline, spline_columns
 from xrbk.field.sums import Sums
 from xrbk.field.system import System
@@ -66,11 +66,11 @@ class Noise:
     held: float = 0.0  # the trial value of σδ², if the noise is mixed
 
     @property
-    def scale(self) -> Scale:
+    def scale_bounds(self) -> ScaleBounds:
         """The bounds on σ²."""
         if self.mixed:
-            return Scale(low=1.0, high=1.0)
-        return Scale(low=self.error**2)
+            return ScaleBounds(low=1.0, high=1.0)
+        return ScaleBounds(low=self.error**2)
 
     def fine_variance(self, scale: float) -> float:
         """Return the σδ² that goes with σ² = ``scale``."""

@@ -45,7 +45,7 @@ def with_cell_means(
     with withheld_warnings():  # the reading that follows gives them
         observations = read(data, var, replace(settings, covariates=None))
     frame = observations.spec.frame
-    for name in map(str, settings.terms):
+    for name in map(str, settings.covariate_terms):
         if name not in target.variables or name in (frame.x, frame.y):
             continue
         if name in data.variables:

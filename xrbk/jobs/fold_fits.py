@@ -19,7 +19,7 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
-from xrbk.chain.outliers import without
+from xrbk.chain.outliers import without_outliers
 from xrbk.chain.settings import Settings
 from xrbk.components.global_levels import GlobalLevels, Levels, Reduction, as_fit, levels_of
 from xrbk.components.global_levels.by_passes import needs_passes
@@ -69,7 +69,7 @@ def _fit_from_fold_sums(
     """Do the work of `fit_with_folds` for given bases, where one pass serves the fits too."""
     settings = variants[0]
     observations, chosen = choose(observations, settings)  # it places any splines' knots
-    observations = observations.at_given(settings)
+    observations = observations.with_given_fine_variance(settings)
     bases = [variant.basis or chosen.basis for variant in variants]
     terms = [observations.terms] * len(bases)
     summary, sums = _read_fold_sums(observations, settings, folds, terms, bases)
@@ -110,7 +110,7 @@ def _read_fold_sums(
 ) -> tuple[ValueSummary, list[list[Sums]]]:
     """Make one pass, without any rejected outliers. ``terms`` and ``bases`` are by variant."""
     graph = Graph()
-    source = without(folds.source(observations), rejected)
+    source = without_outliers(folds.source(observations), rejected)
     tasks = source.scan(graph, partial(_fold_sums, folds, terms), *bases)
     summary, *sums = graph.run(tasks, settings.label("Reading"))[0]
     return summary, sums
@@ -145,7 +145,7 @@ def without_each_fold(
     if sum(fold_sums.count > 0 for fold_sums in sums) < 2:
         raise ValueError(ONE_FOLD)
     levels = levels_of(fit)
-    source = without(folds.source(observations), fit.rejected)
+    source = without_outliers(folds.source(observations), fit.rejected)
     estimator = settings.estimator if refit else None
     inputs = (estimator, fit.spec.terms, levels.estimation.covariance(0), levels.basis, *sums)
     graph = Graph()

@@ -21,7 +21,7 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.chain.observations import Observations
 from xrbk.field.batch import FOLD, VALUE, Batch, X, Y
-from xrbk.field.sample import lottery
+from xrbk.field.sample import hashed_uniform
 from xrbk.io.reading.variables import numeric
 
 _MOST_FOLDS = 100  # each holds sums of its own in memory. Set by judgement.
@@ -103,7 +103,7 @@ class Folds:
             coordinates = GLOBE.geometry.embed(*coordinates)
         if self.block:
             coordinates = [np.floor(coordinate / self.block) for coordinate in coordinates]
-        uniform = lottery(*coordinates, seed=self.seed)
+        uniform = hashed_uniform(*coordinates, seed=self.seed)
         return (uniform * self.count).astype(int)
 
     def split(self, batch: Batch) -> list[Batch]:

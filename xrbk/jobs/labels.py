@@ -91,6 +91,6 @@ def with_scalar(result: xr.Dataset, slices: Slices, name: str | None) -> xr.Data
 
     ``append_dim=`` can then append the result along it.
     """
-    if name is None or name in result.variables or name not in slices.others:
+    if name is None or name in result.variables or name not in slices.other_scalars:
         return result
-    return result.assign_coords({name: slices.others[name]})
+    return result.assign_coords({name: slices.other_scalars[name]})

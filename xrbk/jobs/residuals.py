@@ -94,7 +94,7 @@ class LeaveOneOut:
         unpooled = noise.variance(batch)
         # A pooled model adds a part of the noise that neighbouring observations share.
         pooling = pooling or INDEPENDENT
-        v = pooling.shared + pooling.own * (1.0 if unpooled is None else unpooled)
+        v = pooling.shared + pooling.independent * (1.0 if unpooled is None else unpooled)
         r = transforms.forward(field.terms.transform, batch[VALUE]) - normal.mean
         with np.errstate(invalid="ignore", divide="ignore"):
             h = normal.leverage / v  # `Normal.leverage` is q
@@ -104,6 +104,6 @@ class LeaveOneOut:
             is_rejected = np.isin(keys_of(batch), self.rejected) if len(self.rejected) else False
             residual = np.where(is_rejected, r, r / freedom)
             variance = np.where(
-                is_rejected, noise_variance + normal.smooth, noise_variance / freedom
+                is_rejected, noise_variance + normal.smooth_variance, noise_variance / freedom
             )
             return [residual, residual / np.sqrt(variance)]

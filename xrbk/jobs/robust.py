@@ -21,7 +21,7 @@ from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.chain.fit import Fit, Fitter, Purpose
 from xrbk.chain.observations import Observations
-from xrbk.chain.outliers import keys_of, without
+from xrbk.chain.outliers import keys_of, without_outliers
 from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.field.batch import Batch
@@ -95,7 +95,7 @@ def fit_without_outliers(
         if _are_rejected_already(outliers, rejected):
             break
         rejected = outliers
-        kept = replace(observations, source=without(source, rejected))
+        kept = replace(observations, source=without_outliers(source, rejected))
     for message in messages:  # only the last fit's warnings hold
         warn(message)
     logger.info("Left out %d outliers.", sum(map(len, rejected)))

@@ -84,7 +84,7 @@ def _fits_without_each_fold(
         if refit:
             warn("refit=True changes nothing here: on this route, every fold is a new fit anyway.")
         return _new_fits(planned, observations, settings, folds)
-    if refit and (settings.params or observations.spec.needs_data(settings.estimator)):
+    if refit and (settings.params or observations.spec.needs_other_sums(settings.estimator)):
         raise ValueError(
             "refit=True needs an estimator that works from the statistics, and no params=. "
             "Use method='reml'."
@@ -113,7 +113,7 @@ def _example_slices(source: Source) -> list[int]:
 
 def _nearest_task(graph: Graph, source: Source, folds: Folds, position: int) -> TaskRef:
     """Return the task that samples a slice, and finds each value's `Nearest` in the other folds."""
-    draw = partial(Sample.of, limit=_HELD_OUT_SAMPLE, rows=source.rows)
+    draw = partial(Sample.of, limit=_HELD_OUT_SAMPLE, rows=source.cells_per_slice)
     (sample,) = source.scan(graph, draw, slices=[position])
     return source.scan(graph, partial(Nearest.of, folds), sample, slices=[position])[0]
 
@@ -189,7 +189,7 @@ def _score_tasks(
             folds.of_slice(position),
             fold,
             sample_size,
-            source.rows,
+            source.cells_per_slice,
         )
         tasks.append(graph.total(prepared.scan_with(graph, score, position, predictors)))
     return tasks
@@ -227,7 +227,7 @@ def _score_batch(
     held_out = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
     normal = predictor.normal(held_out)
     inverse_weight, error_variance = terms.noise.parts(held_out)
-    se = np.sqrt(normal.smooth + normal.fine * inverse_weight + error_variance)
+    se = np.sqrt(normal.smooth_variance + normal.fine_variance * inverse_weight + error_variance)
     observed = transforms.forward(predictive.transform, held_out[VALUE])
     error = observed - np.clip(normal.mean, *predictive.limits)
 

@@ -23,7 +23,7 @@ from xrbk._support import Array
 from xrbk.linalg import buffers, fronts
 from xrbk.linalg.dissection import Tree
 from xrbk.linalg.substitution import substitute
-from xrbk.linalg.threads import cores, side_by_side, threaded_blas
+from xrbk.linalg.threads import cores, run_in_parallel, threaded_blas
 
 _Wave = list[tuple[int, int]]  # each range of fronts is (first, stop)
 # Below these sizes, of a factorisation and of a front, threads are not used. Set by judgement.
@@ -113,7 +113,7 @@ def _run(tree: Tree, waves: Iterable[_Wave], process: Callable[[int, int], float
     total = 0.0
     for wave in waves:
         with threaded_blas(_is_one_large_front(tree, wave)):
-            total += sum(side_by_side([partial(process, first, stop) for first, stop in wave]))
+            total += sum(run_in_parallel([partial(process, first, stop) for first, stop in wave]))
     return total
 
 

@@ -91,7 +91,7 @@ def _cores_allowed_to_blas() -> int:
 
 @contextmanager
 def use_cores() -> Iterator[None]:
-    """Take over the threads that BLAS was allowed, for `side_by_side` to use inside the block.
+    """Take over the threads that BLAS was allowed, for `run_in_parallel` to use inside the block.
 
     This does nothing outside the main thread, or inside another such block.
     """
@@ -114,7 +114,7 @@ def threaded_blas(worthwhile: bool) -> Iterator[None]:
         yield
 
 
-def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
+def run_in_parallel(jobs: Sequence[Callable[[], T]]) -> list[T]:
     """Run independent jobs on the calling thread's cores, and return their results in order."""
     if min(cores(), len(jobs)) < 2:
         return [job() for job in jobs]

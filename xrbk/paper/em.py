@@ -26,7 +26,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.basis.index import Index
 from xrbk.field import dense
-from xrbk.field.likelihood import Scale, Solution
+from xrbk.field.likelihood import ScaleBounds, Solution
 from xrbk.field.system import System
 
 # All these constants were set by judgement.
@@ -51,7 +51,7 @@ def fit_em(
     index: Index,
     system: System,
     full: bool,
-    bounds: Scale,
+    bounds: ScaleBounds,
     max_iterations: int,
     report: Callable[[float], None],
 ) -> EmFit:
@@ -72,7 +72,7 @@ def fit_em(
     for iteration in range(max_iterations + 1):
         # The E step finds the distribution of η given the data.
         noise_variance = max(bounds.low + fine_variance, system.least_variance)
-        held_noise = Scale(noise_variance, noise_variance)
+        held_noise = ScaleBounds(noise_variance, noise_variance)
         restricted = False
         solution = dense.solve(
             index, system, covariance / noise_variance, restricted, held_noise, gram

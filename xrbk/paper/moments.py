@@ -25,7 +25,7 @@ import scipy.sparse as sp
 from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.field.batch import Batch, X, Y
-from xrbk.field.dense import range_of
+from xrbk.field.dense import nonzero_eigenpairs
 from xrbk.field.grouped import Grouped
 from xrbk.field.system import NotEnoughData, System
 from xrbk.field.terms import Terms
@@ -83,7 +83,7 @@ def fit_moments(bins: Grouped) -> tuple[Array, float]:
     v_delta, v_epsilon, _, mean, mean_square = (bins.extra / counts[:, None]).T
     mean_design = (sp.diags_array(1 / counts) @ bins.design).toarray()
     # An eigendecomposition stands in for QR, since it also works if S̄ is rank deficient.
-    eigenvalues, eigenvectors = range_of(mean_design.T @ mean_design)
+    eigenvalues, eigenvectors = nonzero_eigenpairs(mean_design.T @ mean_design)
     if len(counts) <= len(eigenvalues):
         raise NotEnoughData(
             f"method='moments' needs more occupied bins than basis functions, and the data fill "

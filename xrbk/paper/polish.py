@@ -30,7 +30,12 @@ def median_polish(source: Source, transform: str | None, spherical: bool) -> Pol
     x = source.arrays[X]
     y = source.arrays[Y]
     # On a grid, one coordinate has the shape (1, n) and the other (n, 1).
-    if source.slices or x.ndim != 2 or x.size * y.size != source.rows or x.shape == y.shape:
+    if (
+        source.slices
+        or x.ndim != 2
+        or x.size * y.size != source.cells_per_slice
+        or x.shape == y.shape
+    ):
         raise ValueError(
             "trend='median_polish' needs a single grid with 1-D coordinates. For other data use "
             "trend='linear', or splines of the coordinates as covariates."

@@ -27,7 +27,7 @@ from scipy.optimize import minimize
 
 from xrbk._support import Array
 from xrbk.basis.index import Index
-from xrbk.field.dense import range_of
+from xrbk.field.dense import nonzero_eigenpairs
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData, System
 
@@ -76,7 +76,9 @@ def fit_reduced(
     basis_on_trend = system.cross[:, :-1]  # S'X
     basis_on_data = system.cross[:, -1]  # S'ỹ
     eigenvalue_bound = gram.sum(axis=1).max()  # which sets the size of rounding errors
-    eigenvalues, eigenvectors = range_of(gram - basis_on_trend @ basis_on_trend.T, eigenvalue_bound)
+    eigenvalues, eigenvectors = nonzero_eigenpairs(
+        gram - basis_on_trend @ basis_on_trend.T, eigenvalue_bound
+    )
     level_count = len(index.spans)
     if len(eigenvalues) < level_count + 1:
         raise NotEnoughData("The basis adds too little to the trend for method='reduced'.")

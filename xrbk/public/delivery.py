@@ -36,7 +36,7 @@ def check_store(
     target: Labelled,
     inputs: tuple[str, ...],
 ) -> Destination | None:
-    """Return the destination, or refuse it if it cannot be used, as when it is one of the inputs."""
+    """Return the destination, or refuse one that cannot be used, such as an input."""
     store_options = options_among(options, StoreOptions)
     if store is not None:
         spec = observations.spec

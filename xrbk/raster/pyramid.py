@@ -230,7 +230,7 @@ class Pyramid:
             filled[row] = (running_sum[stop] - running_sum[start]) / (stop - start)
 
 
-def crowned(
+def shifted_to_crown(
     filled: Array, distance: Array, crown: Array, floors: int, transition: tuple[int, int]
 ) -> Array:
     """Shift a filled window so that, far from data, its block means are the crown's.

@@ -98,7 +98,7 @@ def _thinned(mask: Array, kept_share: float, side: int, rng: np.random.Generator
     return thinned
 
 
-def band_counts(log_distance: Array) -> Array:
+def distance_class_counts(log_distance: Array) -> Array:
     """Return how many of the given log distances lie in each class of distance."""
     return np.bincount(_distance_classes(log_distance), minlength=len(_DISTANCE_CLASS_EDGES) + 1)
 
@@ -108,7 +108,7 @@ def _distance_classes(log_distance: Array) -> Array:
     return np.searchsorted(_DISTANCE_CLASS_EDGES, log_distance)
 
 
-def some_of(mask: Array, max_count: int, rng: np.random.Generator) -> tuple[Array, ...]:
+def sample_of_mask(mask: Array, max_count: int, rng: np.random.Generator) -> tuple[Array, ...]:
     """Return the indices along each axis of a random sample of a mask's cells, in C order."""
     cells = np.flatnonzero(mask)
     if len(cells) > max_count:
@@ -120,9 +120,9 @@ class Trial(NamedTuple):
     """A Trial records how a sample of one window's hidden pixels was filled."""
 
     errors: Array  # (pixel, candidate): the fill minus the truth, in units of ``scale``
-    columns: Array  # the pixels' table of predictors, from `Surroundings.at`
-    hidden: int  # the number of hidden pixels that the sample was drawn from
-    real: Array  # the `band_counts` of the window's real gaps
+    predictors: Array  # the pixels' table of predictors, from `Surroundings.at`
+    hidden_count: int  # the number of hidden pixels that the sample was drawn from
+    real_gap_counts: Array  # the `distance_class_counts` of the window's real gaps
     scale: float  # the size of one unit of ``errors``, in the data's units
 
 
@@ -131,7 +131,7 @@ class Verdict:
     """A Verdict holds the blend and the error model that a rehearsal chose, and how they did."""
 
     weights: Array  # (candidate,): the blend
-    errors: ErrorModel
+    error_model: ErrorModel
     count: int = 0  # of the hidden pixels
     rmse: float = math.nan  # of the blend on the weighted hidden pixels, in the data's units
     doubt: str | None = None  # why the rehearsal was not fair, if it was not
@@ -143,17 +143,17 @@ class Verdict:
         The error model is shrunk towards ``usual_coefficients``.
         """
         errors = np.vstack([trial.errors for trial in trials]).astype(float)
-        predictors = np.vstack([trial.columns for trial in trials]).astype(float)
+        predictors = np.vstack([trial.predictors for trial in trials]).astype(float)
         if len(errors) < _MIN_PIXELS:
             reason = "too few values could be hidden"
             return cls.unproven(errors.shape[1], usual_coefficients, reason)
 
         sample_sizes = [len(trial.errors) for trial in trials]
-        hidden_per_sample = [trial.hidden / max(len(trial.errors), 1) for trial in trials]
+        hidden_per_sample = [trial.hidden_count / max(len(trial.errors), 1) for trial in trials]
         sampling_weights = np.repeat(hidden_per_sample, sample_sizes)
         log_distance = predictors[:, LOG_DISTANCE]
         classes = _distance_classes(log_distance)
-        real_counts = np.sum([trial.real for trial in trials], axis=0)
+        real_counts = np.sum([trial.real_gap_counts for trial in trials], axis=0)
         weights = _weights_like_real_gaps(sampling_weights, classes, real_counts)
 
         blend = best_blend(errors, _robust_weights(errors, weights), max_candidates)
@@ -167,8 +167,8 @@ class Verdict:
         scales = np.repeat([trial.scale for trial in trials], sample_sizes)
         return cls(
             weights=blend,
-            errors=error_model,
-            count=sum(trial.hidden for trial in trials),
+            error_model=error_model,
+            count=sum(trial.hidden_count for trial in trials),
             rmse=float(np.sqrt(weights @ (blend_errors * scales) ** 2)),
             doubt=_doubt_about_depth(classes, real_counts),
         )

@@ -67,14 +67,14 @@ _MIN_VARIANCE = np.float32(1e-8)  # so that a constant stack has a log variance
 class ResidualFill(NamedTuple):
     """A ResidualFill is the candidate that adds interpolated residuals to the prediction m."""
 
-    setting: PriorShape  # the residuals' prior
+    prior: PriorShape  # the residuals' prior
     fade: float = math.inf  # they decay to their mean as exp(-distance to data / fade)
 
     def __str__(self) -> str:
         """Describe the candidate, for the attributes of a result."""
         if self.fade < math.inf:
-            return f"{self.setting}, fading over {self.fade:g} pixels"
-        return str(self.setting)
+            return f"{self.prior}, fading over {self.fade:g} pixels"
+        return str(self.prior)
 
 
 # Two candidates work on each pixel alone: kriging in time, and linear interpolation in time.
@@ -101,16 +101,16 @@ class Stack:
         self.widths = widths
 
     @cached
-    def seen(self) -> Array:
+    def observed(self) -> Array:
         """The mask of the observed values, as (date, row, column)."""
         return np.isfinite(self.values)
 
     @cached
     def prediction(self) -> TemporalPrediction:
         """The temporal prediction m of all dates, with its variances."""
-        return predict_from_other_dates(self.values, self.seen, self.calendar)
+        return predict_from_other_dates(self.values, self.observed, self.calendar)
 
-    def left(self, date: int) -> Pyramid:
+    def residuals(self, date: int) -> Pyramid:
         """Return a date's residuals r: its observed pixels minus their temporal prediction."""
         return Pyramid(self.values[date] - self.prediction.mean[date], self.widths)
 
@@ -124,13 +124,15 @@ class Stack:
             if candidate == SERIES:
                 image = self._pixel_series[date]
             elif isinstance(candidate, str):  # LINES
-                image = interpolate_in_time(self.values, self.seen, self.calendar, date, predicted)
+                image = interpolate_in_time(
+                    self.values, self.observed, self.calendar, date, predicted
+                )
             elif not has_data:
                 image = predicted
             elif isinstance(candidate, PriorShape):
                 image = Pyramid(self.values[date], self.widths).solve(candidate)
             else:
-                interpolated = interpolate_residuals(candidate.setting)
+                interpolated = interpolate_residuals(candidate.prior)
                 image = predicted + _faded(interpolated, residuals, candidate.fade)
             images.append(image)
         return images
@@ -145,7 +147,7 @@ class Stack:
         blend = reduce(np.add, (np.float32(weight) * image for weight, image in pairs))
         if self._never_observed_fill is None:
             return blend
-        best_estimate = np.where(self.seen[date], self.values[date], blend)
+        best_estimate = np.where(self.observed[date], self.values[date], blend)
         pyramid = Pyramid(np.where(self._never_observed, np.nan, best_estimate), self.widths)
         return pyramid.solve(self._never_observed_fill.prior)
 
@@ -191,7 +193,7 @@ class Stack:
     @cached
     def _never_observed(self) -> Array:
         """The mask (row, column) of the pixels that no date observed."""
-        return np.asarray(~self.seen.any(axis=0))
+        return np.asarray(~self.observed.any(axis=0))
 
     @cached
     def _never_observed_fill(self) -> NeverObservedFill | None:
@@ -210,7 +212,7 @@ class Stack:
     @cached
     def _log_relative_residual(self) -> Array:
         """The log of the root of `_relative_square_residual`, which all dates share."""
-        mean_square = _relative_square_residual(self.values, self.seen, self.prediction)
+        mean_square = _relative_square_residual(self.values, self.observed, self.prediction)
         return _log_deviation(mean_square)
 
 
@@ -222,7 +224,7 @@ def coarse_fill(block_means: Array, calendar: Calendar, widths: Array, prior: Pr
     stack = Stack(block_means, calendar, widths)
     images = []
     for date in range(len(block_means)):
-        (image,) = stack.filled(date, stack.left(date), [ResidualFill(prior)])
+        (image,) = stack.filled(date, stack.residuals(date), [ResidualFill(prior)])
         images.append(image)
     return np.array(images)
 

@@ -97,7 +97,7 @@ def _residual_planes(
         residual = residual - slope * source.arrays[name]
     residual = (residual / scale).astype(np.float32)
     planes = da.stack([residual, da.zeros_like(residual)])
-    if sum(found.seen.sum() for found in surveys) == residual.size:
+    if sum(found.observed_counts.sum() for found in surveys) == residual.size:
         return planes
     with_gaps = observations.with_values(residual).with_terms(covariates=())
     filled = planes_in_gaps(with_gaps, replace(settings, bounds=UNBOUNDED), None).planes
@@ -110,7 +110,7 @@ def _rehearse_refining(
     """Rehearse on a few windows, which are spread as the observed cells are."""
     windows_in_slice = math.ceil(math.prod(scene.shape) / _SIDE**2)
     count = min(_MOST_WINDOWS, len(surveys) * windows_in_slice)
-    at_observed = [found._replace(wanted=found.seen) for found in surveys]
+    at_observed = [found._replace(gap_counts=found.observed_counts) for found in surveys]
     graph = Graph()
     tasks = [
         gather(graph, planes, (range(2), (position,), *box))

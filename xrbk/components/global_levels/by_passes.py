@@ -43,7 +43,7 @@ from xrbk.estimators.estimator import Estimator
 from xrbk.field.batch import Batch, X, Y
 from xrbk.field.checks import ValueSummary
 from xrbk.field.covariance import Covariance
-from xrbk.field.likelihood import Scale
+from xrbk.field.likelihood import ScaleBounds
 from xrbk.field.priors import STRETCH, VARIANCE
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
@@ -58,14 +58,14 @@ def needs_passes(observations: Observations, settings: Settings) -> bool:
     """Return whether the fit must go through `estimate_by_passes`."""
     if settings.params is not None:
         return False
-    return observations.terms.noise.mixed or observations.spec.needs_data(settings.estimator)
+    return observations.terms.noise.mixed or observations.spec.needs_other_sums(settings.estimator)
 
 
 def estimate_by_passes(
     observations: Observations, chosen: ChosenBasis, settings: Settings
 ) -> tuple[Reduction, Estimate]:
     """Estimate the covariance, and return the sums at the estimated σδ² with that estimate."""
-    if observations.spec.needs_data(settings.estimator):
+    if observations.spec.needs_other_sums(settings.estimator):
         return _estimate_unweighted(observations, chosen, settings)
     return _estimate_two_part_noise(observations, chosen, settings)
 
@@ -184,7 +184,7 @@ class _ProfileLikelihood:
                 self.examples = examples
             sums = reduction.sums.get(examples)
             terms = reduction.spec.terms
-            estimated = self.estimator.run(reduction.basis, terms, sums, shape, Scale())
+            estimated = self.estimator.run(reduction.basis, terms, sums, shape, ScaleBounds())
             shape = estimated.shape
             scale = estimated.scale
         if shape is not None:

@@ -52,7 +52,7 @@ from xrbk.field.batch import EDGES, Batch, X, Y
 from xrbk.field.dense import MOST_RANK
 from xrbk.field.footprints import over_cells, widest_cell
 from xrbk.field.sample import Sample
-from xrbk.field.splines import Spline, place_all
+from xrbk.field.splines import Spline, place_all_knots
 from xrbk.field.terms import Terms
 from xrbk.io.reading.aligning import Target
 from xrbk.linalg.threads import use_cores
@@ -221,7 +221,7 @@ class _Chooser:
 
         if settings.params and settings.params_basis:
             basis = basis_of_params(
-                settings.params_basis, extent.whole, places, self.spec, self.to_cover.has_box
+                settings.params_basis, extent.with_targets, places, self.spec, self.to_cover.has_box
             )
             chosen = ChosenBasis(basis, "params=", automatic=True)
             inherits_tiles = bool(settings.params.stages) and settings.detail is None
@@ -247,7 +247,7 @@ class _Chooser:
     ) -> ChosenBasis:
         """Choose by trial fits, or leave the detail to tiles. Lay out any that may be of use."""
         settings = self.settings
-        geometry = extent.whole.geometry
+        geometry = extent.with_targets.geometry
         max_rank = settings.max_rank
         if self.is_dense and not max_rank:
             max_rank = int(np.clip(count // _OBSERVATIONS_PER_DENSE_KNOT, *_DENSE_RANK_RANGE))
@@ -267,7 +267,7 @@ class _Chooser:
             chosen = ChosenBasis(basis, "the tiles, which hold the detail", capped=True)
 
         # The sample may have missed detail that the fit's residuals will show.
-        has_room = min(chosen.basis.spacings) > _ROOM_FOR_TILES * density.apart
+        has_room = min(chosen.basis.spacings) > _ROOM_FOR_TILES * density.in_all_data
         if settings.detail or (tiles_allowed and (chosen.capped or has_room)):
             return self._with_layout(chosen, sites, count, density)
         return chosen
@@ -279,7 +279,7 @@ class _Chooser:
         if isinstance(self.settings.detail, float):
             return self.settings.detail
         assert self.finer
-        apart = density.apart
+        apart = density.in_all_data
         grid = self.to_cover.grid
         pixel = grid.pixel(self.spec.spherical) if grid else None
         if pixel and apart < _FULL_GRID_PIXELS * pixel:
@@ -318,6 +318,6 @@ def _with_spline_knots(terms: Terms, geometry: Geometry, sample: Sample) -> Term
     variance = terms.noise.variance(batch)
     weight = np.ones(batch.size) if variance is None else 1 / variance
     spline_inputs = [terms.covariate(geometry, batch, spline.name) for spline in splines]
-    placed = iter(place_all(splines, spline_inputs, linear_design, response, weight))
+    placed = iter(place_all_knots(splines, spline_inputs, linear_design, response, weight))
     covariates = tuple(term if isinstance(term, str) else next(placed) for term in terms.covariates)
     return replace(terms, covariates=covariates)

@@ -56,7 +56,7 @@ def warn_of_harm(
         _warn_of_outliers(outliers, reduction, source, position)
         return True
     ignores_correlation = not residuals.pooling and residuals.design_effect > _STRONGLY_CORRELATED
-    if ignores_correlation and residuals.swings():
+    if ignores_correlation and residuals.overshoots():
         warn(
             f"Neighbouring residuals of {reduction.spec.name!r} are correlated, which this model "
             "takes for independent noise, and the map swings far beyond the data's range in the "

@@ -60,7 +60,7 @@ def estimate(reduction: Reduction, settings: Settings) -> Estimate:
     terms = reduction.spec.terms
     if settings.params is not None:
         return _given_estimate(settings.params, reduction, settings)
-    if reduction.spec.needs_data(estimator):
+    if reduction.spec.needs_other_sums(estimator):
         raise ValueError(
             f"method={estimator.method!r} needs sums that these statistics do not hold"
             f"{'' if estimator.method == 'moments' else ' when weights or errors vary'}. "

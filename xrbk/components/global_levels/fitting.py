@@ -30,7 +30,7 @@ def fit_levels(
     if needs_passes(observations, settings):
         reduction, estimated = estimate_by_passes(observations, chosen, settings)
     else:
-        reduction = reduce(observations.at_given(settings), chosen, settings)
+        reduction = reduce(observations.with_given_fine_variance(settings), chosen, settings)
         estimated = estimate(reduction, settings)
     return solve(reduction, estimated, settings, observations.source)
 

@@ -23,7 +23,7 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
-from xrbk.blocks.watching import watched
+from xrbk.blocks.watching import run_and_watch_input
 from xrbk.chain.fit import SliceCounts
 from xrbk.chain.notices import warn_of_bounds
 from xrbk.chain.observations import Observations
@@ -114,7 +114,7 @@ def _digest_slices(
         graph.add("xrbk-count", partial(_digest, terms), total, graph.share(basis))
         for total in totals
     ]
-    return watched(source, graph, digests, settings.label("Reading"))
+    return run_and_watch_input(source, graph, digests, settings.label("Reading"))
 
 
 def _digest(terms: Terms, total: tuple[ValueSummary, Sums], basis: BasisFunctions) -> _SliceDigest:
@@ -125,7 +125,7 @@ def _digest(terms: Terms, total: tuple[ValueSummary, Sums], basis: BasisFunction
     except NotEnoughData:
         return _SliceDigest(summary, sums.count, False, False, 0.0)
     has_intercept = terms.trend is not None
-    has_all_terms = system.terms == len(terms.names(basis.geometry)) + has_intercept
+    has_all_terms = system.trend_terms == len(terms.names(basis.geometry)) + has_intercept
     cell_means = sums.cells.columns[-1] if sums.cells else np.zeros(1)
     bulk_range = np.ptp(np.quantile(cell_means, _BULK_QUANTILES))
     range_ratio = float(np.ptp(cell_means) / bulk_range) if bulk_range else 0.0

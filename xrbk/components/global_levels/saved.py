@@ -185,8 +185,8 @@ def _put_slice(writer: Writer, position: int, sums: Sums, posterior: Posterior |
         writer.put(f"{folder}/cells_shift", sums.cells.shift)
     if posterior is not None:
         folder = f"posterior_{position}"
-        if len(posterior.local):
-            writer.put(f"{folder}/local", posterior.local)
+        if len(posterior.local_factor):
+            writer.put(f"{folder}/local", posterior.local_factor)
         writer.put(f"{folder}/mean", posterior.mean)
         writer.put(f"{folder}/covariance", posterior.covariance)
         writer.put(f"{folder}/loadings", posterior.loadings)

@@ -35,7 +35,7 @@ from xrbk.estimators.estimator import Estimator, lacks_structure
 from xrbk.field.covariance import Covariance
 from xrbk.field.posterior import Posterior
 from xrbk.field.residuals import CellResiduals
-from xrbk.field.solving import as_used, localised, posterior_at
+from xrbk.field.solving import as_used, posterior_at, with_local_factor
 from xrbk.field.sums import Sums
 from xrbk.field.system import System
 from xrbk.field.terms import Terms
@@ -74,11 +74,11 @@ def _solve_one_field(
             sums = reduction.sums.first
             residuals = CellResiduals.of(reduction.basis.index, sums, posterior, covariance.pooling)
         covariance = _with_local_variance(covariance, residuals, reduction, settings)
-        posterior = localised(posterior, residuals, covariance)
+        posterior = with_local_factor(posterior, residuals, covariance)
         warn_of_harm(residuals, reduction, settings, source)
 
     was_estimated = settings.params is None
-    scale_bounds = reduction.spec.terms.noise.scale
+    scale_bounds = reduction.spec.terms.noise.scale_bounds
     if was_estimated and lacks_structure(system, posterior, estimator.restricted, scale_bounds):
         warn(
             f"No spatial structure was found in {reduction.spec.name!r}: it is constant or "

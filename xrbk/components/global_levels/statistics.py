@@ -120,7 +120,7 @@ def _require_same_units(first: ModelSpec, second: ModelSpec) -> None:
     """Refuse covariates or coordinates that would need converting from one to the other."""
     for name, first_units in first.covariate_units.items():
         second_units = second.covariate_units.get(name, first_units)
-        factor_and_offset = units.change(first_units, second_units)
+        factor_and_offset = units.factor_and_offset(first_units, second_units)
         if factor_and_offset != (1, 0):
             raise ValueError(
                 f"These statistics cannot be added: {name!r} has other units in each. Convert one."

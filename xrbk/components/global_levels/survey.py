@@ -39,7 +39,7 @@ def survey(observations: Observations, graph: Graph, position: int, rank: int) -
     """Return the task that gives a `SliceSample`, large enough to choose a basis of this rank."""
     source = observations.source
     sample_size = int(np.clip(_SAMPLE_PER_KNOT * rank, *_SAMPLE_SIZE_RANGE))
-    survey_batch = partial(_summary_and_sample, sample_size, source.rows)
+    survey_batch = partial(_summary_and_sample, sample_size, source.cells_per_slice)
     return source.scan(graph, survey_batch, slices=[position])[0]
 
 
@@ -52,7 +52,7 @@ def survey_slices(observations: Observations, label: str | None) -> tuple[int, A
     if source.count == 1:
         return 0, None
     graph = Graph()
-    surveys = source.scan(graph, partial(_summary_and_sample, SMALL_SAMPLE, source.rows))
+    surveys = source.scan(graph, partial(_summary_and_sample, SMALL_SAMPLE, source.cells_per_slice))
     count_tasks = [graph.add("xrbk-count", _usable_count, task) for task in surveys]
     outline_task = graph.add("xrbk-outline", _summary_and_places, graph.total(surveys))
     *usable_counts, (summary, places) = graph.run([*count_tasks, outline_task], label)
@@ -65,7 +65,9 @@ def read_error_sizes(observations: Observations) -> ErrorSizes:
     """Return the sizes of the stated errors, from a pass that does not read the values."""
     source = observations.source.only(X, Y, ERROR, WEIGHTS)
     graph = Graph()
-    samples = source.scan(graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.rows))
+    samples = source.scan(
+        graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.cells_per_slice)
+    )
     measure = partial(error_sizes_in, observations.terms)
     return graph.run([graph.add("xrbk-sizes", measure, graph.total(samples))])[0]
 
@@ -107,7 +109,9 @@ def target_outline(target: Target) -> Array:
     if grid := RegularGrid.of(source):
         return grid.outline(source.convert)
     graph = Graph()
-    sample = source.scan(graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.rows))[0]
+    sample = source.scan(
+        graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.cells_per_slice)
+    )[0]
     return graph.run([graph.add("xrbk-outline", _places, sample)])[0]
 
 

@@ -38,7 +38,7 @@ from xrbk.components.grid.scene import HALO_IN_CROWN_CELLS, Patch, Scene
 from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, survey_scene
 from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
 from xrbk.raster.floors import doubled, halved
-from xrbk.raster.pyramid import PriorShape, Pyramid, crowned
+from xrbk.raster.pyramid import PriorShape, Pyramid, shifted_to_crown
 
 # These were set by judgement.
 _LEAST_SEEN = 3  # pixels, for a slice to be filled
@@ -73,7 +73,9 @@ def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | No
     blend = {prior: weight for prior, weight in weighted_priors if weight}
 
     data_token = observations.source.token
-    graph = Graph(tokenize(data_token, mask, scene.transform, scene.widths, blend, verdict.errors))
+    graph = Graph(
+        tokenize(data_token, mask, scene.transform, scene.widths, blend, verdict.error_model)
+    )
     crowns = []
     if has_crown:
         solve = partial(_solve_crown, blend, scene.widths[::crown_block], scene.floors, scene.wraps)
@@ -88,7 +90,7 @@ def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | No
         box = tuple(span.read for span in window)
         crown = crown_over(graph, crowns[position], scene, crown_block, box) if has_crown else None
         scaling = surveys[position].scaling
-        fill = partial(_fill_window, scaling, blend, verdict.errors, window, scene.floors)
+        fill = partial(_fill_window, scaling, blend, verdict.error_model, window, scene.floors)
         return graph.add("xrbk-pyramid", fill, scene.read(graph, box), crown)
 
     spans_by_axis = [*map(spans, scene.slices_shape), row_spans, column_spans]
@@ -102,7 +104,7 @@ def _scalings_to_restore(
     surveys: Sequence[SliceSurvey], observations: Observations
 ) -> list[Scaling]:
     """Return each slice's scaling. One with too few values gets a NaN level, and so stays NaN."""
-    fillable = np.array([survey.seen.sum() >= _LEAST_SEEN for survey in surveys])
+    fillable = np.array([survey.observed_counts.sum() >= _LEAST_SEEN for survey in surveys])
     if not fillable.any():
         raise ValueError(
             f"{observations.spec.name!r} has fewer than {_LEAST_SEEN} usable values in each slice, "
@@ -208,12 +210,12 @@ def _fill_window(
         pyramid = Pyramid(values, patch.widths, floors)
         mean = pyramid.blend(blend, crown.mean)
         takeover = (_CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block)
-        mean = crowned(mean, pyramid.distance, crown.mean, floors, takeover)
+        mean = shifted_to_crown(mean, pyramid.distance, crown.mean, floors, takeover)
 
     planes = np.zeros((2, *shape), np.float32)
     planes[0, *crop] = mean
     planes[1, *crop] = errors.standard_error(Surroundings.of(pyramid, crown))
-    return planes[:, *without_halo].reshape(2, *(len(span.made) for span in window))
+    return planes[:, *without_halo].reshape(2, *(len(span.output) for span in window))
 
 
 def _extent_to_solve(has_gap: Array, without_halo: slice, block: int) -> slice:

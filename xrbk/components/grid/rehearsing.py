@@ -26,7 +26,13 @@ from xrbk.components.grid.survey import GAP_BLOCK, Scaling, SliceSurvey
 from xrbk.raster.errors import USUAL, Surroundings
 from xrbk.raster.floors import FAR, distances
 from xrbk.raster.pyramid import PriorShape, Pyramid
-from xrbk.raster.rehearsal import Trial, Verdict, band_counts, some_of, stand_in_gaps
+from xrbk.raster.rehearsal import (
+    Trial,
+    Verdict,
+    distance_class_counts,
+    sample_of_mask,
+    stand_in_gaps,
+)
 
 # These priors were chosen on the tuning windows of benchmarks/windows.py. The first serves where
 # there can be no rehearsal.
@@ -71,7 +77,11 @@ def rehearse(scene: Scene, surveys: Sequence[SliceSurvey], label: str | None) ->
 
 def _window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
     """Return the side of the windows in pixels, which is enough to hold gaps like the real ones."""
-    depths = [survey.depth for survey in surveys if survey.wanted.any() and survey.seen.any()]
+    depths = [
+        survey.depth
+        for survey in surveys
+        if survey.gap_counts.any() and survey.observed_counts.any()
+    ]
     depth = np.median(depths) if depths else 0
     side = int(np.clip(_SIDE_IN_DEPTHS * depth, *_SIDES))
     if math.prod(scene.shape) <= max(2 * side**2, _SMALL_SLICE):
@@ -99,8 +109,8 @@ def windows_at_gaps(
     blocks_in_window = max(side // GAP_BLOCK - 1, 1) | 1  # odd, so that it has a middle
     by_slice = []
     for survey in surveys:
-        has_data_nearby = ndimage.maximum_filter(survey.seen, blocks_in_window) > 0
-        by_slice.append(survey.wanted * has_data_nearby * bool(survey.scaling.scale))
+        has_data_nearby = ndimage.maximum_filter(survey.observed_counts, blocks_in_window) > 0
+        by_slice.append(survey.gap_counts * has_data_nearby * bool(survey.scaling.scale))
     chances = np.array(by_slice)
     if not chances.any():
         return []
@@ -156,8 +166,8 @@ def _trial(
     pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths)
 
     scored = hidden & clear_of_sides(to_sides, pyramid.distance)
-    sample = some_of(scored, sample_size, rng)
+    sample = sample_of_mask(scored, sample_size, rng)
     errors = np.column_stack([pyramid.solve(prior)[sample] - truth[sample] for prior in CANDIDATES])
     surroundings = Surroundings.of(pyramid).at(*sample)
-    real_depths = band_counts(np.log(distances(seen, patch.widths)[wanted]))
+    real_depths = distance_class_counts(np.log(distances(seen, patch.widths)[wanted]))
     return Trial(errors, surroundings, int(np.count_nonzero(scored)), real_depths, scaling.scale)

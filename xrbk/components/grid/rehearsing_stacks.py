@@ -31,7 +31,14 @@ from xrbk.raster.dates import Calendar
 from xrbk.raster.errors import ErrorModel
 from xrbk.raster.floors import distances
 from xrbk.raster.pyramid import PriorShape
-from xrbk.raster.rehearsal import Trial, Verdict, band_counts, best_blend, some_of, stand_in_gaps
+from xrbk.raster.rehearsal import (
+    Trial,
+    Verdict,
+    best_blend,
+    distance_class_counts,
+    sample_of_mask,
+    stand_in_gaps,
+)
 from xrbk.raster.stack import LINES, SERIES, USUAL_IN_TIME, Candidate, ResidualFill, Stack
 
 # The candidates, like all the constants here, were set by judgement. A `ResidualFill` predicts from
@@ -77,14 +84,14 @@ class Verdicts(NamedTuple):
     def unproven(cls, reason: str) -> Verdicts:
         """Return the defaults, for a stack that could not be rehearsed for this reason."""
         default = Verdict.unproven(len(CANDIDATES), USUAL_IN_TIME, reason)
-        unseen = replace(default, weights=_USUAL_FOR_UNSEEN, errors=_implied_error_times(1.0))
+        unseen = replace(default, weights=_USUAL_FOR_UNSEEN, error_model=_implied_error_times(1.0))
         return cls(_without_growth(default), unseen)
 
     def for_date(self, unseen: bool) -> tuple[dict[Candidate, float], ErrorModel]:
         """Return the candidates' weights, without the zeros, and the error model for a date."""
         verdict = self.unseen if unseen else self.partly_seen
         weighted = zip(CANDIDATES, verdict.weights, strict=True)
-        return {method: weight for method, weight in weighted if weight}, verdict.errors
+        return {method: weight for method, weight in weighted if weight}, verdict.error_model
 
     def attrs(self) -> Attrs:
         """Return the attributes of the verdict that applies to most of the gaps."""
@@ -103,7 +110,7 @@ def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None
     """Choose the blends of `CANDIDATES` for a stack, and fit the models of their errors."""
     runs = [(series, run) for series in all_series if series.scaling.scale for run in series.runs]
     run_surveys = [_survey_of_run(series, run) for series, run in runs]
-    if not any(survey.wanted.any() for survey in run_surveys):
+    if not any(survey.gap_counts.any() for survey in run_surveys):
         return Verdicts.unproven("there are no gaps beside varying values")
 
     _, first_run = runs[0]
@@ -134,8 +141,8 @@ def _survey_of_run(series: Series, run: Run) -> SliceSurvey:
     """Return a run's counts of gaps and of data, as if it were a slice, for placing the windows."""
     return series.surveys[0]._replace(
         scaling=series.scaling,
-        wanted=np.sum([series.surveys[date].wanted for date in run.filled], axis=0),
-        seen=np.sum([series.surveys[date].seen for date in run.read], axis=0),
+        gap_counts=np.sum([series.surveys[date].gap_counts for date in run.filled], axis=0),
+        observed_counts=np.sum([series.surveys[date].observed_counts for date in run.read], axis=0),
     )
 
 
@@ -154,8 +161,8 @@ def _side_and_count(scene: Scene, dates_in_run: int, series_count: int) -> tuple
 def _gaps_are_mostly_in_unseen_dates(all_series: Sequence[Series]) -> bool:
     """Return whether over half of the gaps to fill lie in slices that have no data at all."""
     surveys = [survey for series in all_series for survey in series.surveys]
-    gap_counts = np.array([survey.wanted.sum() for survey in surveys])
-    unseen = np.array([not survey.seen.any() for survey in surveys])
+    gap_counts = np.array([survey.gap_counts.sum() for survey in surveys])
+    unseen = np.array([not survey.observed_counts.any() for survey in surveys])
     return bool(2 * gap_counts[unseen].sum() > gap_counts.sum())
 
 
@@ -164,7 +171,7 @@ def _without_growth(verdict: Verdict) -> Verdict:
 
     A stack's error is a multiple of the one that its covariances imply, which grows by itself.
     """
-    return replace(verdict, errors=verdict.errors._replace(growth=0.0))
+    return replace(verdict, error_model=verdict.error_model._replace(growth=0.0))
 
 
 def _implied_error_times(factor: float) -> ErrorModel:
@@ -180,7 +187,7 @@ def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
     from the usual one, and only a factor on the error is learnt. Both shrink where dates are few.
     """
     errors = np.vstack([trial.errors for trial in trials])  # (pixel, candidate)
-    surroundings = np.vstack([trial.columns for trial in trials])
+    surroundings = np.vstack([trial.predictors for trial in trials])
     trust = len(trials) / (len(trials) + _PRIOR_DATES)
     equal_weights = np.ones(len(errors)) / len(errors)
     best = best_blend(errors, equal_weights, 2)
@@ -192,7 +199,7 @@ def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
     factor = np.quantile(abs(blend_errors) / implied_errors, 0.95) / Z_95 + 1e-6
     scales = np.concatenate([np.full(len(trial.errors), trial.scale) for trial in trials])
     rmse = float(np.sqrt(np.mean((blend_errors * scales) ** 2)))
-    hidden_count = sum(trial.hidden for trial in trials)
+    hidden_count = sum(trial.hidden_count for trial in trials)
     return Verdict(weights, _implied_error_times(factor**trust), hidden_count, rmse)
 
 
@@ -225,12 +232,12 @@ def _trials(
     real_depths = _depth_counts(wanted, seen, patch.widths)
     trials = []
     for date in np.flatnonzero(hidden.any(axis=(1, 2))).tolist():
-        residuals = stack.left(date)
+        residuals = stack.residuals(date)
         unseen = bool(residuals.gaps[0].all())
         scored = hidden[date]
         if not unseen:
             scored = scored & clear_of_sides(to_sides, residuals.distance[:rows, :columns])
-        sample = some_of(scored, math.ceil(sample_size * scored.sum() / hidden.sum()), rng)
+        sample = sample_of_mask(scored, math.ceil(sample_size * scored.sum() / hidden.sum()), rng)
         predictions = [image[sample] for image in stack.filled(date, residuals, CANDIDATES)]
         errors = np.transpose(predictions - truth[date][sample])
         surroundings = stack.surroundings(date, residuals).at(*sample)
@@ -267,5 +274,5 @@ def _depth_counts(gaps: Array, seen: Array, widths: Array) -> Array:
     by_date = []
     for date_gaps, date_seen in zip(gaps, seen, strict=True):
         depths = distances(date_seen, widths)[date_gaps & date_seen.any()]
-        by_date.append(band_counts(np.log(depths)))
+        by_date.append(distance_class_counts(np.log(depths)))
     return np.sum(by_date, axis=0)

@@ -70,14 +70,16 @@ def split_into_series(
     all_series = []
     for index in np.ndindex(positions.shape[:-1]):
         by_date = [surveys[position] for position in positions[index]]
-        seen_counts = np.array([survey.seen.sum() for survey in by_date])
+        seen_counts = np.array([survey.observed_counts.sum() for survey in by_date])
         series = Series(
             index=index,
             time_axis=time_axis,
             positions=positions[index].tolist(),
             surveys=by_date,
             scaling=_pool_scalings(by_date, seen_counts),
-            runs=cut_into_runs(observations.times, period, seen_counts, observations.source.rows),
+            runs=cut_into_runs(
+                observations.times, period, seen_counts, observations.source.cells_per_slice
+            ),
         )
         all_series.append(series)
     return all_series

@@ -45,7 +45,7 @@ from xrbk.components.grid.scene import Patch, Scene, floors_to_reach
 from xrbk.components.grid.series import Series, scalings_by_position, split_into_series
 from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
 from xrbk.raster.dates import Calendar
-from xrbk.raster.pyramid import PriorShape, crowned
+from xrbk.raster.pyramid import PriorShape, shifted_to_crown
 from xrbk.raster.stack import Stack, coarse_fill
 
 # All of these were set by judgement. A window holds dozens of dates, so it is smaller than a single
@@ -175,14 +175,16 @@ def _fill_window(
         # This predicts every date from the other dates.
         stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
         for date in dates_with_gaps:
-            residuals = stack.left(date)
+            residuals = stack.residuals(date)
             blend, errors = verdicts.for_date(unseen=bool(residuals.gaps[0].all()))
             mean = stack.blended(date, residuals, blend)
             if crown is not None:
-                mean = crowned(mean, residuals.distance, crown[date], floors, _CROWN_TAKES_OVER)
+                mean = shifted_to_crown(
+                    mean, residuals.distance, crown[date], floors, _CROWN_TAKES_OVER
+                )
             planes[date][0] = mean[core]
             planes[date][1] = stack.standard_error(date, residuals, errors)[core]
-        if not stack.seen.any():
+        if not stack.observed.any():
             # Nothing here says how the ground varies. The crown's spread, plus one typical step
             # between pixels, stands in for the error.
             for date in dates_with_gaps:

@@ -68,8 +68,8 @@ class SliceSurvey(NamedTuple):
 
     scaling: Scaling
     summary: ValueSummary
-    wanted: Array  # the number of gaps to fill in each block of `GAP_BLOCK` pixels a side
-    seen: Array  # the number of observed pixels in each
+    gap_counts: Array  # the number of gaps to fill in each block of `GAP_BLOCK` pixels a side
+    observed_counts: Array  # the number of observed pixels in each
     depth: float  # in pixels: few gaps lie further than this from data
 
 
@@ -200,8 +200,8 @@ def _finish_slice(
     survey = SliceSurvey(
         scaling=_estimate_scaling(windows, totals.sum(axis=(1, 2)), seen.sum()),
         summary=reduce(operator.add, (sums.summary for sums in windows)),
-        wanted=_block_sums(wanted, GAP_BLOCK // block).astype(np.int32),
-        seen=_block_sums(seen, GAP_BLOCK // block).astype(np.int32),
+        gap_counts=_block_sums(wanted, GAP_BLOCK // block).astype(np.int32),
+        observed_counts=_block_sums(seen, GAP_BLOCK // block).astype(np.int32),
         depth=float(np.quantile(gap_distances, _DEPTH_QUANTILE)) if gap_distances.size else 0.0,
     )
     means = _crown_means(totals, seen, block, crown_block) if crown_block else None

@@ -206,7 +206,7 @@ class HistoryAnswers(Answers):
             covariance = self.state.covariances[series[index]].smooth_field
             lag = time[index] - time[previous[index]]
             fast_share = covariance.fast / (covariance.fast + covariance.noise)
-            correlation[index] = fast_share * np.exp(-lag / covariance.memory)
+            correlation[index] = fast_share * np.exp(-lag / covariance.fast_time)
         return previous, correlation
 
     def means(self, cells: Source, joint: bool, label: str | None) -> RegionalMeans:
@@ -261,8 +261,8 @@ class _SumPredictor(NamedTuple):
         pattern = batch[TEMPORAL_PATTERN] + 0 * anomaly.mean  # NaN where the mean is
         return anomaly._replace(
             mean=anomaly.mean + batch[TEMPORAL_MEAN],
-            smooth=anomaly.smooth + batch[SMOOTH_EXCESS],
-            fine=anomaly.fine + batch[DETAIL_EXCESS],
+            smooth_variance=anomaly.smooth_variance + batch[SMOOTH_EXCESS],
+            fine_variance=anomaly.fine_variance + batch[DETAIL_EXCESS],
             borrowed=batch[TEMPORAL_MEAN] - batch[TEMPORAL_TREND],
             extras=(pattern,) if parts else (),
         )

@@ -65,9 +65,9 @@ class History(Component):
         pattern = f"{covariances.persistent_share:.0%} of the variance persists"
         if len(self.state.covariances) > 1:
             pattern += ", in the first series"
-        memory = f"{timing.describe(covariances.smooth_field.memory)} for the smooth field"
+        memory = f"{timing.describe(covariances.smooth_field.fast_time)} for the smooth field"
         if self.state.places:
-            memory += f", {timing.describe(covariances.detail.memory)} for its detail"
+            memory += f", {timing.describe(covariances.detail.fast_time)} for its detail"
         if covariances.period:
             memory += f", beside a season of {timing.describe(covariances.period)}"
         return [
@@ -81,15 +81,15 @@ class History(Component):
     def _plot_correlations(self, timing: Timing, ax: Axes) -> None:
         """Draw the correlation in time of the smooth field and of the detail, against the lag."""
         covariances = self._shown_covariances
-        longest_lag = min(np.ptp(self.state.times), 5 * covariances.smooth_field.memory)
+        longest_lag = min(np.ptp(self.state.times), 5 * covariances.smooth_field.fast_time)
         lag = np.linspace(0, longest_lag, 200)
         curves = {"smooth field": covariances.smooth_field}
         if self.state.places:
             curves["detail"] = covariances.detail
         for name, covariance in curves.items():
-            slow_part = covariance.slow * np.exp(-lag / covariance.season)
-            fast_part = covariance.fast * np.exp(-lag / covariance.memory)
-            label = f"{name}, memory {timing.describe(covariance.memory)}"
+            slow_part = covariance.slow * np.exp(-lag / covariance.slow_time)
+            fast_part = covariance.fast * np.exp(-lag / covariance.fast_time)
+            label = f"{name}, memory {timing.describe(covariance.fast_time)}"
             ax.plot(lag, (slow_part + fast_part) / covariance.variance, label=label)
         ax.set(
             xlabel=f"lag [{timing.unit}]" if timing.unit else "lag",

@@ -26,7 +26,7 @@ from xrbk.blocks.keep import keep
 from xrbk.blocks.source import Maker, Source
 from xrbk.chain.fit import Fit, Fitter, Purpose
 from xrbk.chain.observations import Observations, read
-from xrbk.chain.outliers import without
+from xrbk.chain.outliers import without_outliers
 from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
 from xrbk.components.history.places import Places
@@ -52,7 +52,7 @@ def with_detail(
     fit_pattern: Fitter,
 ) -> HistoryState:
     """Return the state with the observations' fixed places, and the detail at them."""
-    source = without(observations.source, first_fit.rejected)
+    source = without_outliers(observations.source, first_fit.rejected)
     first_slice = (0,) * len(source.slices)
     x = np.array(source.arrays[X][first_slice], float, order="C")
     y = np.array(source.arrays[Y][first_slice], float, order="C")
@@ -65,7 +65,7 @@ def with_detail(
     residuals = residuals.reshape(source.count, *places.shape).rechunk((1, *chunks), method="tasks")
     residuals = keep(residuals, settings.label("Residuals"))
 
-    stride = math.ceil((source.rows / _PLACES_IN_SAMPLE) ** (1 / dim_count))
+    stride = math.ceil((source.cells_per_slice / _PLACES_IN_SAMPLE) ** (1 / dim_count))
     sample = residuals[:, *[slice(None, None, stride)] * dim_count]
     unseen = [
         _pattern_at_unseen(residuals[positions], places, observations, fit_pattern)

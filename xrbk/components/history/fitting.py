@@ -60,7 +60,11 @@ def fit_in_time(
 
     first_settings = _for_first_fit(settings)
     if places_are_fixed and settings.basis is None and len(observations.dims) > 1:
-        rank = int(np.clip(observations.source.rows // _PIXELS_FOR_EACH_KNOT, *_SMOOTH_FIELD_RANKS))
+        rank = int(
+            np.clip(
+                observations.source.cells_per_slice // _PIXELS_FOR_EACH_KNOT, *_SMOOTH_FIELD_RANKS
+            )
+        )
         first_settings = replace(first_settings, max_rank=min(rank, settings.max_rank or rank))
     first_fit = fit_in_space(observations, first_settings, purpose)
     at_fixed_places = observations if places_are_fixed else None
@@ -120,7 +124,7 @@ def _sums_of_anomalies(basis: BasisFunctions, sums: Sums, prediction: Array) -> 
     span, knots = finest_level(basis)
     weights = np.zeros(basis.rank)
     weights[span] = prediction[MEAN, : len(knots)]
-    return sums.less(basis.index, weights)
+    return sums.minus_field(basis.index, weights)
 
 
 def _chained(state: HistoryState, first_fit: Fit, anomaly_fit: Fit) -> Fit:

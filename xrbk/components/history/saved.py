@@ -61,7 +61,7 @@ def get_history(reader: Reader, basis: BasisFunctions) -> HistoryState:
 def _as_numbers(covariances: TemporalCovariances) -> list[list[float]]:
     """Return one series' covariances in the saved order."""
     return [
-        [part.slow, part.season, part.fast, part.memory, part.noise, part.period]
+        [part.slow, part.slow_time, part.fast, part.fast_time, part.noise, part.period]
         for part in (covariances.level, covariances.smooth_field, covariances.detail)
     ]
 

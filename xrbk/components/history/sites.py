@@ -26,7 +26,7 @@ def by_site(observations: Observations, settings: Settings) -> Observations:
     if len(observations.dims) > 1 or observations.binned or not source.only(X, Y).varies:
         return observations
     (station_dim,) = observations.dims
-    station_count = source.rows
+    station_count = source.cells_per_slice
 
     # These three are (*the slices' dims, station). A site is a distinct triple of them.
     station, x, y = np.broadcast_arrays(

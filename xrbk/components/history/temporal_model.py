@@ -58,7 +58,7 @@ def fit_temporal_model(
     (fullest_sums,) = levels.reduction.sums.get([int(np.argmax(used))])
     shift = fullest_sums.shift[1:-1]  # without the constant's and the values'
     variance_factors = _variance_factors(levels, series_positions)
-    if observations and observations.source.rows <= FEW_PLACES:
+    if observations and observations.source.cells_per_slice <= FEW_PLACES:
         empty = used == 0
         knots = constant_at_knots(levels, observations.source, series_positions, empty, len(shift))
     else:
@@ -140,9 +140,9 @@ def _estimate_covariances(
         # No place comes twice, so the detail is pure noise.
         of_detail = TemporalCovariance(
             slow=0.0,
-            season=of_smooth_field.season,
+            slow_time=of_smooth_field.slow_time,
             fast=0.0,
-            memory=of_smooth_field.memory,
+            fast_time=of_smooth_field.fast_time,
             noise=fine_variance,
         )
 

@@ -25,7 +25,7 @@ from xrbk.blocks.source import Source
 from xrbk.components.global_levels import GlobalAnswers, Levels, factorised_task, finished_means
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.cascade import SolvedTiles
-from xrbk.components.tiles.shuffle import Dealt, Delivery, deliver, pieces_of
+from xrbk.components.tiles.shuffle import Delivery, RowsByTile, deliver, pieces_of
 from xrbk.components.tiles.state import TileState
 from xrbk.components.tiles.tasks import (
     PatchTasks,
@@ -158,21 +158,21 @@ def _draw_errors(
 
 def _sum_over_regions(
     stage_count: int, batch: Batch, field: TiledField | None
-) -> list[Grouped | Dealt]:
+) -> list[Grouped | RowsByTile]:
     """Return the regions' sums over a batch of cells, and then each stage's loadings by tile.
 
     A *loading* is the weight of the stage's error at a cell in its region's total. The loadings are
     rows of (u, v, weight, region's label).
     """
     if field is None:
-        return [sum_unfitted(batch), *[Dealt({})] * stage_count]
+        return [sum_unfitted(batch), *[RowsByTile({})] * stage_count]
     cells = labelled_cells(batch)
-    normal, global_weight, loadings = field.chain(cells)
-    by_stage = [Dealt({}) for _ in field.stages]
+    normal, global_weight, loadings = field.predict_with_loadings(cells)
+    by_stage = [RowsByTile({}) for _ in field.stages]
     for stage, points, weight in loadings:
         weight = weight * cells[AREA][points.chosen]
         regions = cells[REGION][points.chosen]
-        u, v = Tiling(field.stages[stage].spacing).place(points.u, points.v)
+        u, v = Tiling(field.stages[stage].spacing).to_lattice(points.u, points.v)
         in_order = np.arange(len(u))
         for tile, members in tiling.by_tile(points.chart, u, v, tiling.HALO):
             rows = tiling.rows_at(u, v, members, in_order, weight, regions)
@@ -191,7 +191,7 @@ def _share_tasks(
         # A tile needs the loadings in its halo too, which may lie in a neighbour's chunks.
         receivers = sorted(tiling.with_neighbours(needed[stage]) & tiles)
         chunks.append((loadings, receivers))
-    loadings_by_tile = deliver(graph, chunks, cells.rows // cells.chunk_count)
+    loadings_by_tile = deliver(graph, chunks, cells.cells_per_slice // cells.chunk_count)
     shares = []
     for tile, (factorise, data) in tasks.builder.factorisers(stage, tiles).items():
         share = partial(_tile_share, joint, factorise, tile)

@@ -24,7 +24,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.components.tiles import tiling
-from xrbk.components.tiles.charts import Charted
+from xrbk.components.tiles.charts import ChartPoints
 from xrbk.components.tiles.kernels import RATIO
 from xrbk.components.tiles.tile import (
     ABS_Z_COUNT,
@@ -78,14 +78,14 @@ class Cascade:
         """Return the bytes held, for dask's memory accounting."""
         return sum(patch.__sizeof__() for patches in self.patches for patch in patches.values())
 
-    def mean(self, points: Charted) -> Array:
+    def mean(self, points: ChartPoints) -> Array:
         """Return the sum of the stages' means at some points."""
         mean = np.zeros(len(points.u))
         for stage, patches in zip(self.stages, self.patches, strict=True):
             mean += summed_fields(stage, patches, points, count=1)[MEAN]
         return mean
 
-    def predictions(self, points: Charted, global_factor: Array) -> Iterator[StagePrediction]:
+    def predictions(self, points: ChartPoints, global_factor: Array) -> Iterator[StagePrediction]:
         """Yield each stage's contribution at some points, from coarse to fine.
 
         ``global_factor`` is the global basis's local factor on the standard error. The local mean
@@ -116,7 +116,7 @@ class Cascade:
             yield StagePrediction(means, variance, deviation, own_weight, coarser_weight)
 
 
-def summed_fields(stage: Stage, patches: SolvedTiles, points: Charted, count: int) -> Array:
+def summed_fields(stage: Stage, patches: SolvedTiles, points: ChartPoints, count: int) -> Array:
     """Evaluate the patches' first ``count`` fields, summed over the levels, as (count, points).
 
     Those are the mean for a count of one, or else some simulated errors.
@@ -132,21 +132,21 @@ def summed_fields(stage: Stage, patches: SolvedTiles, points: Charted, count: in
 
 def window_points(
     spacing: float, chart: int, left: float, bottom: float, u: Array, v: Array
-) -> Charted:
+) -> ChartPoints:
     """Convert positions within a window to the chart's own units, where other stages can use them.
 
     The window's corner (``left``, ``bottom``) and the positions from there are in units of a
     stage's fine ``spacing``.
     """
-    chart_u, chart_v = Tiling(spacing).unplace(u + left, v + bottom)
-    return Charted(chart, chosen=np.arange(len(u)), u=chart_u, v=chart_v, share=1.0)
+    chart_u, chart_v = Tiling(spacing).to_chart(u + left, v + bottom)
+    return ChartPoints(chart, chosen=np.arange(len(u)), u=chart_u, v=chart_v, share=1.0)
 
 
 def _points_by_patch(
-    stage: Stage, patches: SolvedTiles, points: Charted
+    stage: Stage, patches: SolvedTiles, points: ChartPoints
 ) -> Iterator[_PointsInPatch]:
     """Yield each patch that has a share in some of the points."""
-    u, v = Tiling(stage.spacing).place(points.u, points.v)
+    u, v = Tiling(stage.spacing).to_lattice(points.u, points.v)
     for tile, indices in tiling.by_tile(points.chart, u, v, BLEND):
         if tile in patches:
             left, bottom = tiling.corner(tile)
@@ -157,7 +157,7 @@ def _points_by_patch(
 
 
 def _blend_patches(
-    stage: Stage, patches: SolvedTiles, points: Charted, last: bool
+    stage: Stage, patches: SolvedTiles, points: ChartPoints, last: bool
 ) -> tuple[list[Array], Array]:
     """Return each kept level's fields as (fields, points), and their sum's variance over σ²."""
     prior = prior_of(stage.shape)
@@ -172,7 +172,7 @@ def _blend_patches(
         values = gather(u / RATIO, v / RATIO, patch.coarse)
         if patch.fine is not None and patch.covariance is not None:
             tiling.add_at(fine, indices, share, gather(u, v, patch.fine))
-            values = np.vstack([values, patch.covariance.form(u, v)])
+            values = np.vstack([values, patch.covariance.quadratic_form(u, v)])
         values[VARIANCE] -= prior_variance
         tiling.add_at(coarse, indices, share, values)
     levels = [coarse, fine] if last else [coarse]

@@ -30,7 +30,7 @@ _DATA_REACH = np.tan(np.radians(55.0))
 _FACES = 6
 
 
-class Charted(NamedTuple):
+class ChartPoints(NamedTuple):
     """Some points on one chart."""
 
     chart: int
@@ -62,7 +62,7 @@ class Atlas:
 
     def locate(
         self, place: tuple[Array, Array, Array], chosen: Array, data: bool = False
-    ) -> Iterator[Charted]:
+    ) -> Iterator[ChartPoints]:
         """Do as `project`, for only the points in the mask ``chosen``."""
         indices = np.flatnonzero(chosen)
         if not len(indices):
@@ -74,14 +74,16 @@ class Atlas:
             else:
                 yield points._replace(chosen=indices[points.chosen])
 
-    def project(self, place: tuple[Array, Array, Array], data: bool = False) -> Iterator[Charted]:
+    def project(
+        self, place: tuple[Array, Array, Array], data: bool = False
+    ) -> Iterator[ChartPoints]:
         """Yield the points on each chart that has any, given their three Cartesian coordinates.
 
         ``data`` says that they are observations, which a chart takes from farther out than targets.
         """
         if self.charts == 1:
             u, v = _on_single_chart(self.geometry, *place)
-            yield Charted(0, np.arange(len(u)), u - self.origin[0], v - self.origin[1], 1.0)
+            yield ChartPoints(0, np.arange(len(u)), u - self.origin[0], v - self.origin[1], 1.0)
         else:
             yield from _on_cube_faces(place, _DATA_REACH if data else _BLEND_REACH)
 
@@ -93,7 +95,7 @@ def _on_single_chart(geometry: Geometry, x: Array, y: Array, z: Array) -> tuple[
     return x, y
 
 
-def _on_cube_faces(place: tuple[Array, Array, Array], reach: float) -> Iterator[Charted]:
+def _on_cube_faces(place: tuple[Array, Array, Array], reach: float) -> Iterator[ChartPoints]:
     """Yield the points that are within reach of each face, in the order +z, -z, +y, -y, +x, -x."""
     magnitudes = np.abs(place)
     largest = magnitudes.max(axis=0)
@@ -110,7 +112,7 @@ def _on_cube_faces(place: tuple[Array, Array, Array], reach: float) -> Iterator[
             up = place[(axis + 2) % 3][chosen]
             u, v = _stereographic(across, up, height[chosen])
             share = axis_weights[axis, chosen] / axis_weights[:, chosen].sum(axis=0)
-            yield Charted(chart, chosen, u, v, share)
+            yield ChartPoints(chart, chosen, u, v, share)
 
 
 def _stereographic(across: Array, up: Array, height: Array) -> tuple[Array, Array]:

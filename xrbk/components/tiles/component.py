@@ -66,7 +66,8 @@ class Tiles(Component):
         for number, stage in enumerate(levels_of(fit).estimation.covariances[0].stages):
             spacings = f"{RATIO * stage.spacing:.4g}/{stage.spacing:.4g} {fit.spec.length_unit}"
             when = "" if number < len(self.state.solved) else " where a target needs them"
-            line = f"spacing {spacings.rstrip()}, {self.state.tiles(number):,} tiles, solved{when}"
+            count = self.state.tile_count(number)
+            line = f"spacing {spacings.rstrip()}, {count:,} tiles, solved{when}"
             rows.append((f"stage {number + 1}", line))
         return rows
 

@@ -26,7 +26,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.kernels import RATIO
-from xrbk.components.tiles.tile import CellSums
+from xrbk.components.tiles.tile import WindowCells
 from xrbk.components.tiles.window import KnotWindow, Matrix, gather, scatter, window_of
 from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.maximum import Limits, Objective, maximize
@@ -34,7 +34,7 @@ from xrbk.estimators.pooling import CORRELATED, guess_pooling, shape_at_scale, s
 from xrbk.field import local_variance
 from xrbk.field.cell_means import INDEPENDENT, Pooling
 from xrbk.field.covariance import Stage
-from xrbk.field.likelihood import Scale
+from xrbk.field.likelihood import ScaleBounds
 from xrbk.field.local_variance import NORMAL_MEAN_ABS_Z, Locality
 from xrbk.field.system import MIN_VARIANCE, System
 
@@ -161,7 +161,7 @@ def estimate_stage(
             design_effect = cell_variance / max(if_independent, 1e-300)
         pooling, scale = split_noise(pooling, estimate.scale, cell_weights, variance_within)
         if well_known:
-            least_scale = max(least_scale, variance_within / pooling.own)
+            least_scale = max(least_scale, variance_within / pooling.independent)
         estimate = model.fit(pooling, shape_at_scale(estimate, scale), least_scale, anisotropy)
 
     locality, local_pays = model.choose_locality(estimate, pooling)
@@ -174,7 +174,7 @@ class _WindowModel:
     """All the windows as one block diagonal model."""
 
     knots: KnotWindow  # with one copy of the two levels for each window
-    cells: Sequence[CellSums]  # each window's data
+    cells: Sequence[WindowCells]  # each window's data
 
     def fit(
         self, pooling: Pooling, start: Array | None, least_scale: float, anisotropy: bool | None
@@ -182,7 +182,7 @@ class _WindowModel:
         """Maximise the likelihood at a fixed pooling, from an earlier estimate's shape if given."""
         system = self._system(pooling)
         objective = Objective(
-            self.knots, [system], restricted=False, scale=Scale(least_scale), limits=_LIMITS
+            self.knots, [system], restricted=False, scale=ScaleBounds(least_scale), limits=_LIMITS
         )
         tolerance = max(_TOLERANCE_PER_CELL * system.count, _MIN_TOLERANCE)
         return maximize(
@@ -252,7 +252,9 @@ class _WindowModel:
         fits = zip(self.coefficients(estimate), self._covariances(estimate), strict=True)
         for (u, v, weight, value), (coefficients, covariance) in zip(self.cells, fits, strict=True):
             residual = (value - _fitted(u, v, coefficients)) / np.sqrt(estimate.scale)
-            z = local_variance.z_scores(residual, covariance.form(u, v), pooling.variance(weight))
+            z = local_variance.z_scores(
+                residual, covariance.quadratic_form(u, v), pooling.variance(weight)
+            )
             abs_z = abs(z)
             # The widest average around a cell is that of all the other cells of its window.
             others_total = abs_z.sum() - abs_z
@@ -279,10 +281,10 @@ def _sum_by_subcell(table: Sequence[Array] | Array) -> Array:
     return np.array([occupied + first, *sums], float)
 
 
-def _cell_means(data: WindowData) -> CellSums:
+def _cell_means(data: WindowData) -> WindowCells:
     """Average a window's subcells over its cells."""
     rows = np.column_stack([data.u, data.v, data.weight, data.value])
-    return CellSums.of([rows], left=0.0, bottom=0.0, side=SIDE)
+    return WindowCells.of([rows], left=0.0, bottom=0.0, side=SIDE)
 
 
 def _fitted(u: Array, v: Array, coefficients: _Coefficients) -> Array:

@@ -63,7 +63,7 @@ def _sum_windows(
     groups = {}
     for points in atlas.locate(batch.embedded(atlas.geometry), batch.usable, data=True):
         for stage in stage_numbers:
-            u, v = Tiling(layout.spacings[stage]).place(points.u, points.v)
+            u, v = Tiling(layout.spacings[stage]).to_lattice(points.u, points.v)
             for window, members in tiling.by_tile(points.chart, u, v, 0, estimating.SIDE):
                 if window in layout.windows[stage]:
                     groups[stage, window] = PointGroup(u, v, points.chosen, members)

@@ -18,7 +18,7 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import logger
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.watching import watched
+from xrbk.blocks.watching import run_and_watch_input
 from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
@@ -119,7 +119,7 @@ def _first_pass(
     layout = example.layout
     stage_numbers = range(len(layout.spacings))
     is_single = levels.slices.count == 1
-    is_nearly_complete = levels.reduction.used > _NEARLY_COMPLETE * state.source.rows
+    is_nearly_complete = levels.reduction.used > _NEARLY_COMPLETE * state.source.cells_per_slice
     fills_few_gaps = gaps_only and is_single and is_nearly_complete
 
     graph = Graph()
@@ -129,7 +129,9 @@ def _first_pass(
         find_gaps = partial(TouchedTiles.by_gaps, layout.atlas, layout.spacings)
         tasks += state.source.scan(graph, find_gaps)
     # The windows' sums hold observations, so on a cluster they stay there.
-    source, results = watched(state.source, graph, tasks, settings.label("Finding tiles"), keep=1)
+    source, results = run_and_watch_input(
+        state.source, graph, tasks, settings.label("Finding tiles"), keep=1
+    )
     sums = results[0]
     links = results[1 : 1 + len(state.positions)]
 
@@ -217,7 +219,7 @@ def _scaled_to_each_covariance(
             factor = 1 / posterior.rescaled
         else:
             factor = sum(covariance.variances or [1]) / sum(of_example.variances or [1])
-        scaled.append(of_example.stages_times(factor))
+        scaled.append(of_example.scaled_stages(factor))
     return scaled
 
 
@@ -233,6 +235,6 @@ def _as_tiled_fit(
         "Stage %d, at spacing %.4g: %d tiles have data, and are solved where a target needs them.",
         stage_count,
         covariances[0].stages[-1].spacing,
-        state.tiles(stage_count - 1),
+        state.tile_count(stage_count - 1),
     )
     return as_fit(levels.with_covariances(covariances), Tiles.of(state))

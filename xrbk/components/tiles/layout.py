@@ -18,7 +18,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.basis.geometry import Geometry
 from xrbk.components.tiles import estimating, tiling
-from xrbk.components.tiles.charts import Atlas, Charted
+from xrbk.components.tiles.charts import Atlas, ChartPoints
 from xrbk.components.tiles.tiling import Tiling
 
 # All of these were set by judgement.
@@ -83,20 +83,20 @@ def lay_out(geometry: Geometry, points: Array, count: int, spacings: tuple[float
     return Layout(atlas, spacings, windows)
 
 
-def _on_charts(atlas: Atlas, points: Array) -> list[Charted]:
+def _on_charts(atlas: Atlas, points: Array) -> list[ChartPoints]:
     """Project (n, 3) points on to the atlas's charts."""
     x, y, z = np.ascontiguousarray(points.T)
     return list(atlas.project((x, y, z)))
 
 
-def _knots_in_tiles(charted: Sequence[Charted], spacing: float) -> int:
+def _knots_in_tiles(charted: Sequence[ChartPoints], spacing: float) -> int:
     """Count the fine knots of the tiles that hold any of the points."""
     tiles = sum(len(Tiling(spacing).touched(points, margin=0)) for points in charted)
     return tiles * tiling.CORE**2
 
 
 def _choose_windows(
-    charted: Sequence[Charted], spacing: float, places_per_point: float
+    charted: Sequence[ChartPoints], spacing: float, places_per_point: float
 ) -> tuple[int, ...]:
     """Pick one stage's windows: a systematic sample of squares, in proportion to their data."""
     points_in_square: dict[int, int] = {}

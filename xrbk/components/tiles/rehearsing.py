@@ -21,7 +21,7 @@ from xrbk._support import Array, logger
 from xrbk.blocks import progress
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.per_slice import PerSlice
-from xrbk.blocks.source import Source, fitted
+from xrbk.blocks.source import Source, broadcastable_index
 from xrbk.chain.settings import Settings
 from xrbk.components.global_levels import Levels
 from xrbk.components.tiles.answers import tasks_by_slice
@@ -34,7 +34,7 @@ from xrbk.field.scoring import Z_95
 from xrbk.field.solving import posterior_at
 from xrbk.field.transforms import forward
 from xrbk.linalg.threads import use_cores
-from xrbk.raster.rehearsal import some_of, stand_in_gaps
+from xrbk.raster.rehearsal import sample_of_mask, stand_in_gaps
 
 _COVERAGE = 0.95
 # These were set by judgement. A candidate's first number is for a stage's own error, and its second
@@ -55,8 +55,8 @@ def with_rehearsed_errors(
 ) -> list[Stage]:
     """Return the stages with ``in_gaps`` tuned, if the data allow. All are of one slice."""
     source = state.source
-    is_large_grid = len(source.chunks) == 2 and source.rows >= _LEAST_PIXELS
-    gap_share = 1 - levels.reduction.used / source.rows
+    is_large_grid = len(source.chunks) == 2 and source.cells_per_slice >= _LEAST_PIXELS
+    gap_share = 1 - levels.reduction.used / source.cells_per_slice
     if settings.time or not is_large_grid or not _LEAST_SHARE < gap_share < 1 - _LEAST_SHARE:
         return list(stages)
     with progress.stage(settings.label("Rehearsing")):
@@ -90,13 +90,13 @@ def _choose_parts(state: TileState) -> list[dict[str, Array]]:
         box = (*one_slice, *(slice(start, start + _SIDE) for start in corner))
         square = {}
         for role, array in source.arrays.items():
-            in_box = array[fitted(box, array.shape)]
+            in_box = array[broadcastable_index(box, array.shape)]
             square[role] = in_box.reshape(in_box.shape[-2:])
         squares.append(square)
 
     (gap_shares,) = dask.compute([np.isnan(square[VALUE]).mean() for square in squares])
     best_first = np.argsort(abs(np.array(gap_shares) - _BEST_GAP_SHARE))
-    count = min(1 + source.rows // _PIXELS_FOR_A_PART, _MOST_PARTS)
+    count = min(1 + source.cells_per_slice // _PIXELS_FOR_A_PART, _MOST_PARTS)
     (parts,) = dask.compute([squares[index] for index in best_first[:count]])
     return parts
 
@@ -114,7 +114,7 @@ def _rehearse_part(
     seen = part.usable.reshape(part.shape)
     hidden = stand_in_gaps(~seen, seen, rng, seed)
     scored = np.zeros(part.shape, bool)
-    scored[some_of(hidden, _SAMPLE_SIZE, rng)] = True
+    scored[sample_of_mask(hidden, _SAMPLE_SIZE, rng)] = True
 
     training = {**arrays, VALUE: np.where(hidden, np.nan, arrays[VALUE])}
     trained_levels = _levels_solved_on(levels, stages, Batch(training))
@@ -156,7 +156,7 @@ def _abs_z_scores(held_out: Batch, field: TiledField) -> Array:
         stages = tuple(stage._replace(in_gaps=candidate) for stage in field.stages)
         covariance = replace(field.covariance, stages=stages)
         normal = replace(field, covariance=covariance).normal(held_out)
-        variance = normal.smooth + normal.fine * inverse_weight + error_variance
+        variance = normal.smooth_variance + normal.fine_variance * inverse_weight + error_variance
         by_candidate.append(abs(truth - normal.mean) / np.sqrt(variance))
     abs_z = np.array(by_candidate)
     return abs_z[:, np.isfinite(abs_z).all(axis=0)]

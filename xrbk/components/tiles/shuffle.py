@@ -2,7 +2,7 @@
 
 A *tile* is a square of the map that is solved on its own, and is named by an integer. It needs all
 the observations in and around it, whichever chunks they are in. So each chunk first sorts its rows
-by tile, into a `Dealt`, and this module adds the tasks that collect each tile's `Delivery`.
+by tile, into a `RowsByTile`, and this module adds the tasks that collect each tile's `Delivery`.
 
 On a grid a tile draws on a few chunks, and is solved as soon as those are read. For points in no
 spatial order every chunk feeds most tiles, so all rows must wait until the last chunk is read. If
@@ -37,15 +37,15 @@ _MAX_GROUPS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Dealt:
+class RowsByTile:
     """Some rows, sorted by the tile that needs them. Two of these merge with ``+``."""
 
     pieces: dict[int, list[Array]]  # for each tile, arrays of (rows, 4)
 
-    def __add__(self, other: Dealt) -> Dealt:
+    def __add__(self, other: RowsByTile) -> RowsByTile:
         """Return the pieces of both, without copying any."""
         tiles = self.pieces | other.pieces
-        return Dealt({tile: [*self.of(tile), *other.of(tile)] for tile in tiles})
+        return RowsByTile({tile: [*self.of(tile), *other.of(tile)] for tile in tiles})
 
     def __sizeof__(self) -> int:
         """Return the bytes held, for dask's memory accounting."""
@@ -57,7 +57,7 @@ class Dealt:
 
 
 class Spilled:
-    """A `Dealt` whose rows are in a temporary file, one tile after another."""
+    """A `RowsByTile` whose rows are in a temporary file, one tile after another."""
 
     def __init__(self, path: str, tiles: Array, offsets: Array) -> None:
         """The ``tiles`` ascend. ``offsets`` has the byte at which each starts, and then the end."""
@@ -75,12 +75,12 @@ class Spilled:
         return [values.reshape(-1, _COLUMNS)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Pickle as a plain `Dealt`, because another process cannot rely on this one's file."""
+        """Pickle as a plain `RowsByTile`, since another process cannot rely on this one's file."""
         pieces = {tile: list(self.of(tile)) for tile in self._tiles.tolist()}
-        return Dealt, (pieces,)
+        return RowsByTile, (pieces,)
 
 
-Delivery = Sequence[Dealt | Spilled]  # all of one tile's rows, and perhaps those of others too
+Delivery = Sequence[RowsByTile | Spilled]  # all of one tile's rows, and perhaps those of others too
 
 
 def pieces_of(delivery: Delivery, tile: int) -> Iterator[Array]:
@@ -93,7 +93,7 @@ def deliver(
 ) -> Mapping[int, TaskRef]:
     """Add the shuffle to a graph, and return for each tile the task that gives its `Delivery`.
 
-    ``chunks`` has, for each chunk, the task that gives its `Dealt` and the tiles that it feeds.
+    ``chunks`` has, for each chunk, the task that gives its `RowsByTile` and the tiles it feeds.
     """
     tiles = sorted({tile for _, fed_tiles in chunks for tile in fed_tiles})
     if not _large_and_unordered(chunks, len(tiles), rows_in_chunk):
@@ -140,7 +140,7 @@ def _deliver_in_groups(
     return {tile: deliveries[group_of_tile[tile]] for tile in tiles}
 
 
-def _spill(dealt: Dealt) -> Spilled:
+def _spill(dealt: RowsByTile) -> Spilled:
     """Write rows to a temporary file, which is removed when the result is no longer in use."""
     tiles = np.array(sorted(dealt.pieces), np.int64)
     offsets = np.zeros(len(tiles) + 1, np.int64)
@@ -154,11 +154,11 @@ def _spill(dealt: Dealt) -> Spilled:
     return spilled
 
 
-def _pick(tiles: Sequence[int], dealt: Dealt) -> Dealt:
+def _pick(tiles: Sequence[int], dealt: RowsByTile) -> RowsByTile:
     """Return only some tiles' pieces, so that the others need not be held or sent with them."""
-    return Dealt({tile: dealt.pieces[tile] for tile in tiles if tile in dealt.pieces})
+    return RowsByTile({tile: dealt.pieces[tile] for tile in tiles if tile in dealt.pieces})
 
 
-def _as_delivery(*parts: Dealt | Spilled) -> Delivery:
+def _as_delivery(*parts: RowsByTile | Spilled) -> Delivery:
     """Collect the results of several tasks in one."""
     return list(parts)

@@ -15,7 +15,7 @@ from dask.task_spec import TaskRef
 
 from xrbk._support import Array, logger
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.watching import watched
+from xrbk.blocks.watching import run_and_watch_input
 from xrbk.blocks.waves import run_in_waves
 from xrbk.chain.settings import Settings
 from xrbk.components.global_levels import Levels
@@ -36,7 +36,7 @@ def solved_on(
     """Return the state with new links and patches from its observations, for known parameters."""
     graph = Graph()
     tasks = link_tasks(graph, state, [stage.spacing for stage in stages])
-    source, links = watched(state.source, graph, tasks, settings.label("Finding tiles"))
+    source, links = run_and_watch_input(state.source, graph, tasks, settings.label("Finding tiles"))
     state = replace(state, source=source, links=links, solved=())
     if levels.slices.count == 1:
         for stage_count in range(1, len(stages)):

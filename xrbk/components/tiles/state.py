@@ -37,7 +37,7 @@ class TileState:
         """Return the names of a stage's tiles that have data in one of the fit's slices."""
         return set(self.links_of_stage(position, stage)[:, TILE].tolist())
 
-    def tiles(self, stage: int) -> int:
+    def tile_count(self, stage: int) -> int:
         """Count a stage's tiles that have data, over all the slices."""
         by_slice = (self.links_of_stage(position, stage) for position in range(len(self.links)))
         return sum(len(np.unique(links[:, TILE])) for links in by_slice)

@@ -29,9 +29,9 @@ from xrbk.components.global_levels import Levels, field_task
 from xrbk.components.tiles import tiling
 from xrbk.components.tiles.cascade import Cascade, SolvedTiles, window_points
 from xrbk.components.tiles.charts import Atlas
-from xrbk.components.tiles.shuffle import Dealt, Delivery, deliver, pieces_of
+from xrbk.components.tiles.shuffle import Delivery, RowsByTile, deliver, pieces_of
 from xrbk.components.tiles.state import CHUNK, TILE, TileState
-from xrbk.components.tiles.tile import CellSums, SolvedTile, Tile
+from xrbk.components.tiles.tile import SolvedTile, Tile, WindowCells
 from xrbk.components.tiles.tiled_field import TiledField
 from xrbk.components.tiles.tiling import BLEND, HALO, SIDE, Tiling
 from xrbk.field import transforms
@@ -182,7 +182,9 @@ class TileTasks:
             )
             rows = source.scan_chunk(self.graph, sort, position_in_source, chunk, self.field)
             sorted_chunks.append((rows, fed_tiles))
-        return dict(deliver(self.graph, sorted_chunks, source.rows // source.chunk_count))
+        return dict(
+            deliver(self.graph, sorted_chunks, source.cells_per_slice // source.chunk_count)
+        )
 
     def _beneath(self, stage: int, tile: int) -> list[list[int]]:
         """Return, for each coarser stage, the tiles beneath this one."""
@@ -231,13 +233,13 @@ def residual_rows(
 
 def _sort_by_tile(
     atlas: Atlas, stage: Stage, tiles: frozenset[int], batch: Batch, field: Field | None
-) -> Dealt:
+) -> RowsByTile:
     """Return a batch's rows for each of these tiles, or none if the slice has no fit."""
     if field is None:
-        return Dealt({})
+        return RowsByTile({})
     groups = {}
     for points in atlas.locate(batch.embedded(atlas.geometry), batch.usable, data=True):
-        u, v = Tiling(stage.spacing).place(points.u, points.v)
+        u, v = Tiling(stage.spacing).to_lattice(points.u, points.v)
         for tile, members in tiling.by_tile(points.chart, u, v, HALO):
             if tile in tiles:
                 groups[tile] = PointGroup(u, v, points.chosen, members)
@@ -245,15 +247,15 @@ def _sort_by_tile(
     for tile, rows in residual_rows(field, stage.held, batch, groups):
         if len(rows) > _ROWS_WORTH_AVERAGING:
             left, bottom = tiling.corner(tile)
-            cells = CellSums.of([rows], left, bottom)
+            cells = WindowCells.of([rows], left, bottom)
             rows = np.column_stack([cells.u + left, cells.v + bottom, cells.weight, cells.value])
         pieces[tile] = [rows]
-    return Dealt(pieces)
+    return RowsByTile(pieces)
 
 
 def _factorise_tile(stage: Stage, last: bool, tile: int, delivery: Delivery) -> Tile:
     """Return a tile's factorised system, for its errors, which do not depend on the values."""
-    cells = CellSums.of(pieces_of(delivery, tile), *tiling.corner(tile))
+    cells = WindowCells.of(pieces_of(delivery, tile), *tiling.corner(tile))
     return Tile.factorise(tile, stage, last, cells)
 
 
@@ -268,7 +270,7 @@ def _solve_tile(
     """Return the patch of a tile in the finest of these stages, or None if it got no data."""
     *coarser_stages, stage = stages
     corner = tiling.corner(tile)
-    cells = CellSums.of(pieces_of(delivery, tile), *corner)
+    cells = WindowCells.of(pieces_of(delivery, tile), *corner)
     if not len(cells.u):
         return None
     points = window_points(stage.spacing, tiling.chart_of(tile), *corner, cells.u, cells.v)

@@ -30,7 +30,7 @@ from xrbk.components.tiles.tiling import SIDE
 from xrbk.components.tiles.window import KnotWindow, Matrix, gather, scatter, window_of
 from xrbk.field import local_variance, priors
 from xrbk.field.covariance import Stage
-from xrbk.field.sample import lottery
+from xrbk.field.sample import hashed_uniform
 from xrbk.linalg.cholesky import Cholesky
 
 # The fields of a `SolvedTile`. Each is a set of B-spline coefficients.
@@ -49,7 +49,7 @@ _RANGE_FOR_SINGLE = (1e-15, 1e15)
 _prior_lock = threading.Lock()
 
 
-class CellSums(NamedTuple):
+class WindowCells(NamedTuple):
     """A window's data, averaged over cells. The arrays have an entry for each occupied cell."""
 
     u: Array  # the weighted mean position
@@ -58,7 +58,9 @@ class CellSums(NamedTuple):
     value: Array  # the weighted mean
 
     @classmethod
-    def of(cls, pieces: Iterable[Array], left: float, bottom: float, side: int = SIDE) -> CellSums:
+    def of(
+        cls, pieces: Iterable[Array], left: float, bottom: float, side: int = SIDE
+    ) -> WindowCells:
         """Average arrays of rows (u, v, weight, value) over the cells of a window.
 
         The rows' positions and the window's corner (``left``, ``bottom``) are on the whole lattice.
@@ -127,8 +129,8 @@ def _build_prior(shape: tuple[tuple[float, ...], ...]) -> Prior:
     return Prior(
         matrix=matrix.flat,
         root=sp.block_diag([level.matrix for level in precision.roots], format="csr"),
-        coarse_variance=covariance.form(u, v, with_fine=False).mean(),
-        total_variance=covariance.form(u, v).mean(),
+        coarse_variance=covariance.quadratic_form(u, v, with_fine=False).mean(),
+        total_variance=covariance.quadratic_form(u, v).mean(),
     )
 
 
@@ -139,13 +141,13 @@ class Tile:
     name: int
     stage: Stage
     last: bool  # no finer stage follows
-    cells: CellSums
+    cells: WindowCells
     precision: Array  # the diagonal of V⁻¹
     window: KnotWindow
     factor: Cholesky  # of M
 
     @classmethod
-    def factorise(cls, name: int, stage: Stage, last: bool, cells: CellSums) -> Tile:
+    def factorise(cls, name: int, stage: Stage, last: bool, cells: WindowCells) -> Tile:
         """Form M for a tile's cells, and factorise it."""
         window = window_of(SIDE)
         precision = 1 / stage.pooling.variance(cells.weight)
@@ -177,7 +179,9 @@ class Tile:
         # values at the knots stand in for the whole covariance.
         knot_positions = (np.indices(coarse.shape[1:]) - 0.5) * RATIO
         knot_v, knot_u = np.clip(knot_positions, 0, SIDE - 1e-6).reshape(2, -1)
-        at_knots = covariance.form(knot_u, knot_v, with_fine=False).reshape(1, *coarse.shape[1:])
+        at_knots = covariance.quadratic_form(knot_u, knot_v, with_fine=False).reshape(
+            1, *coarse.shape[1:]
+        )
         return SolvedTile(self.name, np.concatenate([coarse, at_knots]))
 
     def _abs_z_sums(
@@ -189,7 +193,9 @@ class Tile:
         u, v, _, value = self.cells
         residual = value - gather(u / RATIO, v / RATIO, coarse_mean)[0] - gather(u, v, fine_mean)[0]
         # Both variances are over σ², so this is σ times the z-score.
-        scaled_z = local_variance.z_scores(residual, covariance.form(u, v), 1 / self.precision)
+        scaled_z = local_variance.z_scores(
+            residual, covariance.quadratic_form(u, v), 1 / self.precision
+        )
         return scatter(u, v, np.array([abs(scaled_z), np.ones(len(u))]), SIDE)
 
     def errors(self, seeds: Sequence[int]) -> SolvedTile:
@@ -210,7 +216,7 @@ class Tile:
             np.concatenate([knots[:, 1] + bottom, cell_row]),
             kind + 3 * tiling.chart_of(self.name),
         )
-        normals = np.array([ndtri(lottery(*keys, seed=seed)) for seed in seeds])
+        normals = np.array([ndtri(hashed_uniform(*keys, seed=seed)) for seed in seeds])
 
         from_prior = prior_of(self.stage.shape).root @ normals[:, : len(knots)].T
         from_noise = self._to_knots(normals[:, len(knots) :] * np.sqrt(self.precision))

@@ -23,7 +23,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.components.tiles.cascade import Cascade, SolvedTiles, StagePrediction, summed_fields
-from xrbk.components.tiles.charts import Atlas, Charted
+from xrbk.components.tiles.charts import Atlas, ChartPoints
 from xrbk.field.batch import Batch
 from xrbk.field.cell_means import Pooling
 from xrbk.field.covariance import Stage
@@ -35,7 +35,7 @@ class Loading(NamedTuple):
     """The weight with which one stage's error, over its σ, enters the targets on one chart."""
 
     stage: int
-    points: Charted
+    points: ChartPoints
     weight: Array
 
 
@@ -88,7 +88,7 @@ class TiledField(Field):
 
     def normal(self, batch: Batch, parts: bool = False) -> Normal:
         """Return the predictive distribution, with the mean split by level if ``parts``."""
-        normal, _, _ = self.chain(batch, parts)
+        normal, _, _ = self.predict_with_loadings(batch, parts)
         return normal
 
     def simulate_errors(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
@@ -96,14 +96,16 @@ class TiledField(Field):
 
         Each row of ``weights`` is a draw of the global error, and ``errors`` has the stages' draws.
         """
-        normal, global_weight, loadings = self.chain(batch)
+        normal, global_weight, loadings = self.predict_with_loadings(batch)
         errors = global_weight * self.evaluate(batch, weights, variance=False)
         for stage, points, weight in loadings:
             draws = summed_fields(self.stages[stage], self.errors[stage], points, len(weights))
             errors[:, points.chosen] += weight * draws
         return normal, errors
 
-    def chain(self, batch: Batch, parts: bool = False) -> tuple[Normal, Array, list[Loading]]:
+    def predict_with_loadings(
+        self, batch: Batch, parts: bool = False
+    ) -> tuple[Normal, Array, list[Loading]]:
         """Return the prediction, and the weights of the module's equation for its error.
 
         The second result is w₀ at each target, and the third has each stage's wₛ on each chart.
@@ -133,7 +135,7 @@ class TiledField(Field):
 
             stages_variance, surviving, chart_loadings = _chain_errors(stages, points)
             loadings += chart_loadings
-            global_variance = surviving**2 * global_part.smooth[targets]
+            global_variance = surviving**2 * global_part.smooth_variance[targets]
             variance[targets] += share * (stages_variance + global_variance)
             global_weight[targets] += share * surviving * global_factor[targets]
             last_deviation[targets] += share * stages[-1].deviation
@@ -142,8 +144,8 @@ class TiledField(Field):
         local_factor = last_deviation / np.sqrt(self.stages[-1].scale)
         normal = Normal(
             mean=mean,
-            smooth=variance,
-            fine=self.stages[-1].fine_variance * local_factor**2,
+            smooth_variance=variance,
+            fine_variance=self.stages[-1].fine_variance * local_factor**2,
             factor=local_factor,
             levels=np.vstack([global_part.levels, level_means]),
             leverage=last_variance,
@@ -160,7 +162,7 @@ def kept_levels(levels: int) -> int:
 
 
 def _chain_errors(
-    stages: Sequence[StagePrediction], points: Charted
+    stages: Sequence[StagePrediction], points: ChartPoints
 ) -> tuple[Array, Array, list[Loading]]:
     """Combine the stages' errors on one chart, from the finest stage to the coarsest.
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from xrbk._compiling import greater, hot, kernel, lesser
 from xrbk._support import Array
-from xrbk.components.tiles.charts import Charted
+from xrbk.components.tiles.charts import ChartPoints
 
 # These were set by judgement. Saved models record the first three, and cannot be read with others.
 CORE = 104
@@ -43,23 +43,23 @@ class Tiling:
 
     spacing: float
 
-    def place(self, u: Array, v: Array) -> tuple[Array, Array]:
+    def to_lattice(self, u: Array, v: Array) -> tuple[Array, Array]:
         """Convert positions on the chart to positions on the lattice."""
         return u / self.spacing + _INSET, v / self.spacing + _INSET
 
-    def unplace(self, u: Array, v: Array) -> tuple[Array, Array]:
+    def to_chart(self, u: Array, v: Array) -> tuple[Array, Array]:
         """Convert positions on the lattice to positions on the chart."""
         return (u - _INSET) * self.spacing, (v - _INSET) * self.spacing
 
-    def touched(self, points: Charted, margin: float) -> Array:
+    def touched(self, points: ChartPoints, margin: float) -> Array:
         """Return the names of the tiles whose cores are within ``margin`` spacings of a point."""
-        u, v = self.place(points.u, points.v)
+        u, v = self.to_lattice(points.u, points.v)
         tiles, _, _ = _sort_by_tile(points.chart, u, v, margin, CORE, list_points=False)
         return tiles
 
-    def count(self, points: Charted, side: int) -> tuple[Array, Array]:
+    def count(self, points: ChartPoints, side: int) -> tuple[Array, Array]:
         """Count the points in squares of another ``side``, and return the names and the counts."""
-        u, v = self.place(points.u, points.v)
+        u, v = self.to_lattice(points.u, points.v)
         squares, starts, _ = _sort_by_tile(points.chart, u, v, 0, side, list_points=False)
         return squares, np.diff(starts)
 
@@ -69,8 +69,8 @@ class Tiling:
         With another ``side``, ``tile`` names a plain square of that size, which has no halo.
         """
         left, bottom = corner(tile) if side == SIDE else corner(tile, core=side, halo=0)
-        on_chart = finer.unplace(np.array([left, left + side]), np.array([bottom, bottom + side]))
-        u_limits, v_limits = self.place(*on_chart)
+        on_chart = finer.to_chart(np.array([left, left + side]), np.array([bottom, bottom + side]))
+        u_limits, v_limits = self.to_lattice(*on_chart)
         rows = _tiles_reaching(*v_limits)
         columns = _tiles_reaching(*u_limits)
         return [_name(chart_of(tile), row, column) for row in rows for column in columns]

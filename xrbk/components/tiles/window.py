@@ -68,7 +68,7 @@ class Matrix(NamedTuple):
         kernels.add_gram(u, v, weight, self.fine)
         kernels.add_links(u, v, weight, self.links)
 
-    def form(self, u: Array, v: Array, with_fine: bool = True) -> Array:
+    def quadratic_form(self, u: Array, v: Array, with_fine: bool = True) -> Array:
         """Return the quadratic form a'Ca of this matrix C, for each point's row a of S.
 
         If C is the coefficients' covariance, that is the field's variance at the point. Without

@@ -39,7 +39,7 @@ class Slices:
     sizes: dict[str, int]
     coords: xr.Dataset  # the coordinates along the batch dims, and any scalar times
     # The data's other scalar coordinates, such as a depth. A map may be appended along one.
-    others: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    other_scalars: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: xr.Dataset, dims: Sequence[Hashable]) -> Slices:
@@ -69,7 +69,7 @@ class Slices:
         return math.prod(self.shape)
 
     @property
-    def scalars(self) -> list[Hashable]:
+    def scalar_times(self) -> list[Hashable]:
         """The names of the scalar times among the labels."""
         return [name for name, variable in self.coords.variables.items() if not variable.ndim]
 
@@ -82,14 +82,16 @@ class Slices:
         """Return whether two sets of slices have the same dims and labels, scalar times aside."""
         if self.dims != other.dims or self.shape != other.shape:
             return False
-        return self.coords.drop_vars(self.scalars).equals(other.coords.drop_vars(other.scalars))
+        return self.coords.drop_vars(self.scalar_times).equals(
+            other.coords.drop_vars(other.scalar_times)
+        )
 
     def shared_with(self, other: Slices) -> Slices:
         """Return the slices of two pooled datasets, less any scalar time on which they differ."""
         other_labels = other.coords.variables
         differing = [
             name
-            for name in self.scalars
+            for name in self.scalar_times
             if name not in other_labels
             or not self.coords.variables[name].equals(other_labels[name])
         ]

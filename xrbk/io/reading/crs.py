@@ -218,7 +218,11 @@ def _differ_at_most_in_scale(
         return False
     if source_units == destination_units:
         return True
-    if source_units and destination_units and units.change(source_units, destination_units):
+    if (
+        source_units
+        and destination_units
+        and units.factor_and_offset(source_units, destination_units)
+    ):
         # With a false origin, the same attributes mean another CRS in other units.
         has_false_origin = any(source.get(key) for key in _FALSE_ORIGIN)
         if not has_false_origin:

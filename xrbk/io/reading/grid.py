@@ -36,7 +36,7 @@ class RegularGrid:
         """
         x = source.arrays[X]
         y = source.arrays[Y]
-        cell_count = source.rows
+        cell_count = source.cells_per_slice
         if x.size * y.size != cell_count or min(x.size, y.size) < least:
             return None
         return cls(np.asarray(x, float).ravel(), np.asarray(y, float).ravel())

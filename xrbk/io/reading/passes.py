@@ -31,14 +31,14 @@ _MAX_GRANULES = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Passes:
+class SatellitePasses:
     """Passes records which of a cube's slices are averaged into one."""
 
     timing: Timing
     pass_of_granule: Array  # for each slice as given, the number of its pass in order of time
 
     @classmethod
-    def of(cls, data: xr.Dataset, timing: Timing, frame: Frame) -> Passes | None:
+    def of(cls, data: xr.Dataset, timing: Timing, frame: Frame) -> SatellitePasses | None:
         """Group a cube's slices into passes.
 
         The result is None if there is nothing to merge, if a time is missing, or if the data are a

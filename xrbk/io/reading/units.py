@@ -134,7 +134,7 @@ def degrees_per(units: object) -> float | None:
     return math.degrees(parsed.multiple * size)
 
 
-def change(source: object, destination: object) -> tuple[float, float] | None:
+def factor_and_offset(source: object, destination: object) -> tuple[float, float] | None:
     """Return the factor and the offset from one unit to another, or None if there are none."""
     if str(source).strip() == str(destination).strip():
         return 1.0, 0.0
@@ -167,7 +167,7 @@ def converted(
     """
     if not source or not destination:
         return values
-    linear_map = change(source, destination)
+    linear_map = factor_and_offset(source, destination)
     if linear_map is None:
         raise ValueError(
             f"{what} is in {source!r}, which does not convert to {destination!r}. Convert it, or "

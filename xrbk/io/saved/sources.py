@@ -68,7 +68,7 @@ def _put_one_array(writer: Writer, folder: str, source: Source, positions: Seque
             name = _block_name(folder, (saved_position, *spatial_index))
             # Along an axis of length one, many chunks share a block, which is saved once.
             blocks.setdefault(name, partial(add_task, position, chunk))
-    put_blocks(writer, blocks, source.rows / source.chunk_count)
+    put_blocks(writer, blocks, source.cells_per_slice / source.chunk_count)
 
 
 def _block_name(folder: str, index: tuple[int, ...]) -> str:

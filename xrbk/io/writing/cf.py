@@ -21,8 +21,8 @@ from xrbk.io.reading.variables import numeric
 from xrbk.io.writing.exact import time_encoding
 
 # The attributes that are copied from the input's variable, and from its coordinates.
-KEPT = ("standard_name", "long_name", "units")
-_KEPT_FOR_COORDINATES = (*KEPT, "axis", "positive", "cf_role", "calendar")
+KEPT_ATTRS = ("standard_name", "long_name", "units")
+_KEPT_FOR_COORDINATES = (*KEPT_ATTRS, "axis", "positive", "cf_role", "calendar")
 # A result is named after the input, with one of these suffixes if it is not the prediction itself.
 _LONG_NAME_BY_SUFFIX = {
     "_se": "standard error of {}",
@@ -120,7 +120,7 @@ def _coordinates(variables: Mapping[str, xr.Variable], target: Target) -> xr.Dat
         ]
     )
     # A scalar time of the fitted data gives way to a coordinate of the target with its name.
-    overridden = set(target.slices.scalars) & {*coords.variables, *target.dims}
+    overridden = set(target.slices.scalar_times) & {*coords.variables, *target.dims}
     coords = coords.assign_coords(target.slices.coords.drop_vars(overridden).coords).copy()
     for coordinate in coords.variables.values():
         coordinate.attrs = {
@@ -148,7 +148,7 @@ def _carries_over(
     # The CRS, the results and the slices' labels are added separately, and need their names.
     if name in (*crs.holders(target.data), *variables, *slices.dims):
         return False
-    if name in slices.coords.variables and name not in slices.scalars:
+    if name in slices.coords.variables and name not in slices.scalar_times:
         return False
     if coordinate.ndim:
         return True
@@ -167,7 +167,7 @@ def _implied_mapping(target: Target, model: Frame, spherical: bool) -> Attrs | N
     if model.mapping and frame.degrees == model.degrees:
         if "crs_wkt" in model.mapping:
             return model.mapping
-        factor, _ = units.change(model.working_units, frame.working_units) or (1.0, 0.0)
+        factor, _ = units.factor_and_offset(model.working_units, frame.working_units) or (1.0, 0.0)
         return crs.in_other_units(model.mapping, factor)
     # WGS 84 is stated only if it was assumed: on the sphere, or to convert to projected data.
     if frame.degrees and (spherical or not model.degrees):

@@ -138,7 +138,7 @@ def _require_same_encoding(
 
 def _are_equivalent(first_units: object, second_units: object) -> bool:
     """Return whether two units are spellings of the same, such as "m" and "metre"."""
-    return units.change(first_units, second_units) == (1, 0)
+    return units.factor_and_offset(first_units, second_units) == (1, 0)
 
 
 def _packing(variable: xr.Variable) -> Attrs:

@@ -149,7 +149,7 @@ def _candidate_encodings(labels: Array, encoding: Attrs, dtype: np.dtype) -> lis
     return candidates
 
 
-def roomy(labels: xr.Variable) -> xr.Variable:
+def widened_for_appending(labels: xr.Variable) -> xr.Variable:
     """Return a new archive's labels in a type and units wide enough for any that come later."""
     values = labels.values
     attrs = dict(labels.attrs)

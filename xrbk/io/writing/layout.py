@@ -20,7 +20,7 @@ import xarray as xr
 from xrbk._support import Array, Attrs, one_of, whole
 from xrbk.io.reading.conventions import geometries
 from xrbk.io.writing.chunks import MergedSizes
-from xrbk.io.writing.exact import roomy
+from xrbk.io.writing.exact import widened_for_appending
 from xrbk.io.writing.packing import packed
 
 # Every append reads all of an archive's labels, so they are kept in few chunks. Set by judgement.
@@ -76,7 +76,7 @@ def _json_substitute(item: object) -> object:
 def with_room_to_grow(data: xr.Dataset, dim: str) -> xr.Dataset:
     """Encode the labels of an archive's first map so that later ones will fit beside them."""
     labels = {
-        name: roomy(coordinate)
+        name: widened_for_appending(coordinate)
         for name, coordinate in data.coords.variables.items()
         if coordinate.dims == (dim,)
     }
