@@ -3,6 +3,8 @@
 That is usually the bounding box of the observed places, with a margin. On the sphere, data such as
 a satellite's swath may fill little of their box. Then the basis follows their outline instead, so
 that its knots are spent where there are data.
+
+It has nothing to do with the option ``footprint=``, for which see `field.footprints`.
 """
 
 from __future__ import annotations
@@ -44,7 +46,7 @@ def bounding_box(places: Array, spherical: bool) -> Rectangle:
 def footprint(places: Array, count: int, spherical: bool) -> Rectangle | Discs:
     """Return the region to cover, given the (n, 2) coordinates of a sample of the observed places.
 
-    ``count`` is the number of different places in all the data. Sparser data get a wider margin.
+    ``count`` is the number of different places in that sample. Sparser data get a wider margin.
     """
     box = bounding_box(places, spherical)
     longer_side = max(box.sides)

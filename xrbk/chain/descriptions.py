@@ -2,6 +2,7 @@
 
 Every key is spelled out here, so that renaming a field cannot change a store. A key that is read
 with ``get`` is missing from older stores. JSON has no tuples, so lists are made tuples on reading.
+A `Timing` and a level's lengths are lists without keys, so those fields must keep their order.
 docs/format.md describes the whole format.
 """
 
@@ -38,7 +39,7 @@ def spec_to_json(spec: ModelSpec) -> Attrs:
             "units": frame.units,
             "mapping": frame.mapping,
             "middle": frame.middle,
-            "lost": frame.lost,
+            "lost": frame.lost,  # the name of a grid mapping that the data cite but lack
         },
         "spherical": spec.spherical,
         "terms": _terms_to_json(spec.terms),
@@ -101,7 +102,7 @@ def _terms_to_json(terms: Terms) -> Attrs:
         "trend": terms.trend,
         "covariates": [covariate_to_json(term) for term in terms.covariates],
         "coordinates": terms.coordinates,
-        "lenient": terms.lenient,
+        "lenient": terms.lenient,  # a slice goes without a covariate that is constant over it
         "transform": terms.transform,
         "noise": {"error": noise.error, "mixed": noise.mixed, "held": noise.held},
         "polish": _polish_to_json(terms.polish),
@@ -199,7 +200,7 @@ def _stage_to_json(stage: Stage) -> Attrs:
     """Return the parameters of one stage of tiles, as JSON."""
     return {
         "spacing": stage.spacing,
-        "shape": stage.shape,
+        "shape": stage.shape,  # (2 levels, 4), without units; see `field.covariance`
         "scale": stage.scale,
         "pooling": _pooling_to_json(stage.pooling),
         "fine_variance": stage.fine_variance,
@@ -246,14 +247,17 @@ def _locality_from_json(stored: Attrs | None) -> Locality | None:
 
 
 def put_basis(writer: Writer, basis: BasisFunctions, key: str) -> None:
-    """Add a basis to a saved model under this key, with each level's mesh as two arrays."""
+    """Add a basis to a saved model under this key, with each level's mesh as two arrays.
+
+    The knots are (knot, 3) also on the plane, where z is zero. The triangles are (triangle, 3).
+    """
     writer.content[key] = {
         "geometry": geometry_to_json(basis.geometry),
         "levels": [[level.spacing, level.radius, level.reach] for level in basis.levels],
         "bandwidth": basis.bandwidth,
         "normalize": basis.normalize,
         "on_lattices": basis.on_lattices,
-        "across": basis.across,
+        "across": basis.across,  # the widest cell's diagonal with footprint=, and else zero
     }
     for number, level in enumerate(basis.levels):
         writer.put(f"{key}/knots_{number}", level.knots)

@@ -86,7 +86,7 @@ class Density(NamedTuple):
 
     tree: cKDTree  # of the sample's distinct places
     in_sample: float
-    in_all_data: float  # in all the data
+    in_all_data: float  # estimated from the sample's share of them
 
     @classmethod
     def of(cls, sample: Batch, points: Array, count: int) -> Density:

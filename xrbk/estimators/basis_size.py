@@ -28,7 +28,7 @@ class Extent(NamedTuple):
     The data's region decides the model, so that a wider target only adds knots.
     """
 
-    data: Region  # that of the data
+    data: Region
     with_targets: Region  # that of the data and the targets; the same object if they add little
 
     def levels(self, spacing: float) -> int:

@@ -6,8 +6,9 @@ are worth only a few. *Pooling* allows for this. It fits the model to the cells'
 
     var(mean of a cell) = σ²(shared + own / W)
 
-where W is the total weight of the cell's observations. The cells' means also serve for the
-diagnostics in `residuals`, which then need no second pass over the data.
+where W is the total weight of the cell's observations, and "own" is `Pooling.independent`. The
+cells' means also serve for the diagnostics in `residuals`, which then need no second pass over the
+data. The kernels, whose own cells are a whole spacing wide, call these ones *quarters*.
 """
 
 from __future__ import annotations
@@ -62,8 +63,8 @@ class CellMeans:
         totals = np.compress(totals[_WEIGHT] > 0, totals, axis=1)
         centroids = totals[_POSITION] / totals[_WEIGHT]
         # The index groups points in squares a whole spacing wide. A cell is a quarter of one.
-        names = locate_quarter(index.cells, *centroids)
-        return cls(names, totals, shift)
+        cell_ids = locate_quarter(index.cells, *centroids)
+        return cls(cell_ids, totals, shift)
 
     def __add__(self, other: CellMeans) -> CellMeans:
         """Merge two sets of totals, about the first one's shift."""
@@ -71,10 +72,10 @@ class CellMeans:
         shift_correction = np.outer(other.shift - self.shift, other.weight)
         totals[_VARIABLES, len(self.cell_ids) :] += shift_correction
 
-        names = np.concatenate([self.cell_ids, other.cell_ids])
-        occupied = np.zeros(names.max(initial=0) + 1, bool)
-        occupied[names] = True
-        merged_column = (np.cumsum(occupied) - 1)[names]
+        cell_ids = np.concatenate([self.cell_ids, other.cell_ids])
+        occupied = np.zeros(cell_ids.max(initial=0) + 1, bool)
+        occupied[cell_ids] = True
+        merged_column = (np.cumsum(occupied) - 1)[cell_ids]
         merged_totals = np.array([np.bincount(merged_column, row) for row in totals])
         return CellMeans(np.flatnonzero(occupied), merged_totals, self.shift)
 

@@ -37,9 +37,7 @@ class Posterior:
     fine_variance: float  # σδ²
     log_likelihood: float
     rescaled: float  # this field's K over the K of the parameters that it was given
-    local_factor: (
-        Array  # the local factor on the standard error at the finest knots; empty for none
-    )
+    local_factor: Array  # on the standard error, at the finest knots; empty for none
 
     @classmethod
     def of(cls, solution: Solution, fine_variance: float, rescaled: float = 1.0) -> Posterior:

@@ -8,6 +8,8 @@ collinear, and a trend can dwarf the rest of y. So Z is replaced by
 
 X̃ is an orthonormal basis of the trend's p terms, and ỹ is the weighted least-squares residual.
 Neither step changes the generalised least-squares residual or the predictor.
+
+Here and in `likelihood`, p counts the constant too. In `sums` and `posterior` it does not.
 """
 
 from __future__ import annotations

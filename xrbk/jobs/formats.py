@@ -26,6 +26,7 @@ from xrbk.io.saved.container import Reader, Writer
 from xrbk.io.storage.addresses import StoreLike, address
 from xrbk.jobs.kinds import KINDS, saved_kinds
 
+# The arrays of a `SliceCounts`, in the order of its fields. Each has an entry for each slice.
 _COUNTS = ("census/rows", "census/usable", "census/used", "census/fittable")
 
 
@@ -33,7 +34,7 @@ def save(
     record: Fit | Reduction, store: StoreLike, overwrite: bool, storage_options: Attrs | None
 ) -> None:
     """Save a fit or a reduction. The store appears only when it is whole."""
-    require_files(record.files)
+    require_files(record.files)  # lazy sums are about to read them, so they must still exist
     with container.writing(store, overwrite, storage_options, record.origins) as writer:
         _put_description(writer, record.spec, record.slices, record.counts)
         if isinstance(record, Fit):
@@ -74,8 +75,9 @@ def _put_fit(writer: Writer, fit: Fit) -> None:
         "route": [[step.component, step.reason] for step in fit.route],
         "bounds": fit.bounds,
     }
-    for position, keys in enumerate(fit.rejected):
-        writer.put(f"rejected_{position}", keys)
+    # With robust=True, each slice has a hash of the place and value of each of its outliers.
+    for position, outlier_keys in enumerate(fit.rejected):
+        writer.put(f"rejected_{position}", outlier_keys)
     for component in fit.components:
         component.save(writer, fit)
 

@@ -8,7 +8,7 @@ K is diagonal, with one variance for each level, that is, each resolution, of th
 variances and the fine-scale variance σδ² are estimated. The measurement error σε²Vε is known.
 
 A tilde means that the trend has been projected out. With S̃ = Q₁R₁ and an orthonormal Q₁, the data
-are *reduced* to at most m numbers, whose likelihood is cheap:
+are *reduced* to r numbers, where r ≤ m is the rank of S̃. Their likelihood is cheap:
 
     y* = Q₁'ỹ ~ N(0, Σ*),    Σ* = R₁KR₁' + Q₁'DQ₁.
 
@@ -46,13 +46,13 @@ class ReducedFit(NamedTuple):
     variances: Array  # of η, for each level
     fine_variance: float  # σδ²
     log_likelihood: float  # of y*
-    converged: bool
+    converged: bool  # false only if the iterations ran out
 
 
 class _Components(NamedTuple):
     """These are the matrices of Σ* = known + Σ variance × unscaled.
 
-    If they are all diagonal, each is held as a vector.
+    Each is (r, r). If they are all diagonal, each is held as a vector.
     """
 
     known: Array  # σε²Q₁'VεQ₁
@@ -91,8 +91,8 @@ def fit_reduced(
         known = np.full(reduced_count, error_variance)
         unscaled = [eigenvalues, np.ones(reduced_count)]
     else:
-        r = (eigenvectors * np.sqrt(eigenvalues)).T
-        unscaled = [r[:, level] @ r[:, level].T for level in index.spans]
+        r1 = (eigenvectors * np.sqrt(eigenvalues)).T  # R₁, as (r, m)
+        unscaled = [r1[:, knots] @ r1[:, knots].T for knots in index.spans]
         if noise_sums is None:
             unscaled.append(np.eye(reduced_count))
             known = error_variance * np.eye(reduced_count)
@@ -159,9 +159,9 @@ def _maximise(
 def _deviance(
     log_shares: Array, reduced_data: Array, known: Array, parts: list[Array]
 ) -> tuple[float, Array]:
-    """Return -2ℓ = y*'Σ*⁻¹y* + log|Σ*| + m log 2π, and its gradient in the ``log_shares`` θ.
+    """Return -2ℓ = y*'Σ*⁻¹y* + log|Σ*| + r log 2π, and its gradient in the ``log_shares`` θ.
 
-    Σ* = known + Σ exp(θₖ)Pₖ for the ``parts`` Pₖ, and m is the length of y*. With a = Σ*⁻¹y*, the
+    Σ* = known + Σ exp(θₖ)Pₖ for the ``parts`` Pₖ, and r is the length of y*. With a = Σ*⁻¹y*, the
     derivative in θₖ is exp(θₖ) tr[(Σ*⁻¹ - aa')Pₖ].
     """
     shares = np.exp(log_shares)

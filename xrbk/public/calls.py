@@ -1,8 +1,8 @@
 """These are the functions behind ``ds.rbk``, and their docstrings are its reference.
 
-Each takes the same steps: it turns its options into `Settings`, reads the variable as
-`Observations`, and hands both to a job in `xrbk.jobs`. A call on several variables checks them all
-before it fits any.
+Each but `design` takes the same steps: it turns its options into `Settings`, reads the variable as
+`Observations`, and hands both to a job in `xrbk.jobs`, or for `reduce` to the global levels. A call
+on several variables checks them all before it fits any.
 """
 
 from __future__ import annotations
@@ -68,7 +68,8 @@ def reduce(
 ) -> Statistics:
     """Reduce ``var`` to statistics, block by block. Takes the data options of `fit`.
 
-    With ``basis=`` the values are read once, and otherwise twice.
+    One pass makes the sums. Others come first if there is a basis or a spline's knots to choose, or
+    a median polish to fit. With several slices the sums are not kept, but made again when needed.
 
     Parameters
     ----------

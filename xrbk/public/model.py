@@ -52,10 +52,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
-    """Statistics hold all that a fit needs of the data, in a size that only the basis sets.
+    """Statistics are all that a fit needs of the data, in a size per slice that the basis bounds.
 
     They come from ``ds.rbk.reduce`` or `load`. Statistics over the same basis and terms add,
     with ``+`` or ``sum``, to those of all their data together.
+
+    The sums of a single field are in memory. Those of several slices are made from the input again
+    whenever they are needed. Statistics from `save` and `load` need no input.
 
     Below, S is the basis matrix and y holds the values. V is diag(1 / weights); where ``error=``
     varies or comes with weights it is fine_variance / weights + error².
@@ -94,7 +97,10 @@ class Statistics:
         return tables.moment(self._reduction)
 
     def fit(self, *, progress: bool = False, **options: Unpack[FitOptions]) -> Model:
-        """Fit a model without reading the data again. Takes the fit options of ``ds.rbk.fit``."""
+        """Fit a model from the sums alone. Takes the fit options of ``ds.rbk.fit``.
+
+        A single field's data are not read again. With several slices, those that it needs are.
+        """
         refuse_unknown(options, FitOptions)
         return Model(fit_statistics(self._reduction, settings_of(options, progress)))
 

@@ -31,9 +31,9 @@ class Parameters:
     """The covariance of a model: read it from ``model.params``, or build one for ``params=``.
 
     Variances are in the variable's squared units, after any transform. The sequences have one
-    entry for each level of the basis. Those of an automatic model also carry, out of sight, how it
-    pools neighbouring observations, its local variance, and its stages of tiles. Those count
-    in ``==``.
+    entry for each level of the basis. The parameters of an automatic model also carry, out of
+    sight, how it pools neighbouring observations, its local variance, and its stages of tiles.
+    Those count in ``==``.
 
     Parameters
     ----------
@@ -43,7 +43,8 @@ class Parameters:
     variances : sequence of float
         Of each level's coefficients: exact for the identity prior, nominal for the Markov prior.
     ranges : sequence of float
-        Markov only: the distance at which a level's correlation falls to about 0.14.
+        Markov only: the distance at which a level's correlation falls to about 0.14. It is in km on
+        the sphere, and otherwise in the coordinates' units.
     anisotropy : sequence of float
         Markov only: the longest range over the shortest. ``ranges`` is their geometric mean.
     angles : sequence of float
@@ -51,7 +52,7 @@ class Parameters:
     covariance : (rank, rank) array
         Full only: K itself.
     rescale : bool
-        Fix only the ratios of the variances, and estimate their overall size for each field.
+        Fix only the ratios of the variances, and estimate their overall size for each slice.
     basis : Basis, optional
         The basis that the levels refer to. A fit without ``basis=`` then uses it.
 
@@ -126,7 +127,8 @@ class Parameters:
         With S = Q₁R₁ at the ``locations``, an (n, 2) array, and P₁Λ₁P₁' the m leading
         eigenpairs of the field's covariance there, K = R₁⁻¹Q₁'P₁Λ₁P₁'Q₁R₁⁻ᵀ. The covariance at
         distance d is variance × 2¹⁻ᵛ / Γ(ν) × (d/θ)ᵛ Kᵥ(d/θ), for ``scale`` θ and
-        ``smoothness`` ν. This takes n × n matrices, so n is limited to 5,000.
+        ``smoothness`` ν. This takes n × n matrices, so n is limited to 5,000. It must be at
+        least the basis's rank m.
         """
         positive("variance", variance)
         positive("scale", scale)

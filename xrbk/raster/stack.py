@@ -87,7 +87,7 @@ Candidate: TypeAlias = ResidualFill | PriorShape | str
 class Stack:
     """A Stack holds one window's dates, and gives the fill and the standard error of each.
 
-    The methods take a date's index and its residuals, which the caller gets once from `left`.
+    The methods take a date's index and its residuals, which the caller gets once from `residuals`.
     """
 
     def __init__(self, values: Array, calendar: Calendar, widths: Array) -> None:

@@ -6,7 +6,10 @@ A quarter is a square about half the finest spacing of the knots wide. Its sums 
 
 over its points with weights w. From them come its mean place and mean value, which later show
 whether nearby observations share their errors, without a second pass over the data. The points
-are a *strip* of one cell, laid out as `table` describes.
+are a *strip* of one cell, laid out as `table` describes. x, y and z are a place in the space of
+`geometry`: in km on the sphere, and with z = 0 on the plane.
+
+What is a quarter here is called a *cell* in `field.cell_means`, and wherever the data are pooled.
 """
 
 from __future__ import annotations
@@ -23,7 +26,11 @@ SUM_OF_Z = 3  # its number among the sums; those of the data's columns come afte
 
 @hot
 def add_to_one_quarter(strip: Array, count: int, sums: Array) -> None:
-    """Add Σw × (1, x, y, z) to the first four ``sums``, for a cell that is itself a quarter."""
+    """Add Σw × (1, x, y, z) to the first four ``sums``, for a cell that is itself a quarter.
+
+    Crowded points are grouped in such cells, of half the usual width. The caller fills in the sums
+    of the data's columns, which it has already as their products with the constant.
+    """
     total_weight = x_sum = y_sum = z_sum = constant(0.0)
     for lane in range(0, count, LANES):
         root_weight = load(strip, ROOT_WEIGHT * STRIDE + lane)
@@ -46,7 +53,8 @@ def add_to_four_quarters(
 ) -> None:
     """Add a strip of ``count`` points to ``sums``, which has a column for each quarter of the cell.
 
-    The table has ``extra_rows`` rows from ``constant_row`` on: the constant, then the data.
+    The table has ``extra_rows`` rows from ``constant_row`` on: the constant, then the data. So
+    ``sums`` has the shape (3 + extra_rows, 4).
     East and north here mean a greater u and a greater v on the cell's face.
     """
     strip = workspace.strip

@@ -4,6 +4,8 @@ With t the values of the basis functions and the trend's terms at a place, and c
 
     mean = t' E[c | y],        variance = t' Cov[c | y] t + σδ².
 
+Any local variance multiplies that variance by a factor for each place.
+
 A posterior keeps only the entries of Cov[c | y] that one place needs. Draws and regional means
 need all of it, so for those the slice's system is factorised again.
 """

@@ -7,6 +7,7 @@ The textbook model takes the noise for independent. Neighbouring pixels and repe
 station are not, and would count as more information than they are. The model is then *pooled*: it
 is fitted to the data's means over cells half a knot spacing wide, which the sums also hold. The
 test is the *design effect*: how many times more those means vary than independence implies.
+No test is needed where places repeat, or where finer detail is left to tiles.
 """
 
 from __future__ import annotations
@@ -74,6 +75,7 @@ def estimate(reduction: Reduction, settings: Settings) -> Estimate:
         if _can_pool(reduction, settings, sums) and _is_known_correlated(reduction, settings):
             return estimate_pooled(estimator, reduction.basis, terms, sums)
         estimated = estimator.run(reduction.basis, terms, sums, reduction.chosen.start)
+    # The noise is mixed if error= is a variable, or comes with weights=. V then holds σδ² fixed.
     if terms.noise.mixed and estimated.solution:
         _warn_if_too_little_noise(estimated.solution, terms)
     return pooled_if_correlated(reduction, estimated, settings, sums)
@@ -146,7 +148,7 @@ def _has_correlated_residuals(
 
 
 def example_slices(reduction: Reduction, settings: Settings) -> list[int]:
-    """Return the positions of a few of the fuller slices, spread evenly among them."""
+    """Return the positions of a few of the fuller slices, scattered among them at uneven steps."""
     counts = reduction.counts
     if not counts.fittable.any():
         return [int(np.argmax(counts.used))]  # whose fit will say what is wrong

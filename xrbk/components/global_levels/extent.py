@@ -1,7 +1,8 @@
 """This module finds the region that an automatic basis must cover, for `choose`.
 
 There are two regions. The data's own decides the spacing and the levels. The whole one also takes
-in the target, and only adds knots, so that asking for a wider map does not change the model.
+in the target, and only adds knots, so that asking for a wider map does not change the model. Each
+is a box with a margin or, for data that fill little of their box on the sphere, their outline.
 
 Arrays of *places* have the shape (place, 2), and hold x and y in the data's coordinates.
 """
@@ -35,8 +36,8 @@ class PlacesToCover:
     """This is all that bears on the extent of a basis, besides the sample of the fullest slice."""
 
     domain: Rectangle | Array | None  # domain=, as a box or as places
-    grid: RegularGrid | None  # the one that the data lie on
-    target: Array | None  # places that outline it
+    grid: RegularGrid | None  # the grid that the data lie on, if any
+    target: Array | None  # places that outline where predictions are wanted
     slices: Array | None  # places that outline the data of all the slices, if there are several
 
     @property

@@ -7,8 +7,9 @@
 4. `_fill_window` fills z in each window, and overlapping windows fade into each other.
 5. `unstandardise` puts the level, the covariates and the scale back.
 
-The first two steps run at once, and the others when the result is computed. *Planes* are images
-along a first axis: here the mean and its standard error. They have a meaning only in the gaps.
+The first two steps run during the call, and the others when the result is computed. *Planes* are
+images along a first axis: here the mean and its standard error. They have a meaning only in the
+gaps.
 """
 
 from __future__ import annotations

@@ -2,7 +2,8 @@
 
 It is ``fill(time=)`` on an even grid. A value takes this way through it:
 
-1. `Scene.shelved` copies it out of the input, to where any box of pixels and dates can be read.
+1. `Scene.shelved` copies it out of a dask input, to where any box of pixels and dates can be read:
+   memory, a cluster's workers or temporary files. Any other input is read where it is.
 2. `survey_scene` and `split_into_series` find the level, coefficients and scale of its series (its
    band or member), which turn it into a standardised value z. They also cut the dates into runs.
 3. `rehearse_stack` may hide it, to choose a blend of the candidate methods and to fit its errors.
@@ -17,8 +18,9 @@ It is ``fill(time=)`` on an even grid. A value takes this way through it:
 5. `_cut_chunk` cuts the window's result into chunks of one date each, and `unstandardise` puts the
    level, the covariates and the scale back.
 
-The first three steps run at once, and the others when the result is computed. The windows do not
-depend on each other, so nothing is held between them. The result has a meaning only in the gaps.
+The first three steps run during the call, and the others when the result is computed. The windows
+do not depend on each other, so nothing is held between them. The result has a meaning only in the
+gaps.
 """
 
 from __future__ import annotations
@@ -176,14 +178,14 @@ def _fill_window(
         stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
         for date in dates_with_gaps:
             residuals = stack.residuals(date)
-            blend, errors = verdicts.for_date(unseen=bool(residuals.gaps[0].all()))
+            blend, error_model = verdicts.for_date(unseen=bool(residuals.gaps[0].all()))
             mean = stack.blended(date, residuals, blend)
             if crown is not None:
                 mean = shifted_to_crown(
                     mean, residuals.distance, crown[date], floors, _CROWN_TAKES_OVER
                 )
             planes[date][0] = mean[core]
-            planes[date][1] = stack.standard_error(date, residuals, errors)[core]
+            planes[date][1] = stack.standard_error(date, residuals, error_model)[core]
         if not stack.observed.any():
             # Nothing here says how the ground varies. The crown's spread, plus one typical step
             # between pixels, stands in for the error.

@@ -227,6 +227,7 @@ def _differ_at_most_in_scale(
         has_false_origin = any(source.get(key) for key in _FALSE_ORIGIN)
         if not has_false_origin:
             return True
+    # Longitudes and latitudes have no false origin, so their units can only change the scale.
     return is_geographic(source)
 
 
@@ -241,7 +242,7 @@ class Conversion:
     source: str | None = None  # as WKT; None if there is no transformation
     destination: str | None = None
     scale_after: float = 1.0  # from the destination CRS's units to the model's
-    middle: float | None = None  # if given, x is a longitude, and is kept within 180° of this
+    middle: float | None = None  # for a model in rotated longitudes: x is kept within 180° of this
 
     @classmethod
     def of(
@@ -252,7 +253,10 @@ class Conversion:
         destination_units: str | None,
         middle: float | None = None,
     ) -> Conversion | None:
-        """Return the conversion between two systems, or None if coordinates need no change."""
+        """Return the conversion between two systems, or None if coordinates need no change.
+
+        If either has no CRS, only the units are converted.
+        """
         if (
             source is None
             or destination is None
