@@ -138,7 +138,7 @@ def test_em_never_lowers_the_likelihood(full, seed):
         TWO_LEVELS._functions.index,
         terms.system(TWO_LEVELS._functions, stats._reduction.sums.first),
         full,
-        terms.noise.scale,
+        terms.noise.scale_bounds,
         300,
         deviances.append,
     )

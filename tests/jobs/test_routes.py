@@ -105,3 +105,10 @@ def test_cells_fit_their_basis_on_first_use_also_after_loading(domain, tmp_path)
     assert_same_maps(
         refitted.predict(cells()), band.statistics.fit(params=band.params).predict(cells())
     )
+
+
+@pytest.mark.parametrize(("factor", "message"), [(0, "does not vary"), (2, "collinear")])
+def test_cells_refuse_useless_covariates_at_once(factor, message):
+    data = coarse_bands().assign(c=(("y", "x"), rough((14, 24), 9)))
+    with pytest.raises(ValueError, match=message):
+        data.assign(k=factor * data.c + 1).rbk.fit("t", footprint="cell", covariates=["c", "k"])

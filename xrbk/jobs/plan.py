@@ -33,6 +33,7 @@ from xrbk.components.tiles.fitting import fit_with_tiles
 from xrbk.jobs.robust import fit_without_outliers
 
 Job = Literal["fit", "fill", "cross_validate"]
+_BY_DEFAULT = "a model has a basis by default"
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,12 @@ class Plan:
 
 
 def plan(observations: Observations, settings: Settings, job: Job = "fit") -> Plan:
+_BY_DEFAULT = "a model has a basis by default"
     """Choose the route for these data and options, and log it."""
     if settings.footprint:
         chosen = _plan_for_cells(observations, settings)
     elif job == "fit":
-        chosen = _plan_with_basis(settings, "a model has a basis by default")
+        chosen = _plan_with_basis(settings, _BY_DEFAULT)
     else:
         chosen = _plan_for_gaps(observations, settings, job)
     logger.info("The plan is %s.", route_text(chosen.route))
@@ -74,6 +76,8 @@ def _plan_for_gaps(observations: Observations, settings: Settings, job: Job) -> 
     if settings.solver == "tiles":
         return _plan_with_basis(settings, "detail='tiles' was given")
     obstacles = " or ".join(_beyond_the_pyramid(observations, settings))
+    if obstacles and job == "cross_validate" and settings.solver is None:
+        return _plan_with_basis(settings, _BY_DEFAULT)
     if obstacles:
         if settings.solver == "pyramid":
             warn(f"The pyramid cannot honour {obstacles}, so a model is fitted, with tiles.")
@@ -139,7 +143,7 @@ def _beyond_the_pyramid(observations: Observations, settings: Settings) -> list[
         "detail=": settings.detail is not None,
         "domain=": settings.domain is not None,
         "variance='constant'": settings.variance == "constant",
-        "splines or coordinates as covariates": set(terms.covariates) != set(terms.variables),
+        "splines, coordinates or repeats as covariates": list(terms.covariates) != terms.variables,
         "robust= without time=": settings.robust and not settings.time,
         "places that are no even grid": Scene.of(observations) is None,
     }

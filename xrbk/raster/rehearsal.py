@@ -190,7 +190,8 @@ class Verdict:
         attrs: dict[str, str | int | float] = {
             "rehearsal": summary,
             "rehearsal_count": self.count,
-            "rehearsal_setting": " + ".join(blend_terms),
+            # Users know a prior's shape as a "setting".
+            "rehearsal_setting": " + ".join(blend_terms).replace("PriorShape", "Setting"),
         }
         if self.count:
             attrs["rehearsal_rmse"] = self.rmse

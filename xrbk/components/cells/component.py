@@ -48,7 +48,12 @@ class Cells(Summarised):
     @property
     def token(self) -> str:
         return tokenize(
-            self.planes.name, self.edges, self.scalings, self.refinement, self.positions
+            self.planes.name,
+            self.edges,
+            self.scalings,
+            self.refinement,
+            self.positions,
+            self.coarse_fit.token,
         )
 
     def take(self, positions: Sequence[int], slices: Slices) -> Cells:

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -36,6 +37,7 @@ from xrbk.components.grid import (
     windows_at_gaps,
 )
 from xrbk.field.batch import EDGES, VALUE
+from xrbk.field.sample import Sample
 from xrbk.field.transforms import UNBOUNDED
 from xrbk.raster.refining import Refinement
 
@@ -43,6 +45,7 @@ from xrbk.raster.refining import Refinement
 # windows. Both were set by judgement.
 _SIDE = 512
 _MOST_WINDOWS = 8
+_CELLS_TO_CHECK = 100_000  # a sample that shows whether covariates are collinear
 
 
 def fit_cell_means(observations: Observations, settings: Settings, purpose: Purpose) -> Fit:
@@ -51,6 +54,7 @@ def fit_cell_means(observations: Observations, settings: Settings, purpose: Purp
     scene = Scene.of(observations)
     assert scene is not None
     surveys = survey_scene(scene, observations, settings)[0]
+    _require_independent_covariates(observations)
     scalings = np.array(
         [
             [scaling.level, scaling.scale or 1, *scaling.coefficients]
@@ -81,6 +85,29 @@ def _copy_of(source: Source, settings: Settings) -> Source:
     lazy = {role: array for role, array in source.arrays.items() if isinstance(array, da.Array)}
     label = settings.label("Reading")
     return source.frozen().plus({role: keep(array, label) for role, array in lazy.items()})
+
+
+def _require_independent_covariates(observations: Observations) -> None:
+    """Refuse a covariate that is constant over the observed cells, or follows from the others."""
+    names = observations.terms.variables
+    if not names:
+        return
+    source = observations.source
+    draw = partial(Sample.of, limit=_CELLS_TO_CHECK, rows=source.cells_per_slice)
+    cells = source.total(draw).batch
+    columns = [np.ones(cells.size)]
+    for name in names:
+        centred = cells[name] - cells[name].mean()
+        if not np.ptp(centred):
+            raise ValueError(
+                f"The trend term {name!r} does not vary over the observations. Leave it out."
+            )
+        columns.append(centred / centred.std())
+        if np.linalg.matrix_rank(np.array(columns), rtol=1e-6) < len(columns):
+            raise ValueError(
+                f"The trend term {name!r} is collinear with the covariates before it over the "
+                "observations. Leave one of them out."
+            )
 
 
 def _residual_planes(

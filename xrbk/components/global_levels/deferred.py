@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from xrbk._support import Attrs, withheld_warnings
 from xrbk.basis.regions import Pair
@@ -49,9 +50,16 @@ class DeferredLevels:
         domain = None
         if settings.domain is not None:
             domain = outline_or_box(observations, settings.domain)
+        if isinstance(domain, Sequence):
+            domain = np.asarray(domain, float).tolist()  # a copy, which the caller cannot change
         return cls(
             observations.spec, observations.source, settings.bounds, domain, observations.origins
         )
+
+    @property
+    def token(self) -> str:
+        """A name for what the fit depends on besides the observations."""
+        return tokenize(self.domain.places if isinstance(self.domain, Outline) else self.domain)
 
     @cached_property
     def levels(self) -> Levels:
@@ -59,8 +67,15 @@ class DeferredLevels:
         source = self.source
         edges = {role: xr.Variable(role, np.ravel(source.arrays[role])) for role in EDGES}
         slices = Slices({"slice": source.count}, xr.Dataset())
+        # The fit reads the source, and of the labelled variables only the cells' edges.
         observations = Observations(
-            self.spec, xr.Dataset(), edges, ("y", "x"), slices, source, self.origins
+            spec=self.spec,
+            data=xr.Dataset(),
+            variables=edges,
+            dims=("y", "x"),
+            slices=slices,
+            source=source,
+            origins=self.origins,
         )
         settings = Settings(
             max_rank=_RANK,
