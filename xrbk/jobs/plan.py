@@ -59,7 +59,6 @@ class Plan:
 
 
 def plan(observations: Observations, settings: Settings, job: Job = "fit") -> Plan:
-_BY_DEFAULT = "a model has a basis by default"
     """Choose the route for these data and options, and log it."""
     if settings.footprint:
         chosen = _plan_for_cells(observations, settings)
