@@ -16,7 +16,7 @@ class Estimate(NamedTuple):
     converged: bool
     deviance: float  # -2 log-likelihood, of whichever likelihood the estimator uses
     scale: float  # the noise variance σ², averaged over the fields if there were several
-    # The parameters as the optimiser holds them, to start a similar search from; see `priors`.
+    # The optimiser's (levels, 4) parameters, to start a similar search from; see `field.priors`.
     shape: Array | None = None
     # The kriging equations solved at the estimate, so that a single field need not be solved again.
     solution: Solution | None = None

@@ -3,7 +3,9 @@
 A fit to all the data would cost as much as the final one. So candidates are fitted by REML to a
 sample of the data in a few *windows*: discs of some hundred knots, spread through the data. Two
 candidates are compared by their *deviance*, -2 log-likelihood, on the same windows. The dearer one
-must win by a margin.
+must win by a margin. A *bandwidth* is a basis function's radius in knot spacings.
+
+All the windows are fitted as one field, always with an intercept and the Markov prior.
 """
 
 from __future__ import annotations
@@ -46,7 +48,8 @@ class Trials:
     sample: Batch
     points: Array  # the sample's Cartesian positions, as (n, 3)
     terms: Terms
-    worthwhile_gain: float  # in log-likelihood for each observation, or for each knot if fewer
+    # In log-likelihood for each observation, counting no more than a full set of discs has knots.
+    worthwhile_gain: float
 
     def windows(self, spacing: float) -> Windows:
         """Choose windows for a knot spacing. A small region is one window as a whole."""
@@ -84,7 +87,8 @@ class Windows:
     trials: Trials
     region: Region  # the windows together
     sample: Batch  # the observations in them
-    columns: Array  # their [X, y], as (columns, observations)
+    # (columns, observations): orthonormal rows that span the centred covariates, and then y.
+    columns: Array
 
     def fit(self, spacing: float, bandwidth: float, similar: Estimate | None) -> Estimate | None:
         """Fit a candidate basis, starting from a ``similar`` fit. The result is None on failure."""
@@ -128,9 +132,9 @@ class Windows:
 
 
 def with_levels(shape: Array, levels: int) -> Array:
-    """Adapt parameters with a row for each level, from coarse to fine, to another number of levels.
+    """Adapt a *shape*, the (levels, 4) parameters of `field.priors`, to another number of levels.
 
-    The finest rows are kept, and the coarsest is repeated if more are needed.
+    Its rows go from coarse to fine. The finest are kept, and the coarsest is repeated if need be.
     """
     rows = np.arange(len(shape) - levels, len(shape))
     return shape[np.maximum(rows, 0)]

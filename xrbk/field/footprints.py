@@ -40,7 +40,7 @@ class _CellAverages(NamedTuple):
     """The model's rows, averaged over each of some cells."""
 
     design: sp.csr_array  # S, as (cells, knots)
-    columns: Array  # [X, y], as (columns, cells)
+    columns: Array  # [X, y] without the constant, as (columns, cells)
     covered: Array  # whether the basis covers all of each cell
 
 

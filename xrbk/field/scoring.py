@@ -8,7 +8,8 @@ interval, a prediction's scores are
     coverage         1 if |e| ≤ h, and otherwise 0
 
 besides the absolute and the squared error. Each batch gives sums, which add over batches and are
-turned into means at the end.
+turned into means at the end. s is used as given: to score against noisy values, the caller must
+include their measurement error in it.
 """
 
 from __future__ import annotations
@@ -19,7 +20,8 @@ from scipy.special import ndtr, ndtri
 from xrbk._support import Array
 
 SCORES = ("mae", "rmse", "crps", "interval_score", "coverage")
-Z_95 = 1.96  # standard errors to either side of a 95% interval
+# Standard errors to either side of a 95% interval. The scores here use the unrounded quantile.
+Z_95 = 1.96
 # The nominal coverages of the central intervals whose actual coverage is counted.
 NOMINAL = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _MISS_PENALTY = 40  # 2 / 0.05
@@ -29,7 +31,7 @@ _MAX_Z = 40  # beyond it the normal density is zero in double precision
 def score_sums(error: Array, se: Array) -> Array:
     """Return one vector: the count, a sum for each of `SCORES`, and each `NOMINAL` interval's hits.
 
-    The sum for "rmse" is that of the squared errors.
+    Both arguments are finite, of shape (n,). The sum for "rmse" is that of the squared errors.
     """
     abs_error = np.abs(error)
     z_if_certain = np.where(abs_error > 0, np.inf, 0.0)

@@ -2,8 +2,9 @@
 
     mean over R = Σ aᵢ zᵢ / Σ aᵢ        over the target's cells i in R, with the areas aᵢ
 
-The cells' errors are correlated, so the fit's own components work out the variance. This module
-gives them each cell's region and area, and labels what they return.
+zᵢ is the field at the cell's centre, with its fine-scale variation but no measurement error. The
+cells' errors are correlated, so the fit's own components work out the variance (see
+`field.regions`). This module gives them each cell's region and area, and labels what they return.
 """
 
 from __future__ import annotations
@@ -54,7 +55,10 @@ def average(
 
 
 def _labelled_means(fit: Fit, slices: Slices, means: RegionalMeans, joint: bool) -> xr.Dataset:
-    """Return means of the shape (slice, region) as a dataset over the slices' dims and regions."""
+    """Return means of the shape (slice, region) as a dataset over the slices' dims and regions.
+
+    ``means.spread`` holds variances, or with ``joint`` covariances as (slice, region, region).
+    """
     spec = fit.spec
     variance = np.diagonal(means.spread, axis1=1, axis2=2) if joint else means.spread
     mean = slices.label(means.mean, "region")
@@ -94,7 +98,8 @@ def cell_areas(target: Target, spherical: bool) -> xr.Variable:
     """Return the areas of a target's cells, up to a constant. Scattered points count equally.
 
     On a grid with the indices i and j, the area is the Jacobian |∂x/∂i ∂y/∂j - ∂x/∂j ∂y/∂i|. For
-    longitude and latitude that is multiplied by the cosine of the latitude.
+    longitude and latitude that is multiplied by the cosine of the latitude, unless the model takes
+    the degrees themselves for plane coordinates.
     """
     long_dims = [dim for dim, size in target.sizes.items() if size > 1]
     x = target.variables[X].astype(float)

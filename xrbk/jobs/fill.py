@@ -1,5 +1,8 @@
 """``fill`` closes a variable's own gaps: it fits, predicts at the gaps, and puts the observed back.
 
+`plan` chooses the fit. An even grid goes by default to `components.grid`, which has no basis and
+solves for the pixels themselves. With ``time=``, its `stacks` follows a value from there.
+
 The slices that are fitted are not always those that were given. With ``time=``, a satellite's
 *pass* may come as several *granules*, which are fitted as one slice. With ``step=``, the rows of a
 table are sorted into slices. Either way, the result is arranged as the input was.

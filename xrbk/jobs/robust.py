@@ -1,12 +1,16 @@
 """``robust=True`` fits again without the observations that the fit itself finds outlying.
 
-Each round gives every observation its leave-one-out z-score. The outliers of a slice are those with
+Each round gives every observation its leave-one-out z-score. The outliers of a *slice*, which is
+one of the fields that are fitted, such as a day, are those with
 
     |z| > 3   and   |z| > 6 s        s = (the 80% quantile of |z|) / 1.2816
 
 where s is a standard deviation of the z-scores that the outliers themselves do not inflate. An
 observation that was left out is judged again in the next round, and may come back. Observations are
 named by their *keys*, which `chain.outliers` makes.
+
+This serves models with a basis. With ``time=`` and fixed places, `blocks.along_time` first removes
+the outliers in time. On the pyramid's route, that is all that ``robust=True`` does.
 """
 
 from __future__ import annotations
@@ -82,7 +86,7 @@ def fit_without_outliers(
     """Fit, and fit again without the outliers until they stay the same or the rounds run out."""
     settings = replace(settings, warn_of_outliers=False)
     source = observations.source.frozen()
-    # Judging needs the fit at the observations, and not only in the gaps.
+    # Judging needs the fit at the observations too, so ``gaps_only`` and the mask are dropped.
     purpose = Purpose(purpose.outline)
     kept = observations
     rejected: tuple[Array, ...] = ()

@@ -26,7 +26,7 @@ _BORDER_PER_UNKNOWN = 8
 
 
 class Layout(NamedTuple):
-    """These are the fields of `dissection.Tree` that locate the factor's entries."""
+    """These fields locate the factor's entries. `dissection.Tree` describes each of them."""
 
     border_start: Array
     border: Array
@@ -47,7 +47,12 @@ class _Entries(NamedTuple):
 
 
 def lay_out_factor(pattern: Pattern, order: Array, pivot_start: Array, children: Array) -> Layout:
-    """Find each front's border and panel, and where each entry of the matrix goes in a panel."""
+    """Find each front's border and panel, and where each entry of the matrix goes in a panel.
+
+    The pattern holds each linked pair of the m unknowns once, in either triangle. ``order``, (m,),
+    is the unknown at each position. Front f eliminates the positions from ``pivot_start[f]`` up to
+    ``pivot_start[f + 1]``. Its ``children``, (fronts, 2), come before it, and are -1 for none.
+    """
     entries = _group_entries(pattern, order, pivot_start)
     border_start = np.zeros(len(pivot_start), np.int64)
     borders = np.zeros((2, _BORDER_PER_UNKNOWN * len(order)), np.uint32)

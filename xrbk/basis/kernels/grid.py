@@ -1,5 +1,9 @@
 """This module divides the plane or the sphere into square cells, and finds the cell of a point.
 
+These cells are a search structure, and have nothing to do with the data's own grid: `cells` lists
+the knots that reach each one. A knot's *extent* is the distance within which it matters. Knots and
+points are places (x, y, z) in the space of `geometry`, and distances are straight lines there.
+
 The cells lie on flat *faces*. The plane is a single face. The sphere has six, like a cube around
 it: faces 0 to 5 look along +z, -z, +y, -y, +x and -x. A point belongs to the face of its largest
 coordinate, and its other two coordinates, (u, v), are its place on that face.
@@ -172,7 +176,10 @@ def _cell_at(grid: Grid, face: int, u: float, v: float, inverse_width: float, no
 def find_cells(
     grid: Grid, x: Array, y: Array, z: Array, usable: Array, no_cell: int, cell_of: Array
 ) -> None:
-    """Fill ``cell_of`` with each usable point's cell, and with ``no_cell`` for the other points."""
+    """Fill ``cell_of`` with each usable point's cell, and with ``no_cell`` for the other points.
+
+    The arrays have the shape (points,), but on the plane ``z`` is not read and may be empty.
+    """
     inverse_width = 1.0 / grid.width
     if not grid.spherical:
         for point in range(len(x)):
@@ -190,7 +197,10 @@ def find_cells(
 
 @kernel
 def add_quarter_numbers(grid: Grid, x: Array, y: Array, z: Array, numbers: Array) -> None:
-    """Add to ``numbers`` the quarter of its cell that each point lies in, from 0 to 3."""
+    """Add to ``numbers`` the quarter of its cell that each point lies in, from 0 to 3.
+
+    The data are averaged over such `quarters`. ``z`` is read here even on the plane.
+    """
     for point in range(len(x)):
         face, u_centre, v_centre = cell_centre(grid, x[point], y[point], z[point])
         u, v, _ = project(face, x[point], y[point], z[point])

@@ -19,7 +19,7 @@ from xrbk._support import Array
 from xrbk.raster.dates import Calendar
 
 # All of these were set by judgement.
-_MOST_DATES = 36  # that a run reads, besides those of other cycles
+_MOST_DATES = 36  # that a run reads with its halo; other cycles may add half as many again
 _MOST_IF_SMALL = 72  # the same, where the images are small
 _SMALL_IMAGE = 2**15  # pixels
 _CLEAR_SHARE = 0.25  # a date is *clear* if it saw more than this share of what the fullest one saw

@@ -3,6 +3,9 @@
 Three sizes are kept apart along each dim. A *chunk* is what Zarr compresses and a reader decodes.
 A *stored object* is one file: a shard of several chunks if there are shards, and else one chunk.
 A *task* of dask computes a whole number of stored objects, so that no two tasks write to one.
+
+A *map* is the Dataset that is written. An *archive* is a stored map that grows along one dim, and
+its *labels* are the coordinates along that dim.
 """
 
 from __future__ import annotations
@@ -96,7 +99,8 @@ def chunked_for_storing(
     """Rechunk a map's lazy variables in place into tasks, and return it with their Zarr encoding.
 
     ``chunks`` and ``shards`` are the user's sizes by dim. Chunks default to the map's own, or to
-    the input's where those were ``merged`` for the computation.
+    the input's where those were ``merged`` for the computation, which gives each such dim's chunk
+    size before and after.
     """
     default_chunks = {
         dim: max(lengths)
