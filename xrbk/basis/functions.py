@@ -44,6 +44,7 @@ class BasisFunctions:
     # If the observations are means over the cells of a grid, this bounds the diagonal of the widest
     # cell. For observations at points it is zero.
     across: float = 0.0
+    automatic: bool = False  # chosen from data, and not built by hand. It does not count in ==.
 
     @classmethod
     def over(

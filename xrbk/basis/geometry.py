@@ -26,6 +26,7 @@ class Geometry:
     spherical: bool = False
     centre: tuple[float, float] = (0.0, 0.0)  # longitude and latitude, in degrees
     dimensions: int = 2  # the slopes of a linear trend: 3 if the region wraps far around the sphere
+    stretch: float = 1.0  # on the plane, the factor that takes y to the units of x
 
     @property
     def name(self) -> str:
@@ -46,6 +47,8 @@ class Geometry:
         y = np.asarray(y, float)
         shape = np.broadcast_shapes(x.shape, y.shape)
         if not self.spherical:
+            if self.stretch != 1:
+                y = y * self.stretch
             return as_kernel_vector(x, shape), as_kernel_vector(y, shape), np.empty(0)
         with np.errstate(invalid="ignore"):  # an infinite coordinate becomes NaN
             longitude_from_centre = np.radians(np.mod(x, 360.0) - self.centre[0])
@@ -76,7 +79,7 @@ class Geometry:
         """Return the coordinates of (n, 3) points in space. Longitudes are from -180 to 180."""
         east, north, up = points.T
         if not self.spherical:
-            return east, north
+            return east, north / self.stretch
         _, cosine, sine = self.pole
         polar = north * cosine + up * sine
         equatorial = up * cosine - north * sine

@@ -7,6 +7,7 @@ Places are compared as Cartesian points: two coordinates in the plane, and three
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -53,32 +54,94 @@ def near_data(source: Source, geometry: Geometry, distance: float) -> da.Array:
     tests_by_slice = []
     for position in range(source.count):
         corners = corners_by_slice[position if places.varies else 0]
-        tests_by_slice.append(_add_tests(graph, source, position, corners, geometry, distance))
+        trees = _add_trees(graph, source, [position], corners, corners, geometry, distance)
+        test = partial(_make_test, _is_near_or_observed, geometry, distance)
+        tests_by_slice.append([graph.add("xrbk-near", test, tree) for tree in trees])
     return source.map(graph, tests_by_slice, (1,), bool)[0]
 
 
-def _add_tests(
+def near_observed(
+    observed: Source,
+    groups: Sequence[Sequence[int]],
+    target: Source,
+    geometry: Geometry,
+    distance: float,
+) -> da.Array:
+    """Return a lazy mask of a target's cells that have an observation within a distance.
+
+    ``groups`` lists the observed slices that count for each slice of the target, or for all.
+    """
+    observed = observed.only(X, Y, VALUE)
+    distance = distance * (1 + _DISTANCE_MARGIN)
+    observed_corners = _corners_over_slices(observed.only(X, Y), geometry)
+    target_corners = _corners_over_slices(target, geometry)
+    graph = Graph(tokenize(observed.token, groups, target.token, repr(geometry), distance))
+    test = partial(_make_test, _is_near, geometry, distance)
+    tests = []
+    for group in groups:
+        trees = _add_trees(
+            graph, observed, group, observed_corners, target_corners, geometry, distance
+        )
+        tests.append([graph.add("xrbk-near", test, tree) for tree in trees])
+    return target.map(graph, tests * (target.count // len(tests)), (1,), bool)[0]
+
+
+def near_places(
+    graph: Graph, places: Sequence[TaskRef], target: Source, geometry: Geometry, distance: float
+) -> da.Array:
+    """Return the same mask, given tasks for the (n, 2) places that count in each slice, or all."""
+    test = partial(_make_test, _is_near, geometry, distance * (1 + _DISTANCE_MARGIN))
+    tests = []
+    for task in places:
+        points = graph.add("xrbk-points", partial(_point_set, geometry), task)
+        tests.append([graph.add("xrbk-near", test, points)])
+    return target.map(graph, tests * (target.count // len(tests)), (1,), bool)[0]
+
+
+def _point_set(geometry: Geometry, places: Array) -> _PointSet:
+    """Return (n, 2) coordinates as Cartesian points."""
+    batch = Batch({X: places[:, 0], Y: places[:, 1]})
+    return _PointSet(_points(geometry, batch, batch.usable))
+
+
+def _corners_over_slices(places: Source, geometry: Geometry) -> list[_PointSet]:
+    """Return, for each chunk, points whose bounding box holds that chunk in every slice."""
+    by_slice = places.by_chunk(partial(_corners, geometry), None if places.varies else [0])
+    return [sum(corners[1:], corners[0]) for corners in zip(*by_slice, strict=True)]
+
+
+def _boxes(corners: list[_PointSet]) -> tuple[Array, Array]:
+    """Return the chunks' lowest and highest corners, as (chunk, axis). A box may be empty."""
+    lows = np.array([chunk.points.min(axis=0, initial=np.inf) for chunk in corners])
+    highs = np.array([chunk.points.max(axis=0, initial=-np.inf) for chunk in corners])
+    return lows, highs
+
+
+def _add_trees(
     graph: Graph,
-    source: Source,
-    position: int,
-    corners: list[_PointSet],
+    observed: Source,
+    positions: Sequence[int],
+    observed_corners: list[_PointSet],
+    target_corners: list[_PointSet],
     geometry: Geometry,
     distance: float,
 ) -> list[TaskRef]:
-    """Add, for each chunk of one slice, a task that gives the function which tests its cells."""
-    # The chunks' bounding boxes, each as (chunk, axis). A chunk without places has an empty box.
-    lows = np.array([chunk.points.min(axis=0, initial=np.inf) for chunk in corners])
-    highs = np.array([chunk.points.max(axis=0, initial=-np.inf) for chunk in corners])
-    tests = []
-    for reach_low, reach_high in zip(lows - distance, highs + distance, strict=True):
+    """Add, for each chunk of a target, a task that collects these slices' observations in reach."""
+    lows, highs = _boxes(observed_corners)
+    target_lows, target_highs = _boxes(target_corners)
+    tasks = []
+    for reach_low, reach_high in zip(target_lows - distance, target_highs + distance, strict=True):
         in_reach = ((lows <= reach_high) & (highs >= reach_low)).all(axis=1)
         # A sum needs one term at least. If no chunk is in reach, the first gives an empty set.
         neighbours = np.flatnonzero(in_reach).tolist() if in_reach.any() else [0]
         collect = partial(_observed_within, geometry, reach_low, reach_high)
-        parts = [source.scan_chunk(graph, collect, position, chunk) for chunk in neighbours]
-        observed = graph.total(parts)
-        tests.append(graph.add("xrbk-near", partial(_make_test, geometry, distance), observed))
-    return tests
+        parts = [
+            observed.scan_chunk(graph, collect, position, chunk)
+            for position in positions
+            for chunk in neighbours
+        ]
+        tasks.append(graph.total(parts))
+    return tasks
 
 
 def _points(geometry: Geometry, batch: Batch, chosen: Array) -> Array:
@@ -101,16 +164,40 @@ def _observed_within(geometry: Geometry, low: Array, high: Array, batch: Batch) 
     return _PointSet(points[inside])
 
 
-def _make_test(geometry: Geometry, distance: float, observed: _PointSet) -> partial[list[Array]]:
-    """Return `_is_near` with a tree of these observations, as a function of a batch alone."""
-    return partial(_is_near, geometry, distance, cKDTree(observed.points, balanced_tree=False))
+def _make_test(
+    test: Callable[..., list[Array]], geometry: Geometry, distance: float, observed: _PointSet
+) -> partial[list[Array]]:
+    """Return a test with a tree of these observations, as a function of a batch alone."""
+    return partial(test, geometry, distance, cKDTree(observed.points, balanced_tree=False))
 
 
 def _is_near(geometry: Geometry, distance: float, tree: cKDTree, batch: Batch) -> list[Array]:
-    """Return one mask, of the rows that are observed or lie within the distance of the tree's."""
-    is_near = batch.usable.copy()
+    """Return one mask, of the rows that lie within the distance of the tree's points."""
+    return [_look_up(geometry, distance, tree, batch, batch.usable)]
+
+
+def _is_near_or_observed(
+    geometry: Geometry, distance: float, tree: cKDTree, batch: Batch
+) -> list[Array]:
+    """Return the same for the data's own rows, where those that are observed need no search."""
     gaps = ~batch.usable & np.isfinite(batch[X] + batch[Y])
-    # The tree gives an infinite distance where it has no point within the bound.
-    nearest, _ = tree.query(_points(geometry, batch, gaps), distance_upper_bound=distance)
-    is_near[gaps] = np.isfinite(nearest)
-    return [is_near]
+    return [batch.usable | _look_up(geometry, distance, tree, batch, gaps)]
+
+
+def _look_up(
+    geometry: Geometry, distance: float, tree: cKDTree, batch: Batch, chosen: Array
+) -> Array:
+    """Return a mask of those of the chosen rows that have one of the tree's points in reach."""
+    is_near = np.zeros(batch.size, bool)
+    points = _points(geometry, batch, chosen)
+    if not len(points):
+        return is_near
+    # Often all the rows are far from the data, which one search from their middle can tell.
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    to_middle, _ = tree.query((low + high) / 2)
+    if to_middle <= distance + np.linalg.norm(high - low) / 2:
+        # The tree gives an infinite distance where it has no point within the bound.
+        nearest, _ = tree.query(points, distance_upper_bound=distance)
+        is_near[chosen] = np.isfinite(nearest)
+    return is_near

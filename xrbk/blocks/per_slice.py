@@ -75,6 +75,10 @@ class PerSlice(Generic[T]):
         """Return a reference to each value, for the tasks of another graph to take."""
         return [graph.share(item) for item in self.items]
 
+    def map(self, label: str, token: str, function: Callable[[T], U]) -> PerSlice[U]:
+        """Return a function of each value, lazily if there are several. ``token`` names it."""
+        return PerSlice.call(label, lambda: token, function, [(item,) for item in self.items])
+
     def summarise(self, function: Callable[[T], U]) -> list[U]:
         """Compute something small from each value, without holding all the values at once."""
         rows = [(item,) for item in self.items]

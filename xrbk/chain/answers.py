@@ -27,6 +27,7 @@ from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Maker, Source
 from xrbk.chain.query import Query
+from xrbk.field.batch import WANTED, Batch
 from xrbk.field.outputs import Predictor, Request
 from xrbk.field.regions import RegionalMeans
 from xrbk.field.transforms import Predictive
@@ -137,4 +138,15 @@ def _bind_predictor(
     function: Callable[..., list[Array]], row_count: int, predictor: Predictor | None
 ) -> Maker:
     """Return the function of a batch alone, or the number of NaN rows for an unfitted slice."""
-    return row_count if predictor is None else partial(function, predictor)
+    if predictor is None:
+        return row_count
+    return partial(_rows_where_wanted, partial(function, predictor), row_count)
+
+
+def _rows_where_wanted(
+    function: Callable[[Batch], list[Array]], row_count: int, batch: Batch
+) -> list[Array]:
+    """Return a function's rows for a batch, or NaN at once if none of its cells is wanted."""
+    if WANTED in batch and np.isnan(batch.arrays[WANTED]).all():
+        return [np.broadcast_to(np.nan, batch.shape)] * row_count
+    return function(batch)

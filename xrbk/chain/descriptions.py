@@ -14,6 +14,7 @@ from xrbk.basis.geometry import Geometry
 from xrbk.basis.levels import Level
 from xrbk.chain.spec import ModelSpec
 from xrbk.field.cell_means import Pooling
+from xrbk.field.classes import Classes
 from xrbk.field.covariance import Covariance, Stage
 from xrbk.field.local_variance import Locality
 from xrbk.field.splines import Spline
@@ -106,6 +107,10 @@ def _terms_to_json(terms: Terms) -> Attrs:
         "transform": terms.transform,
         "noise": {"error": noise.error, "mixed": noise.mixed, "held": noise.held},
         "polish": _polish_to_json(terms.polish),
+        "classes": [
+            {"name": classes.name, "labels": classes.labels, "meanings": classes.meanings}
+            for classes in terms.classes
+        ],
     }
 
 
@@ -120,6 +125,10 @@ def _terms_from_json(stored: Attrs) -> Terms:
         noise=Noise(noise["error"], noise["mixed"], noise["held"]),
         polish=_polish_from_json(stored["polish"]),
         lenient=stored.get("lenient", False),
+        classes=tuple(
+            Classes(each["name"], tuple(each["labels"]), tuple(each["meanings"]))
+            for each in stored.get("classes", ())
+        ),
     )
 
 
@@ -155,12 +164,18 @@ def geometry_to_json(geometry: Geometry) -> Attrs:
         "spherical": geometry.spherical,
         "centre": geometry.centre,
         "dimensions": geometry.dimensions,
+        "stretch": geometry.stretch,
     }
 
 
 def geometry_from_json(stored: Attrs) -> Geometry:
     """Return the geometry that `geometry_to_json` stored."""
-    return Geometry(stored["spherical"], tuple(stored["centre"]), stored["dimensions"])
+    return Geometry(
+        stored["spherical"],
+        tuple(stored["centre"]),
+        stored["dimensions"],
+        stored.get("stretch", 1.0),
+    )
 
 
 def covariance_to_json(covariance: Covariance) -> Attrs:
@@ -176,6 +191,8 @@ def covariance_to_json(covariance: Covariance) -> Attrs:
         "pooling": _pooling_to_json(covariance.pooling) if covariance.pooling else None,
         "locality": _locality_to_json(covariance.locality),
         "stages": [_stage_to_json(stage) for stage in covariance.stages],
+        "tamed": covariance.tamed,
+        "shared_variance": covariance.shared_variance,
     }
 
 
@@ -193,6 +210,8 @@ def covariance_from_json(stored: Attrs, matrix: Array | None) -> Covariance:
         pooling=_pooling_from_json(stored["pooling"]) if stored.get("pooling") else None,
         locality=_locality_from_json(stored.get("locality")),
         stages=tuple(map(_stage_from_json, stored.get("stages", ()))),
+        tamed=stored.get("tamed", False),
+        shared_variance=stored.get("shared_variance", 0.0),
     )
 
 
@@ -258,6 +277,7 @@ def put_basis(writer: Writer, basis: BasisFunctions, key: str) -> None:
         "normalize": basis.normalize,
         "on_lattices": basis.on_lattices,
         "across": basis.across,  # the widest cell's diagonal with footprint=, and else zero
+        "from_data": basis.automatic,
     }
     for number, level in enumerate(basis.levels):
         writer.put(f"{key}/knots_{number}", level.knots)
@@ -280,4 +300,5 @@ def get_basis(reader: Reader, key: str) -> BasisFunctions:
         stored["normalize"],
         stored["on_lattices"],
         stored.get("across", 0.0),
+        stored.get("from_data", stored.get("automatic", False)),
     )

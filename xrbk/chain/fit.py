@@ -124,6 +124,8 @@ class Fit:
     components: tuple[Component, ...]  # in the order in which they were fitted
     rejected: tuple[Array, ...] = ()  # with robust=True, the keys of each slice's outliers
     route: Route = ()
+    # For each slice, its observations' x and y as (n, 2), if all were few enough to keep.
+    places: tuple[Array, ...] = ()
 
     @property
     def predictive(self) -> Predictive:
@@ -172,6 +174,7 @@ class Fit:
             counts=self.counts.take(positions),
             components=tuple(component.take(positions, slices) for component in self.components),
             rejected=tuple(self.rejected[at] for at in positions) if self.rejected else (),
+            places=tuple(self.places[at] for at in positions) if self.places else (),
         )
 
 

@@ -15,6 +15,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, Lazy, cached, one_of, positive
@@ -30,13 +31,15 @@ from xrbk.chain.refusals import (
 )
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
-from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
+from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch, X, Y
+from xrbk.field.classes import Classes
 from xrbk.field.covariance import require_match
 from xrbk.field.splines import Spline
 from xrbk.field.terms import Noise, Terms
 from xrbk.field.transforms import TRANSFORMS
 from xrbk.io.reading import aligning, units
 from xrbk.io.reading.aligning import Slices, Target
+from xrbk.io.reading.classes import classes_in, codes_of
 from xrbk.io.reading.conventions import without_repeats
 from xrbk.io.reading.coordinates import Frame, data_frame
 from xrbk.io.reading.edges import edges_of
@@ -46,6 +49,8 @@ from xrbk.io.reading.times import Binned, Timing
 from xrbk.io.reading.variables import numeric
 from xrbk.io.storage.addresses import origins
 from xrbk.io.writing import cf
+
+_MOST_PLACES_KEPT = 100_000  # in a model, for max_distance=. They take 1.6 MB.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,7 @@ class Observations:
     origins: tuple[str, ...]  # the files and stores behind them
     binned: Binned | None = None  # how a table's rows were sorted into slices, with step=
     passes: SatellitePasses | None = None  # how a satellite's granules were merged into passes
+    padding: Array | int = 0  # for each slice, the rows that only square off a rearranged table
 
     @property
     def terms(self) -> Terms:
@@ -84,6 +90,19 @@ class Observations:
         target = Target(self.data, self.spec.frame, self.dims, self.variables, self.slices, None)
         return Query(self.spec, target, own_times=False)
 
+    def places_if_few(self) -> tuple[Array, ...]:
+        """Return each slice's observed places as (n, 2), or none if they are many or lazy."""
+        source = self.source
+        is_lazy = not all(isinstance(array, np.ndarray) for array in source.arrays.values())
+        if is_lazy or source.count * source.cells_per_slice > _MOST_PLACES_KEPT:
+            return ()
+        batch = Batch({role: np.asarray(array) for role, array in source.arrays.items()})
+        places = np.column_stack([batch[X], batch[Y]]).reshape(source.count, -1, 2)
+        usable = batch.usable.reshape(source.count, -1)
+        return tuple(
+            of_slice[is_usable] for of_slice, is_usable in zip(places, usable, strict=True)
+        )
+
     def with_values(self, values: Lazy) -> Observations:
         """Return the same places with other values. Only the ``source`` changes."""
         return replace(self, source=self.source.plus({VALUE: values}))
@@ -105,10 +124,7 @@ class Observations:
 
         That matters only for "mixed" noise, where the data's relative weights depend on σδ².
         """
-        noise = self.terms.noise
-        if not noise.mixed:
-            return self
-        return self.with_terms(noise=replace(noise, held=fine_variance))
+        return self.with_terms(noise=self.terms.with_fine_variance(fine_variance).noise)
 
     def with_given_fine_variance(self, settings: Settings) -> Observations:
         """Return the same data with σδ² held at that of ``params=``, if there are any."""
@@ -176,6 +192,7 @@ def _aligned_observations(
     variables = aligning.coordinates(data, frame, spherical) | {VALUE: values}
     if settings.footprint:
         variables |= _cell_edges(data, frame, variables)
+    terms = replace(terms, classes=_classes_of(data, terms, values))
     variables |= _noise_and_covariates(data, settings, terms, values.attrs.get("units"))
     if var in terms.variables:
         raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
@@ -198,7 +215,10 @@ def _aligned_observations(
     sizes = {dim: data.sizes[dim] for dim in dims}
     chunks = aligning.chunks_for(sizes, [values, *variables.values()])
     source = aligning.align(variables, slices, dims, chunks)
-    return Observations(spec, data, variables, dims, slices, source, input_files, binned, passes)
+    padding = 0 if binned is None else binned.padding.set_dims(slices.sizes).values.ravel()
+    return Observations(
+        spec, data, variables, dims, slices, source, input_files, binned, passes, padding
+    )
 
 
 def _one_slice_per_time(
@@ -221,6 +241,12 @@ def _stated_error(settings: Settings) -> float | str:
     return float(settings.error or 0)
 
 
+def _classes_of(data: xr.Dataset, terms: Terms, values: xr.Variable) -> tuple[Classes, ...]:
+    """Return the classes of each covariate that holds some. A lazy one is read to find them."""
+    plain = [name for name in terms.variables if name in terms.covariates]
+    return tuple(filter(None, (classes_in(data, name, values) for name in plain)))
+
+
 def _noise_and_covariates(
     data: xr.Dataset, settings: Settings, terms: Terms, value_units: str | None
 ) -> dict[str, xr.Variable]:
@@ -232,7 +258,11 @@ def _noise_and_covariates(
     if isinstance(error, str):
         variables[ERROR] = numeric(data, error, "error=")
     for name in terms.variables:
-        variables[name] = numeric(data, name, "covariates=")
+        classes = terms.classes_of(name)
+        if classes:
+            variables[name] = codes_of(data, classes, refuse_unseen=False)
+        else:
+            variables[name] = numeric(data, name, "covariates=")
     if ERROR in variables:
         error_units = variables[ERROR].attrs.get("units")
         variables[ERROR] = units.converted(

@@ -27,6 +27,7 @@ from xrbk.io.reading.times import Binned, Timing
 from xrbk.io.reading.variables import finite
 from xrbk.io.writing import cf
 
+_LARGE_MASK = 2**22  # cells. A larger mask is turned into numbers lazily.
 _DIMS_OF_RESULTS = ("quantile", "threshold", "level", "draw")
 
 
@@ -67,9 +68,10 @@ class Query:
         if not np.isfinite(timing.numbers(time)).all():
             raise ValueError(f"Some of the target's {timing.name!r} are missing. Drop those first.")
         asked_slices = _at_times_of(data, slices, timing)
-        units = {name: spec.covariate_units.get(name) for name in spec.terms.variables}
         time_dim = str(time.dims[0]) if time.ndim else None
-        target = Target.of(data, spec.frame, spec.spherical, units, asked_slices, time_dim)
+        target = Target.of(
+            data, spec.frame, spec.spherical, spec.covariate_kinds, asked_slices, time_dim
+        )
         return cls(spec, target, own_times=True, binned=binned, table=table)
 
     def only_gaps(self, observed: xr.Variable, allowed: xr.Variable | None) -> Query:
@@ -78,11 +80,15 @@ class Query:
 
     def source(self) -> Source:
         """Return the target's arrays. `WANTED` is NaN at any cells that need no prediction."""
-        if self.observed is None:
+        wanted = self.allowed
+        if self.observed is not None:
+            is_gap = ~finite(self.observed)
+            wanted = is_gap if wanted is None else is_gap & wanted
+        if wanted is None:
             return self.target.source()
-        wanted = ~finite(self.observed)
-        if self.allowed is not None:
-            wanted = wanted & self.allowed
+        if wanted.chunks is None and wanted.size > _LARGE_MASK:
+            chunks = dict(zip(self.target.dims, self.target.source().chunks, strict=True))
+            wanted = wanted.chunk({dim: chunks.get(dim, 1) for dim in wanted.dims})
         return self.target.source({WANTED: xr.where(wanted, np.float32(1), np.float32("nan"))})
 
     @property

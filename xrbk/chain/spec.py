@@ -14,6 +14,7 @@ import xarray as xr
 from xrbk._support import Attrs, Labelled
 from xrbk.estimators.estimator import Estimator
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, X, Y
+from xrbk.field.classes import Classes
 from xrbk.field.terms import Terms
 from xrbk.io.reading.aligning import Slices, Target, only_variable
 from xrbk.io.reading.coordinates import Frame
@@ -39,11 +40,18 @@ class ModelSpec:
         """Return the same description with another transform."""
         return replace(self, terms=replace(self.terms, transform=transform))
 
+    @property
+    def covariate_kinds(self) -> dict[str, Classes | str | None]:
+        """For each covariate that must be read: its classes, or else any units that it states."""
+        return {
+            name: self.terms.classes_of(name) or self.covariate_units.get(name)
+            for name in self.terms.variables
+        }
+
     def target(self, target: Labelled, slices: Slices) -> Target:
         """Read the places to predict at, in the model's coordinates and its covariates' units."""
-        units = {name: self.covariate_units.get(name) for name in self.terms.variables}
         time_dim = self.time.dim if self.time else None
-        return Target.of(target, self.frame, self.spherical, units, slices, time_dim)
+        return Target.of(target, self.frame, self.spherical, self.covariate_kinds, slices, time_dim)
 
     def template(self, data: xr.Dataset, var: Hashable = None) -> xr.Dataset:
         """Return the data as their own target: the variable, and what is needed to predict it."""

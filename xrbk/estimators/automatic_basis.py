@@ -6,6 +6,7 @@ knots. Finer knots and wider functions both cost more, and are taken only where 
 1. Start at the finest spacing that the data's density calls for, and that a limit on rank allows.
 2. Widen the bandwidth for as long as the likelihood gains enough.
 3. Double the spacing for as long as the likelihood loses little.
+4. For a small network with close pairs of stations, try much finer knots, which those can inform.
 
 The likelihoods come from cheap fits on a few windows of a sample; see `trial_fits`. Where one solve
 cannot hold the data's detail, *tiles* can: small overlapping solves on the residuals, in *stages*
@@ -31,6 +32,7 @@ from xrbk.estimators.estimate import Estimate
 from xrbk.estimators.trial_fits import Trials, Windows, with_levels
 from xrbk.estimators.two_part_noise import ErrorSizes
 from xrbk.field.batch import Batch, X, Y
+from xrbk.field.priors import RANGE
 from xrbk.field.terms import Terms
 
 # All the constants of this module were set by judgement.
@@ -65,6 +67,12 @@ _WORTHWHILE_GAIN = 0.005
 # Each field pays for the basis again. From so many on, it must gain so many times more.
 _MANY_FIELDS = 24
 _GAIN_FACTOR_FOR_MANY = 3.0
+
+# A network has close pairs if a quarter of its places are within so many spacings of another.
+# For places at random that is 0.35.
+_CLOSE_PAIRS = 0.25
+_SHORT_RANGE = 1.5  # in spacings: a finest level with no longer range is held back by its lattice
+_REFINED_RANK = 16_000
 
 
 class ChosenBasis(NamedTuple):
@@ -145,6 +153,12 @@ def choose_basis(
     bandwidth, fit = _widen(windows, finest.spacing, affordable, fit)
     small_rank = _SMALL_IF_SPARSE if sparse and fields == 1 else _SMALL_RANK
     (spacing, reason, capped), fit = _coarsen(windows, finest, bandwidth, fit, small_rank)
+    if sparse and fields == 1 and fit is not None:
+        most_rank = min(rank_limit, _QUICK_RANK)
+        refined = _refine(windows, extent, density, spacing, bandwidth, fit, most_rank)
+        if refined:
+            spacing, fit = refined
+            reason = "the likelihood, which close pairs of observations raised"
 
     rank = extent.rank(spacing)
     over_limit = rank > _RANK_SLACK * rank_limit
@@ -262,6 +276,30 @@ def _coarsen(
             windows = trials.windows(spacing)
             fit = windows.fit(spacing, bandwidth, coarser_fit)
     return _Spacing(spacing, reason, capped), fit
+
+
+def _refine(
+    windows: Windows,
+    extent: Extent,
+    density: Density,
+    spacing: float,
+    bandwidth: float,
+    fit: Estimate,
+    most_rank: int,
+) -> tuple[float, Estimate] | None:
+    """Return a much finer spacing and its fit, if close pairs show detail that the knots miss."""
+    assert fit.shape is not None
+    to_nearest, _ = density.tree.query(density.tree.data, k=[2])
+    has_close_pairs = np.quantile(to_nearest, 0.25) < _CLOSE_PAIRS * spacing
+    is_held_back = np.exp(fit.shape[-1, RANGE]) < _SHORT_RANGE
+    finer = max(spacing / LEVEL_RATIO, spacing_for(extent.data, _REFINED_RANK))
+    is_affordable = finer < spacing / 2 and extent.rank(finer) < most_rank
+    if not (has_close_pairs and is_held_back and is_affordable):
+        return None
+    finer_fit = windows.fit(finer, bandwidth, fit)
+    if finer_fit is None or not windows.prefers(finer_fit, fit):
+        return None
+    return finer, finer_fit
 
 
 def _data_spacing(tree: cKDTree) -> float:

@@ -79,6 +79,12 @@ class CellMeans:
         merged_totals = np.array([np.bincount(merged_column, row) for row in totals])
         return CellMeans(np.flatnonzero(occupied), merged_totals, self.shift)
 
+    def with_columns(self, change: Array) -> CellMeans:
+        """Return the totals of [1, X, y] @ change, as `Sums.with_columns` does."""
+        variables = change.T[1:] @ np.vstack([self.weight, self.totals[_VARIABLES]])
+        totals = np.vstack([self.weight, self.totals[_POSITION], variables])
+        return CellMeans(self.cell_ids, totals, self.shift @ change[1:, 1:])
+
     @property
     def weight(self) -> Array:
         """Each cell's total weight W."""

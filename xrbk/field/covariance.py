@@ -73,6 +73,9 @@ class Covariance:
     pooling: Pooling | None = None  # correlated noise between neighbouring observations
     locality: Locality | None = None  # a standard error that follows local roughness
     stages: tuple[Stage, ...] = ()  # finer levels, solved in tiles
+    tamed: bool = False  # away from the data, the map returns to its trend; see `far_field`
+    # The part of a stated measurement error's variance that all the observations have in common.
+    shared_variance: float = 0.0
 
     @property
     def local(self) -> bool:

@@ -5,7 +5,8 @@ On the model's scale, that is after any transform, the value at a target is
     y = x'β + a'η + δ
 
 where x holds the trend's columns, a the basis functions, and δ is independent fine-scale variation.
-The first two terms are the *smooth* field. The vector [η, β] is called the *weights*.
+The first two terms are the *smooth* field. x'β includes any fixed offset. The *weights* are
+[η, intercept, slopes], as `posterior` describes.
 
 The basis has several *levels*, lattices of knots from coarse to fine. A `Field` holds the *global*
 ones, which are solved in one piece. *Components*, such as tiles of finer detail or a history over
@@ -27,6 +28,7 @@ from xrbk.field.batch import POSITION, Batch, Y
 from xrbk.field.cell_means import Pooling
 from xrbk.field.checks import require_degrees
 from xrbk.field.covariance import Covariance
+from xrbk.field.far_field import FarField
 from xrbk.field.likelihood import Solution
 from xrbk.field.posterior import Posterior
 from xrbk.field.sample import hashed_uniform
@@ -45,9 +47,16 @@ class Normal(NamedTuple):
     fine_variance: Array | float  # the variance of δ
     factor: Array | float  # the local factor on the standard error; both variances include it
     levels: Array  # (levels, targets): each level's part of the mean. No rows unless asked for
-    leverage: Array  # the error variance of the finest solve alone, over that solve's σ²
+    relative_variance: Array  # the error variance of the finest solve alone, over that solve's σ²
     borrowed: Array | float = 0.0  # the spatial part of the mean that comes from other times
     extras: tuple[Array, ...] = ()  # further parts that components report, if asked for
+    shared_variance: float = 0.0  # the part of the smooth field's variance that is one error
+    error_gain: Array | float = 1.0  # the far field's factor on the rest of its error
+
+    @property
+    def global_error_factor(self) -> Array | float:
+        """The factor on the posterior's own error, for a field of global levels alone."""
+        return self.factor * self.error_gain
 
     @property
     def se(self) -> Array:
@@ -103,12 +112,63 @@ class Field:
         return self.posterior.evaluate(index, points, columns, weights, variance)
 
     def mean(self, batch: Batch) -> Array:
-        """Return the kriging mean at the targets."""
-        (smooth_field,) = self.evaluate(batch, self.posterior.mean[None], variance=False)
-        return smooth_field + self.terms.offset(batch)
+        """Return the map's mean at the targets."""
+        mean = self.kriged_mean(batch)
+        if self.posterior.far is None:
+            return mean
+        doubt, tame_mean, _ = self._far_rows(batch, self.posterior.far)
+        return mean + doubt * (tame_mean - mean)
 
     def normal(self, batch: Batch, parts: bool = False) -> Normal:
         """Return the predictive distribution, with the mean split by level if ``parts``."""
+        return self.adjusted(batch, self.kriged(batch, parts))
+
+    def adjusted(self, batch: Batch, kriged: Normal) -> Normal:
+        """Blend plain kriging with any far field, and add any error that the data share."""
+        normal = kriged
+        if self.posterior.far is not None:
+            normal = self._blended(batch, kriged, self.posterior.far)
+        shared = self.covariance.shared_variance
+        if not shared:
+            return normal
+        return normal._replace(
+            smooth_variance=normal.smooth_variance + shared, shared_variance=shared
+        )
+
+    def _far_rows(self, batch: Batch, far: FarField) -> tuple[Array, Array, Array]:
+        """Return the doubt at the targets, the tame mean, and that mean's spatial part."""
+        rank = self.basis.rank
+        weights = np.zeros((3, len(far.mean)))
+        weights[0, self.basis.index.spans[int(np.argmin(self.basis.spacings))]] = far.doubt
+        weights[1] = far.mean
+        weights[2, :rank] = far.mean[:rank]
+        doubt, tame_mean, tame_spatial = self.evaluate(batch, weights, variance=False)
+        return doubt, tame_mean + self.terms.offset(batch), tame_spatial
+
+    def _blended(self, batch: Batch, kriged: Normal, far: FarField) -> Normal:
+        """Apply the equations of `far_field`."""
+        doubt, tame_mean, tame_spatial = self._far_rows(batch, far)
+        variance = far.blended_variance(doubt, kriged.smooth_variance, kriged.fine_variance)
+        levels = (1 - doubt) * kriged.levels
+        # The trend is reported with the tame intercept, so the first level takes the difference.
+        intercept_change = self.posterior.mean[self.basis.rank] - far.mean[self.basis.rank]
+        levels[:1] += doubt * tame_spatial + (1 - doubt) * intercept_change
+        return kriged._replace(
+            mean=kriged.mean + doubt * (tame_mean - kriged.mean),
+            smooth_variance=variance,
+            levels=levels,
+            error_gain=np.sqrt(
+                np.maximum(variance, 0) / np.maximum(kriged.smooth_variance, 1e-300)
+            ),
+        )
+
+    def kriged_mean(self, batch: Batch) -> Array:
+        """Return the mean of plain kriging at the targets."""
+        (smooth_field,) = self.evaluate(batch, self.posterior.mean[None], variance=False)
+        return smooth_field + self.terms.offset(batch)
+
+    def kriged(self, batch: Batch, parts: bool = False) -> Normal:
+        """Return the distribution of plain kriging, with any local factor on its error."""
         posterior = self.posterior
         spans = self.spans if parts else ()
         has_local_factor = len(posterior.local_factor) > 0
@@ -139,7 +199,7 @@ class Field:
             fine_variance=posterior.fine_variance * factor**2,
             factor=factor,
             levels=fields[1 : 1 + len(spans)],
-            leverage=variance / posterior.scale,
+            relative_variance=variance / posterior.scale,
         )
 
     def simulate_errors(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
@@ -148,7 +208,7 @@ class Field:
         Each row of ``weights`` is one draw of the error in the weights.
         """
         normal = self.normal(batch)
-        return normal, normal.factor * self.evaluate(batch, weights, variance=False)
+        return normal, normal.global_error_factor * self.evaluate(batch, weights, variance=False)
 
 
 @dataclass(frozen=True)
@@ -218,6 +278,7 @@ class Draws:
 
     weights: Array  # (draws, weights): each draw's departure from the posterior mean
     seeds: list[int]  # of each draw's δ
+    shared: Array  # (draws,): standard normals, for any error that the observations share
 
     @classmethod
     def of(cls, field: Field, solution: Solution, seed: int, position: int, draws: range) -> Draws:
@@ -231,12 +292,14 @@ class Draws:
         streams = [np.random.default_rng([seed, position, draw]) for draw in draws]
         noise = np.array([stream.standard_normal(rank + loadings.shape[1]) for stream in streams])
 
-        # The trend's error moves all the weights. Given the trend, η has the covariance σ²M⁻¹.
+        # The trend's error moves all the weights. Given the trend, η has the covariance σ²M⁻¹,
+        # where M is the matrix of the kriging equations in `likelihood`.
         weights = noise[:, rank:] @ loadings.T
         coefficient_errors = np.sqrt(solution.scale) * solution.root.colour(noise[:, :rank].T).T
         knots_in_map = field.spans[-1].stop
         weights[:, :knots_in_map] += coefficient_errors[:, :knots_in_map]
-        return cls(weights, [int(stream.integers(2**63)) for stream in streams])
+        seeds = [int(stream.integers(2**63)) for stream in streams]
+        return cls(weights, seeds, np.array([stream.standard_normal() for stream in streams]))
 
     def __sizeof__(self) -> int:
         """Return the bytes held, for dask's memory accounting."""
@@ -245,6 +308,7 @@ class Draws:
     def rows(self, field: Field, batch: Batch) -> list[Array]:
         """Return each draw's values at a batch of targets, on the data's scale."""
         normal, errors = field.simulate_errors(batch, self.weights)
+        errors += np.sqrt(normal.shared_variance) * self.shared[:, None]
         # δ is a hash of the target's position in the whole output, so chunks do not change it.
         positions = [batch[name] for name in batch.arrays if name.startswith(POSITION)]
         simulations = []

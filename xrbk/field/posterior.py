@@ -22,6 +22,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.basis.index import Index
 from xrbk.basis.kernels import passes
+from xrbk.field.far_field import FarField
 from xrbk.field.likelihood import Solution
 
 
@@ -38,20 +39,15 @@ class Posterior:
     log_likelihood: float
     rescaled: float  # this field's K over the K of the parameters that it was given
     local_factor: Array  # on the standard error, at the finest knots; empty for none
+    far: FarField | None = None  # what the map is blended with, away from the data
 
     @classmethod
     def of(cls, solution: Solution, fine_variance: float, rescaled: float = 1.0) -> Posterior:
         """Take the posterior from a solution, with the trend back in the covariates' units."""
         system = solution.system
-        # The system made the trend's columns orthonormal, and took their least-squares fit and a
-        # shift off y. These lines undo all three.
-        to_original_columns = system.change[:-1, :-1]
-        least_squares_trend = -system.change[:-1, -1]
-        trend = to_original_columns @ solution.trend + least_squares_trend
-        trend[0] += system.shift[-1]
-        trend_loadings = to_original_columns @ solution.trend_root
+        trend_loadings = system.change[:-1, :-1] @ solution.trend_root
         return cls(
-            mean=np.concatenate([solution.coefficients, trend]),
+            mean=mean_weights(solution),
             covariance=solution.inverse * solution.scale,
             loadings=np.vstack([-solution.leverage, trend_loadings]) * np.sqrt(solution.scale),
             shift=system.shift[1:-1],
@@ -99,9 +95,27 @@ class Posterior:
         count = 1 + len(self.shift)
         unshift = np.eye(count)
         unshift[0, 1:] = -self.shift
-        coefficients = unshift @ self.mean[-count:]
-        standard_errors = np.linalg.norm(unshift @ self.loadings[-count:], axis=1)
-        return np.array([coefficients, standard_errors])
+        weights = self.mean[-count:].copy()
+        loadings = np.column_stack([self.loadings[-count:], np.zeros(count)])
+        if self.far:
+            # Levels of huge variance leave the intercept nearly free. The one that is reported
+            # is the tame solve's, to which the map returns.
+            weights[0] = self.far.mean[-count]
+            loadings[0] = 0
+            loadings[0, -1] = np.sqrt(self.far.intercept_variance)
+        return np.array([unshift @ weights, np.linalg.norm(unshift @ loadings, axis=1)])
+
+
+def mean_weights(solution: Solution) -> Array:
+    """Return a solution's mean of [η, intercept, slopes], in the covariates' own units."""
+    system = solution.system
+    # The system made the trend's columns orthonormal, and took their least-squares fit and a
+    # shift off y. These lines undo all three.
+    to_original_columns = system.change[:-1, :-1]
+    least_squares_trend = -system.change[:-1, -1]
+    trend = to_original_columns @ solution.trend + least_squares_trend
+    trend[0] += system.shift[-1]
+    return np.concatenate([solution.coefficients, trend])
 
 
 def _for_kernel(values: Array) -> Array:

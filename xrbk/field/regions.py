@@ -145,6 +145,7 @@ def regional_means(
     with np.errstate(divide="ignore"):
         per_area = np.where(covered_area > 0, 1 / covered_area, np.nan)
     spread *= np.outer(per_area, per_area) if joint else per_area**2
+    spread += field.covariance.shared_variance  # which no averaging lessens
     return RegionalMeans(sums.labels, covered_area / sums.extra[:, _AREA], total * per_area, spread)
 
 

@@ -134,6 +134,17 @@ class CellResiduals:
         squares_within = max(self._squares_in_total() - self._squares_between, 0.0)
         return squares_within / max(self.freedom_within, 1)
 
+    def variance_about_map(self) -> tuple[float, float]:
+        """Return the residuals' variance at unit weight, and its degrees of freedom.
+
+        Those are the observations less the fit's leverages, which are taken at the cells.
+        """
+        _, fit_variance = self._residual_and_fit_variance
+        noise_variance = (self.pooling or INDEPENDENT).variance(self.cells.weight)
+        leverages = fit_variance / (noise_variance * self.posterior.scale)
+        freedom = max(self.sums.count - float(leverages.sum()), 1.0)
+        return self._squares_in_total() / freedom, freedom
+
     @property
     def design_effect(self) -> float:
         """How many times more the cells' means vary than independent residuals would make them."""
@@ -151,15 +162,25 @@ class CellResiduals:
         return columns[-1] - slopes @ (columns[:-1] - shift[:, None])
 
     @property
-    def _finest_knots(self) -> Array:
+    def finest_knots(self) -> Array:
         """The Cartesian positions of the finest level's knots, as (knots, 3)."""
         return self.index.meshes[int(np.argmin(self.index.spacings))].level.knots
+
+    def beyond_data(self, field: Array) -> Array:
+        """Return how far values of the field, at average covariates, lie outside the data's."""
+        observed = self._detrended
+        return np.maximum(np.maximum(field - observed.max(), observed.min() - field), 0)
+
+    @property
+    def range_of_data(self) -> float:
+        """The range of the cells' means, at average covariates."""
+        return float(np.ptp(self._detrended))
 
     def overshoots(self) -> bool:
         """Say whether the field goes far beyond the data's range, inside their bounding box."""
         index = self.index
         posterior = self.posterior
-        knots = self._finest_knots
+        knots = self.finest_knots
         centroids = self.cells.centroids
         in_box = (knots >= centroids.min(axis=1)) & (knots <= centroids.max(axis=1))
         points = index.group(*index.geometry.coordinates(knots), in_box[:, :2].all(axis=1))
@@ -214,7 +235,7 @@ class CellResiduals:
 
     def local_factor(self, locality: Locality) -> Array:
         """Return the local factor on the standard error, at the knots of the finest level."""
-        knots = self._finest_knots
+        knots = self.finest_knots
         points = self.index.group(*self.index.geometry.coordinates(knots))
         every_cell = np.ones(len(self.z), bool)
         windows = self._window_sums(points, self._sums_at_knots(every_cell))

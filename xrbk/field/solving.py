@@ -24,6 +24,7 @@ from xrbk.field.priors import precision
 from xrbk.field.residuals import CellResiduals
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
+from xrbk.field.taming import far_field_of
 from xrbk.field.terms import Terms
 
 # A searched factor on K lies within about 1/1000 and 1000, and is found to 2%. Set by judgement.
@@ -74,7 +75,8 @@ def posterior_at(
         return None
     posterior = Posterior.of(solution, terms.noise.fine_variance(solution.scale), rescaled)
     residuals = CellResiduals.of(basis.index, sums, posterior, parameters.pooling)
-    return with_local_factor(posterior, residuals, parameters)
+    posterior = with_local_factor(posterior, residuals, parameters)
+    return with_far_field(posterior, residuals, basis, terms, parameters)
 
 
 def with_local_factor(
@@ -84,6 +86,24 @@ def with_local_factor(
     if parameters.locality is None or residuals is None:
         return posterior
     return replace(posterior, local_factor=residuals.local_factor(parameters.locality))
+
+
+def with_far_field(
+    posterior: Posterior,
+    residuals: CellResiduals | None,
+    basis: BasisFunctions,
+    terms: Terms,
+    parameters: Covariance,
+) -> Posterior:
+    """Add the far field to a posterior, if the parameters ask for one. See `far_field`."""
+    if not parameters.tamed or residuals is None:
+        return posterior
+
+    def solve(tame: Covariance) -> Solution:
+        return solve_at(basis, terms, residuals.sums, tame, restricted=True)[0]
+
+    far = far_field_of(residuals, terms, as_used(parameters, posterior), solve)
+    return replace(posterior, far=far)
 
 
 def as_used(parameters: Covariance, posterior: Posterior) -> Covariance:

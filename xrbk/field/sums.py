@@ -142,6 +142,28 @@ class Sums:
             cells = replace(cells, totals=totals)
         return replace(sums, cross=cross, inner=inner, cells=cells)
 
+    def with_variance_times(self, factor: float) -> Sums:
+        """Return the statistics with V multiplied by a factor."""
+        cells = replace(self.cells, totals=self.cells.totals / factor) if self.cells else None
+        return replace(
+            self,
+            gram=self.gram / factor,
+            cross=self.cross / factor,
+            inner=self.inner / factor,
+            log_variance=self.log_variance + self.count * np.log(factor),
+            cells=cells,
+        )
+
+    def with_columns(self, change: Array) -> Sums:
+        """Return the statistics of [1, X, y] @ change, whose first column must stay constant."""
+        return replace(
+            self,
+            cross=self.cross @ change,
+            inner=change.T @ self.inner @ change,
+            shift=self.shift @ change,
+            cells=self.cells.with_columns(change) if self.cells else None,
+        )
+
     def __sizeof__(self) -> int:
         """Return the bytes held, for dask's memory accounting."""
         arrays = [self.rows, self.lengths, self.gram, self.cross]

@@ -29,6 +29,7 @@ from xrbk.field.sums import Sums
 _VALUE_ROUNDING = 4e-16  # the relative error of one value
 _SUM_ROUNDING = 1e-14  # the relative error of a sum of squares
 _DEPENDENT = 1e-11  # a column is dependent if others leave less than this share of its squares
+_DEPENDENT_CLASS = 1e-9  # the same for a column that is then left out, and not refused
 _NOTABLE_COEFFICIENT = 1e-4  # standardised; a term above it is named as part of a collinearity
 MIN_VARIANCE = 1e-200  # keeps log σ² finite where the data are all zero
 
@@ -54,12 +55,19 @@ class System:
 
     @classmethod
     def of(
-        cls, index: Index, sums: Sums, intercept: bool, names: Sequence[str], lenient: bool = False
+        cls,
+        index: Index,
+        sums: Sums,
+        intercept: bool,
+        names: Sequence[str],
+        lenient: bool = False,
+        optional: Sequence[str] = (),
     ) -> System:
         """Condition the statistics, or raise `NotEnoughData` with the reason.
 
         ``names`` are those of the columns of X, for messages. If ``lenient``, a covariate that is
-        constant over these observations is left out, where it would otherwise be refused.
+        constant over these observations is left out, where it would otherwise be refused. The
+        ``optional`` columns are left out if they are constant, or follow from the other columns.
         """
         labels = [repr(name) for name in names]
         if intercept:
@@ -80,8 +88,9 @@ class System:
         rounding += _SUM_ROUNDING * np.diag(sums.inner)
         if not intercept:
             rounding = rounding[1:]
-        if lenient:
-            varies = np.diag(inner)[:-1] > rounding[:-1]
+        if lenient or optional:
+            is_optional = np.isin(labels, [repr(name) for name in optional])
+            varies = _informative(inner[:-1, :-1], rounding[:-1], is_optional, lenient)
             kept = np.append(varies, True)  # y always stays
             centring = centring[:, kept]
             inner = inner[np.ix_(kept, kept)]
@@ -133,6 +142,20 @@ def _require_several_places(index: Index, sums: Sums) -> None:
             f"The {sums.count:,} observations are all at one place, as far as the basis can "
             "tell. Check the coordinates, and that the basis is in their units."
         )
+
+
+def _informative(inner: Array, rounding: Array, is_optional: Array, lenient: bool) -> Array:
+    """Return which columns of the trend to keep, given their X'V⁻¹X. See `System.of`."""
+    varies = np.diag(inner) > rounding
+    kept = varies.copy() if lenient else varies | ~is_optional
+    for term in np.flatnonzero(is_optional & varies)[::-1]:
+        others = np.flatnonzero(kept & varies & (np.arange(len(inner)) != term))
+        sizes = np.sqrt(np.diag(inner)[others])
+        correlations = inner[np.ix_(others, others)] / np.outer(sizes, sizes)
+        with_term = inner[others, term] / sizes
+        explained = with_term @ np.linalg.lstsq(correlations, with_term)[0]
+        kept[term] = inner[term, term] - explained > _DEPENDENT_CLASS * inner[term, term]
+    return kept
 
 
 def _centring(sums: Sums, intercept: bool) -> Array:

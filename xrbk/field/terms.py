@@ -9,7 +9,7 @@ error; both are independent between observations, so V is diagonal.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,9 +17,11 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.basis.geometry import Geometry
+from xrbk.basis.index import Index
 from xrbk.field import transforms
 from xrbk.field.batch import ERROR, VALUE, WEIGHTS, Batch, X, Y
 from xrbk.field.cell_means import Pooling
+from xrbk.field.classes import Classes
 from xrbk.field.footprints import averaged_sums
 from xrbk.field.likelihood import ScaleBounds
 from xrbk.field.splines import Spline, spline_columns
@@ -114,6 +116,17 @@ class Terms:
     noise: Noise = Noise()
     polish: Polish | None = None  # a fixed offset
     lenient: bool = False  # a covariate that is constant over a field is left out of that field
+    classes: tuple[Classes, ...] = ()  # of those covariates that hold classes
+
+    def classes_of(self, term: str | Spline) -> Classes | None:
+        """Return a covariate's classes, or None if it holds numbers."""
+        return next((classes for classes in self.classes if classes.name == term), None)
+
+    def with_fine_variance(self, fine_variance: float) -> Terms:
+        """Return the terms with σδ² held at this value, which matters only for mixed noise."""
+        if not self.noise.mixed:
+            return self
+        return replace(self, noise=replace(self.noise, held=fine_variance))
 
     @property
     def variables(self) -> list[str]:
@@ -128,7 +141,10 @@ class Terms:
             axes = ["east", "north", "up"] if geometry.spherical else ["x", "y"]
             names += axes[: geometry.dimensions]
         for term in self.covariates:
-            if isinstance(term, str):
+            classes = self.classes_of(term)
+            if classes:
+                names += classes.column_names
+            elif isinstance(term, str):
                 names.append(term)
             else:
                 names += [f"{term.name}[{column + 1}]" for column in range(int(term.df))]
@@ -148,10 +164,15 @@ class Terms:
     def columns(self, geometry: Geometry, batch: Batch, response: bool = False) -> Array:
         """Return X without the constant, and then y if ``response``, as (columns, points)."""
         columns: list[Array] = []
-        if self.trend == "linear":
+        if self.trend == "linear" and geometry.spherical:
             columns += batch.embedded(geometry)[: geometry.dimensions]
+        elif self.trend == "linear":
+            columns += [batch[X], batch[Y]]
         for term in self.covariates:
-            if isinstance(term, str):
+            classes = self.classes_of(term)
+            if classes:
+                columns += classes.columns(batch[classes.name])
+            elif isinstance(term, str):
                 columns.append(self.covariate(geometry, batch, term))
             else:
                 columns += list(spline_columns(term, self.covariate(geometry, batch, term.name)))
@@ -189,5 +210,11 @@ class Terms:
         """Make statistics ready for solving. With a ``pooling``, the data are the cells' means."""
         if pooling:
             sums = sums.pooled(basis.index, pooling)
+        return self.system_on(basis.index, sums)
+
+    def system_on(self, index: Index, sums: Sums) -> System:
+        """Make statistics ready for solving, as they are."""
         intercept = self.trend is not None
-        return System.of(basis.index, sums, intercept, self.names(basis.geometry), self.lenient)
+        # A slice or a fold may lack some of the classes.
+        optional = [name for classes in self.classes for name in classes.column_names]
+        return System.of(index, sums, intercept, self.names(index.geometry), self.lenient, optional)

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
-from xrbk._support import Attrs
+from xrbk._support import Array, Attrs
 from xrbk._version import __version__
 from xrbk.blocks.watching import require_files
 from xrbk.chain.descriptions import spec_from_json, spec_to_json
@@ -78,6 +79,9 @@ def _put_fit(writer: Writer, fit: Fit) -> None:
     # With robust=True, each slice has a hash of the place and value of each of its outliers.
     for position, outlier_keys in enumerate(fit.rejected):
         writer.put(f"rejected_{position}", outlier_keys)
+    if fit.places:
+        writer.put("census/places", np.vstack(fit.places))
+        writer.put("census/place_counts", np.array(list(map(len, fit.places))))
     for component in fit.components:
         component.save(writer, fit)
 
@@ -99,10 +103,19 @@ def _get_fit(reader: Reader, spec: ModelSpec, slices: Slices, counts: SliceCount
         components=(),
         rejected=tuple(reader.get(f"rejected_{position}") for position in with_outliers),
         route=tuple(Step(component, reason) for component, reason in route),
+        places=_get_places(reader),
     )
     for kind in kinds:
         fit = replace(fit, components=(*fit.components, KINDS[kind](reader, fit)))
     return fit
+
+
+def _get_places(reader: Reader) -> tuple[Array, ...]:
+    """Return each slice's observed places, if the model kept them."""
+    if "census/places" not in reader:
+        return ()
+    ends = np.cumsum(reader.get("census/place_counts"))
+    return tuple(np.split(reader.get("census/places"), ends[:-1]))
 
 
 def _with_times_as_fitted(slices: Slices, spec: ModelSpec) -> Slices:

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
-from xrbk._support import Attrs, Lazy
+from xrbk._support import Attrs, Labelled, Lazy
 from xrbk._version import __version__
 from xrbk.chain.descriptions import covariate_to_json
 from xrbk.chain.fit import Fit
@@ -94,3 +94,15 @@ def with_scalar(result: xr.Dataset, slices: Slices, name: str | None) -> xr.Data
     if name is None or name in result.variables or name not in slices.other_scalars:
         return result
     return result.assign_coords({name: slices.other_scalars[name]})
+
+
+def as_columns_of(table: Labelled, result: xr.Dataset) -> xr.Dataset:
+    """Return a result in which a table's x and y are data variables, if they are so in the table.
+
+    xarray refuses to assign an array to a dataset if they differ on what is a coordinate.
+    """
+    if not isinstance(table, xr.Dataset):
+        return result
+    columns = [name for name in result.coords if name in table.data_vars and table[name].ndim == 1]
+    is_table = len(columns) == 2 and table[columns[0]].dims == table[columns[1]].dims
+    return result.reset_coords(columns) if is_table else result

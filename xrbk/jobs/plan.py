@@ -143,6 +143,7 @@ def _beyond_the_pyramid(observations: Observations, settings: Settings) -> list[
         "domain=": settings.domain is not None,
         "variance='constant'": settings.variance == "constant",
         "splines, coordinates or repeats as covariates": list(terms.covariates) != terms.variables,
+        "classes as covariates": bool(terms.classes),
         "robust= without time=": settings.robust and not settings.time,
         "places that are no even grid": Scene.of(observations) is None,
     }
@@ -153,7 +154,8 @@ def carry_out(
     chosen: Plan, observations: Observations, settings: Settings, purpose: Purpose
 ) -> Fit:
     """Fit the components of a plan."""
-    return chosen.recorded_in(_fitter_of(chosen)(observations, settings, purpose))
+    fit = chosen.recorded_in(_fitter_of(chosen)(observations, settings, purpose))
+    return fit if purpose.gaps_only else replace(fit, places=observations.places_if_few())
 
 
 def _fitter_of(chosen: Plan) -> Fitter:

@@ -16,6 +16,8 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, Labelled
+from xrbk.blocks.source import Source
+from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Fit
 from xrbk.chain.outliers import keys_of
 from xrbk.chain.query import Query
@@ -35,6 +37,21 @@ _LEAST_FREEDOM = 1e-12  # it keeps 1 - h above zero, where the fit passes throug
 def residuals(fit: Fit, given: Labelled) -> xr.Dataset:
     """Return the leave-one-out residual and the z-score of each of the fit's data, lazily."""
     spec = fit.spec
+    query, answers, source = fitted_data(fit, given)
+    target = query.target
+    value_dims = target.data[spec.name].dims
+    rows = answers.map(source, leave_one_out_by_slice(fit), row_count=2, key="residuals")
+    dims = (*target.slices.dims, *target.dims)
+    variables = {}
+    for row, suffix in zip(rows, ("_residual", "_z"), strict=True):
+        variable = output_variable(dims, row, spec.attrs_of(suffix))
+        variables[spec.name + suffix] = variable.transpose(*value_dims)
+    return query.restore(labelled(fit, variables, target))
+
+
+def fitted_data(fit: Fit, given: Labelled) -> tuple[Query, Answers, Source]:
+    """Read the data that a fit was made from again, as the values that its levels fitted."""
+    spec = fit.spec
     data = as_dataset(given, "data")
     query = Query.of(spec, fit.slices, spec.template(data), *spec.labels.values())
     target = query.target
@@ -49,13 +66,7 @@ def residuals(fit: Fit, given: Labelled) -> xr.Dataset:
         )
 
     answers, source = fit.answers(query).for_residuals(target.source(observed))
-    rows = answers.map(source, leave_one_out_by_slice(fit), row_count=2, key="residuals")
-    dims = (*target.slices.dims, *target.dims)
-    variables = {}
-    for row, suffix in zip(rows, ("_residual", "_z"), strict=True):
-        variable = output_variable(dims, row, spec.attrs_of(suffix))
-        variables[spec.name + suffix] = variable.transpose(*values.dims)
-    return query.restore(labelled(fit, variables, target))
+    return query, answers, source
 
 
 def _values_and_noise(spec: ModelSpec, data: xr.Dataset) -> dict[str, xr.Variable]:
@@ -89,7 +100,7 @@ class LeaveOneOut:
 
     def __call__(self, field: Field, batch: Batch) -> list[Array]:
         """Return the batch's residuals and z-scores, by the equations at the top of the module."""
-        normal = field.normal(batch)
+        normal = field.kriged(batch)
         noise, pooling, scale = field.noise
         unpooled = noise.variance(batch)
         # A pooled model adds a part of the noise that neighbouring observations share.
@@ -97,7 +108,7 @@ class LeaveOneOut:
         v = pooling.shared + pooling.independent * (1.0 if unpooled is None else unpooled)
         r = transforms.forward(field.terms.transform, batch[VALUE]) - normal.mean
         with np.errstate(invalid="ignore", divide="ignore"):
-            h = normal.leverage / v  # `Normal.leverage` is q
+            h = normal.relative_variance / v
             freedom = np.maximum(1 - h, _LEAST_FREEDOM)
             noise_variance = scale * v * normal.factor**2
             # A rejected observation is out of the fit already, so r is its prediction error.

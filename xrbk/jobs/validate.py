@@ -227,7 +227,9 @@ def _score_batch(
     held_out = batch.subset(batch.usable & (folds.of_rows(batch) == fold))
     normal = predictor.normal(held_out)
     inverse_weight, error_variance = terms.noise.parts(held_out)
-    se = np.sqrt(normal.smooth_variance + normal.fine_variance * inverse_weight + error_variance)
+    # An error that the held-out value shares with the others is counted once, as its own.
+    smooth_variance = normal.smooth_variance - normal.shared_variance
+    se = np.sqrt(smooth_variance + normal.fine_variance * inverse_weight + error_variance)
     observed = transforms.forward(predictive.transform, held_out[VALUE])
     error = observed - np.clip(normal.mean, *predictive.limits)
 

@@ -17,9 +17,8 @@ import xarray as xr
 
 from xrbk._support import positive
 from xrbk.chain.fit import Purpose
-from xrbk.chain.observations import Observations, read
+from xrbk.chain.observations import read
 from xrbk.chain.query import Query
-from xrbk.chain.settings import Settings
 from xrbk.components.global_levels.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
@@ -29,12 +28,13 @@ from xrbk.jobs import design as designing
 from xrbk.jobs import fill as filling
 from xrbk.jobs import select as selecting
 from xrbk.jobs import validate
-from xrbk.jobs.cell_covariates import with_cell_means
 from xrbk.jobs.folds import Folds
 from xrbk.jobs.gaps import Gaps
 from xrbk.jobs.labels import with_scalar
 from xrbk.jobs.plan import carry_out, plan
-from xrbk.jobs.predict import request_for
+from xrbk.jobs.predict import predict, request_for
+from xrbk.jobs.reach import Reach
+from xrbk.jobs.sampled_covariates import with_covariates_of
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.delivery import check_store, chunked_for, deliver
 from xrbk.public.model import Model, Statistics
@@ -45,6 +45,7 @@ from xrbk.public.options import (
     KrigeOptions,
     ModelOptions,
     PredictOptions,
+    ReachOptions,
     options_among,
     refuse_unknown,
     settings_of,
@@ -73,16 +74,15 @@ def reduce(
 
     Parameters
     ----------
-    fine_variance : float, default 0
-        Only where ``error=`` is a variable, or comes with ``weights=``. The sums then depend on
-        σδ², so they hold it fixed at this value. `fit` estimates it, in
-        ``model.params.fine_variance``.
+    fine_variance : float, optional
+        Only where ``error=`` is a variable, or comes with ``weights=``. By default the sums are
+        kept by class of error, and the fit estimates σδ². This holds it fixed at a value.
     """
     refuse_unknown(options, DataOptions)
     settings = settings_of(options, progress)
     if settings.footprint and settings.time:
         raise ValueError("reduce takes footprint= or time=, and not both. Use fit.")
-    data = with_cell_means(data, var, settings, settings.domain)
+    data = with_covariates_of(settings.domain, data, var, settings)
     observations = read(data, var, settings)
     if fine_variance is not None:
         positive("fine_variance", fine_variance, or_zero=True)
@@ -91,7 +91,8 @@ def reduce(
                 "fine_variance= is for an error= that is a variable or comes with weights=. "
                 "Otherwise the statistics do not depend on it: leave it out."
             )
-    return Statistics(reduce_data(observations, settings, float(fine_variance or 0)))
+        fine_variance = float(fine_variance)
+    return Statistics(reduce_data(observations, settings, fine_variance))
 
 
 def fit(
@@ -135,7 +136,8 @@ def fit(
     trend : {"constant", "linear", "median_polish", None}, default "constant"
         None is a zero mean.
     covariates : sequence of str or Spline
-        Further terms of the trend. Targets must have them too.
+        Further terms of the trend. Targets must have them too. Categories, text and CF flags are
+        classes, each with a term of its own. One that only ``domain=`` has is sampled from it.
     weights : str
         A variable; the fine-scale variance of an observation is σδ² / weight.
     error : float or str
@@ -159,7 +161,7 @@ def fit(
     """
     refuse_unknown(options, ModelOptions)
     settings = settings_of(options, progress)
-    data = with_cell_means(data, var, settings, settings.domain)
+    data = with_covariates_of(settings.domain, data, var, settings)
     observations = read(data, var, settings)
     planned = plan(observations, settings)
     return Model(carry_out(planned, observations, settings, Purpose()))
@@ -177,17 +179,19 @@ def krige(
     """Fit on a basis that also covers the target, then predict lazily or write to ``store``.
 
     Takes the options of `fit` and of `Model.write`. ``var`` may be a list of variables.
+    A covariate that only a gridded target has, such as a terrain model, is sampled from it.
     """
     refuse_unknown(options, KrigeOptions)
     settings = settings_of(options, progress)
     observations_of = {
-        name: read(with_cell_means(data, name, settings, target), name, settings)
+        name: read(with_covariates_of(target, data, name, settings), name, settings)
         for name in _names(var)
     }
     target = as_dataset(target, "target")
-    inputs = origins(data) + origins(target)
-    predict_options = options_among(options, PredictOptions)
-    request_for(**predict_options)  # it refuses bad options, before any time is spent on fitting
+    # Bad options are refused before any time is spent on fitting.
+    request = request_for(**options_among(options, PredictOptions))
+    reach = Reach(**options_among(options, ReachOptions))
+    inputs = origins(data) + origins(target) + reach.origins
     target, merged_sizes = chunked_for(store, target)
     destination: StoreLike | Destination | None = store
     for observations in observations_of.values():
@@ -195,16 +199,15 @@ def krige(
 
     results = {}
     for name, observations in observations_of.items():
-        maps = _model_for(target, observations, settings).predict(target, **predict_options)
+        query = Query.of(observations.spec, observations.slices, target)
+        reach.mask(query)  # which refuses one that does not fit
+        planned = plan(observations, settings)
+        fitted = carry_out(planned, observations, settings, Purpose(query.outline))
+        maps = predict(
+            fitted, target, request, options.get("dtype", "float64"), reach, observations
+        )
         results[name] = with_scalar(maps, observations.slices, options.get("append_dim"))
-    return deliver(results, destination, options, inputs, progress, merged_sizes)
-
-
-def _model_for(target: xr.Dataset, observations: Observations, settings: Settings) -> Model:
-    """Fit a model whose basis reaches all over a target."""
-    purpose = Purpose(Query.of(observations.spec, observations.slices, target).outline)
-    planned = plan(observations, settings)
-    return Model(carry_out(planned, observations, settings, purpose))
+    return deliver(results, target, destination, options, inputs, progress, merged_sizes)
 
 
 def fill(
@@ -226,9 +229,9 @@ def fill(
     Parameters
     ----------
     detail : {"pyramid", "tiles"}, bool or float
-        By default an evenly spaced grid is filled by the pyramid, whose setting and errors come
-        from a rehearsal on the data. Other data, and options that it cannot honour, get a model
-        with tiles, as from `fit`.
+        By default an evenly spaced grid is filled by the pyramid, a multigrid solve for the pixels
+        themselves, whose prior and errors come from a rehearsal on the data. Other data, and
+        options that it cannot honour, get a model with a basis, as from `fit`.
     dtype : float type or "same", default float64
         "same" keeps the input's type, packing and nodata. The standard error is then float32.
     max_gap : str, timedelta or float, optional
@@ -257,7 +260,7 @@ def fill(
         name: filling.fill(observations, gaps, settings, name, dtype)
         for name, (observations, gaps) in to_fill.items()
     }
-    return deliver(results, destination, options, inputs, progress, merged_sizes)
+    return deliver(results, data, destination, options, inputs, progress, merged_sizes)
 
 
 def _names(var: Hashable | list[Hashable]) -> list[Hashable]:

@@ -15,7 +15,7 @@ from xrbk.chain.query import Query
 from xrbk.io.storage.addresses import StoreLike
 from xrbk.io.writing.chunks import MergedSizes, merged_chunks
 from xrbk.io.writing.maps import Destination, StoreOptions, check_destination, write_map
-from xrbk.jobs.labels import merged_maps, with_scalar
+from xrbk.jobs.labels import as_columns_of, merged_maps, with_scalar
 from xrbk.public.options import options_among
 
 
@@ -52,6 +52,7 @@ def check_store(
 
 def deliver(
     results: Mapping[Hashable, xr.Dataset],
+    target: xr.Dataset,
     store: StoreLike | Destination | None,
     options: Attrs,
     inputs: tuple[str, ...],
@@ -64,6 +65,6 @@ def deliver(
     else:
         (maps,) = results.values()
     if store is None:
-        return maps
+        return as_columns_of(target, maps)
     store_options = options_among(options, StoreOptions)
     return write_map(maps, store, store_options, inputs, progress, merged_sizes)

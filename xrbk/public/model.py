@@ -7,7 +7,7 @@ in `xrbk.jobs`. They share a file because each gives the other.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -19,6 +19,7 @@ from xrbk._support import Attrs
 from xrbk.blocks.holding import pickled
 from xrbk.chain.fit import Fit
 from xrbk.components.global_levels import Levels, Reduction, levels_of
+from xrbk.components.global_levels.adding import added
 from xrbk.field.covariance import Covariance
 from xrbk.field.splines import Spline
 from xrbk.io.reading.aligning import Slices
@@ -28,16 +29,19 @@ from xrbk.io.writing.chunks import merged_chunks
 from xrbk.io.writing.maps import StoreOptions, write_map
 from xrbk.jobs import formats, tables
 from xrbk.jobs.average import average
-from xrbk.jobs.labels import with_scalar
+from xrbk.jobs.labels import as_columns_of, with_scalar
 from xrbk.jobs.plan import fit_statistics
 from xrbk.jobs.predict import predict, request_for
+from xrbk.jobs.reach import Reach
 from xrbk.jobs.residuals import residuals
 from xrbk.jobs.simulate import simulate
+from xrbk.jobs.variogram import variogram
 from xrbk.public import reprs
 from xrbk.public.basis import Basis
 from xrbk.public.options import (
     FitOptions,
     PredictOptions,
+    ReachOptions,
     WriteOptions,
     options_among,
     refuse_unknown,
@@ -118,7 +122,7 @@ class Statistics:
         """Return the statistics of both sets of data together."""
         if not isinstance(other, Statistics):
             return NotImplemented
-        return Statistics(self._reduction + other._reduction)
+        return Statistics(added(self._reduction, other._reduction))
 
     def __radd__(self, other: int) -> Statistics:
         """Add to zero, which is where ``sum`` starts."""
@@ -211,6 +215,8 @@ class Model:
         quantiles: ArrayLike = (),
         exceed: ArrayLike = (),
         dtype: DTypeLike = "float64",
+        where: xr.DataArray | Hashable | None = None,
+        max_distance: float | None = None,
     ) -> xr.Dataset:
         """Return the kriging mean and its standard error lazily, on the target's coordinates.
 
@@ -230,9 +236,16 @@ class Model:
             Values for ``var_exceedance``, the probability of lying above, along ``threshold``.
         dtype : {"float64", "float32"}, default "float64"
             Of the results. The arithmetic is in float64, but for the factors of some tiles.
+        where : DataArray or str, optional
+            Predict only where this mask on the target is true. The rest is NaN, and costs little.
+        max_distance : float, optional
+            Predict only this near to an observation: in km on the sphere, else in the coordinates'
+            units. A model that holds only sums measures to its occupied cells, and the attribute
+            ``xrbk_max_distance`` says so.
         """
         request = request_for(se, parts, quantiles, exceed, dtype)
-        return predict(self._fit, target, request, dtype)
+        maps = predict(self._fit, target, request, dtype, Reach(where, max_distance))
+        return as_columns_of(target, maps)
 
     def write(
         self,
@@ -268,9 +281,11 @@ class Model:
         """
         refuse_unknown(options, WriteOptions)
         target = as_dataset(target, "target")
-        inputs = self._fit.origins + origins(target)
+        reach = Reach(**options_among(options, ReachOptions))
+        request = request_for(**options_among(options, PredictOptions))
+        inputs = self._fit.origins + origins(target) + reach.origins
         target, merged_sizes = merged_chunks(target)
-        maps = self.predict(target, **options_among(options, PredictOptions))
+        maps = predict(self._fit, target, request, options.get("dtype", "float64"), reach)
         maps = with_scalar(maps, self._fit.slices, options.get("append_dim"))
         store_options = options_among(options, StoreOptions)
         return write_map(maps, store, store_options, inputs, progress, merged_sizes)
@@ -318,7 +333,7 @@ class Model:
         One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
-        return simulate(self._fit, target, draws, seed, dtype)
+        return as_columns_of(target, simulate(self._fit, target, draws, seed, dtype))
 
     def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """Compare each observation with its prediction from all the others, lazily.
@@ -327,7 +342,22 @@ class Model:
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
         They equal refitting without that observation, unless the model pools or has tiles.
         """
-        return residuals(self._fit, data)
+        return as_columns_of(data, residuals(self._fit, data))
+
+    def variogram(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        """Return the data's variogram about the trend, beside the one that the model implies.
+
+        ``data`` must be those that the model was fitted to. Pairs are sampled, so this takes one
+        pass and about a second at any size. A few slices of a batch are pooled. With
+        ``transform=`` it is on that scale, and with ``time=`` it is of the anomalies.
+
+        Returns
+        -------
+        Dataset
+            ``empirical``, ``model`` and the number of ``pairs``, along ``lag``. Its attributes are
+            the model's ``nugget``, ``sill`` and ``range``, at which 95% of the rise is reached.
+        """
+        return variogram(self._fit, data)
 
     def isel(self, **positions: ArrayLike | slice) -> Model:
         """Return the model of some slices, chosen by position as in xarray."""
@@ -337,9 +367,14 @@ class Model:
         """Return the model of some slices, chosen by label as in xarray."""
         return self._take(self._positions.sel(labels))
 
-    def plot(self) -> Figure:
-        """Plot the global levels' correlation and anisotropy, and any correlation in time."""
-        return plot_model(self._fit, self._covariance)
+    def plot(self, data: xr.Dataset | xr.DataArray | None = None) -> Figure:
+        """Plot the global levels' correlation and anisotropy, and any correlation in time.
+
+        Given the ``data`` that were fitted, their `variogram` is drawn too.
+        """
+        return plot_model(
+            self._fit, self._covariance, None if data is None else self.variogram(data)
+        )
 
     def save(
         self,

@@ -7,9 +7,10 @@ Each class is a group of options, and a call takes one group as its ``**options`
 from __future__ import annotations
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, TypedDict
 
+import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from xrbk._support import Attrs, Labelled, one_of
@@ -66,6 +67,13 @@ class PredictOptions(TypedDict, total=False):
     dtype: DTypeLike
 
 
+class ReachOptions(TypedDict, total=False):
+    """These options decide where maps are made. `Model.predict` takes them too."""
+
+    where: xr.DataArray | Hashable | None
+    max_distance: float | None
+
+
 class ModelOptions(DataOptions, FitOptions, total=False):
     """These are all the options of ``fit``. The two added here need the data themselves."""
 
@@ -73,7 +81,7 @@ class ModelOptions(DataOptions, FitOptions, total=False):
     robust: bool
 
 
-class WriteOptions(PredictOptions, StoreOptions, total=False):
+class WriteOptions(PredictOptions, ReachOptions, StoreOptions, total=False):
     """These are the options of `Model.write`, which predicts and stores."""
 
 

@@ -22,8 +22,9 @@ from xrbk.field.local_variance import Locality
 from xrbk.public.basis import Basis, functions_of
 
 # What an automatic fit learns besides the public fields: how it pools neighbouring observations,
-# how the variance changes from place to place, and the covariance of each finer stage of tiles.
-_Learnt = tuple[Pooling | None, Locality | None, tuple[Stage, ...]]
+# how the variance changes from place to place, the covariance of each finer stage of tiles, and
+# the variance of an error that the observations share.
+_Learnt = tuple[Pooling | None, Locality | None, tuple[Stage, ...], float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,7 +72,7 @@ class Parameters:
     covariance: Array | None = None
     rescale: bool = False
     basis: Basis | None = None
-    _learnt: _Learnt = (None, None, ())
+    _learnt: _Learnt = (None, None, (), 0.0)
 
     def __post_init__(self) -> None:
         """Check the fields against the prior, and store them as floats and tuples of floats."""
@@ -160,7 +161,7 @@ class Parameters:
 
 def covariance_of(params: Parameters) -> Covariance:
     """Return the user's parameters as the record that the fit works with."""
-    pooling, locality, stages = params._learnt  # noqa: SLF001
+    pooling, locality, stages, shared_variance = params._learnt  # noqa: SLF001
     return Covariance(
         prior=params.prior,
         fine_variance=params.fine_variance,
@@ -173,6 +174,7 @@ def covariance_of(params: Parameters) -> Covariance:
         pooling=pooling,
         locality=locality,
         stages=stages,
+        shared_variance=shared_variance,
     )
 
 
@@ -188,5 +190,10 @@ def parameters_of(covariance: Covariance, basis: Basis) -> Parameters:
         covariance=covariance.matrix,
         rescale=covariance.rescale,
         basis=basis,
-        _learnt=(covariance.pooling, covariance.locality, covariance.stages),
+        _learnt=(
+            covariance.pooling,
+            covariance.locality,
+            covariance.stages,
+            covariance.shared_variance,
+        ),
     )

@@ -5,6 +5,7 @@ matplotlib comes with the ``plot`` extra, and is imported only when something is
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,9 +54,11 @@ def plot_basis(basis: BasisFunctions, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_model(fit: Fit, covariance: Covariance) -> Figure:
+def plot_model(fit: Fit, covariance: Covariance, variogram: xr.Dataset | None) -> Figure:
     """Draw the levels' correlation and anisotropy, and any panels that the components add."""
     further_panels = [draw for component in fit.components for draw in component.panels(fit)]
+    if variogram is not None:
+        further_panels.append(partial(_plot_variogram, variogram))
     count = 2 + len(further_panels)
     pyplot = extra("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplots(1, count, figsize=(5 * count, 4), layout="constrained")
@@ -87,6 +90,16 @@ def plot_model(fit: Fit, covariance: Covariance) -> Figure:
     correlation_ax.legend(fontsize="small")
     anisotropy_ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
+
+
+def _plot_variogram(variogram: xr.Dataset, ax: Axes) -> None:
+    """Draw the data's semivariances as points, and the model's as a line."""
+    ax.plot(variogram["lag"], variogram["empirical"], "o", label="data, about the trend")
+    ax.plot(variogram["lag"], variogram["model"], label="model")
+    unit = variogram["lag"].attrs.get("units")
+    ax.set(xlabel=f"lag [{unit}]" if unit else "lag", ylabel="semivariance", title="Variogram")
+    ax.set(xlim=(0, None), ylim=(0, None))
+    ax.legend(fontsize="small")
 
 
 def _ellipse(ratio: float, angle: float) -> tuple[Array, Array]:

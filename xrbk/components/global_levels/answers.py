@@ -28,12 +28,13 @@ from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Maker, Source
 from xrbk.chain.answers import Answers
+from xrbk.components.global_levels.diagnose import warn_if_running_away
 from xrbk.components.global_levels.levels import Levels
 from xrbk.field.batch import POSITION, Batch
 from xrbk.field.covariance import Covariance
 from xrbk.field.grouped import Grouped
 from xrbk.field.likelihood import Solution
-from xrbk.field.outputs import Draws, Field
+from xrbk.field.outputs import Draws, Field, Request
 from xrbk.field.posterior import Posterior
 from xrbk.field.regions import (
     RegionalMeans,
@@ -78,6 +79,10 @@ class GlobalAnswers(Answers):
     ) -> list[list[TaskRef]]:
         positions = range(self.levels.slices.count)
         return [[field_task(self.levels, graph, position)] for position in positions]
+
+    def maps(self, request: Request, predictive: Predictive, dtype: DTypeLike) -> da.Array:
+        warn_if_running_away(self.levels, self.query)
+        return super().maps(request, predictive, dtype)
 
     def for_residuals(self, data: Source) -> tuple[Answers, Source]:
         if self.levels.basis.across:
@@ -238,4 +243,4 @@ def _sum_predictions(batch: Batch, field: Field | None) -> Grouped:
         return sum_unfitted(batch)
     cells = labelled_cells(batch)
     normal = field.normal(cells)
-    return sum_fitted(field, cells, normal, normal.factor)
+    return sum_fitted(field, cells, normal, normal.global_error_factor)

@@ -7,8 +7,8 @@ There are two exceptions, and for each this module takes the place of both steps
 
        V = σδ² / weights + error²
 
-   The fine-scale variance σδ² is unknown and changes the shape of V, so each trial value needs sums
-   of its own. The likelihood is maximised over K at each value, which gives its profile in σδ².
+   The fine-scale variance σδ² is unknown, and each trial value needs sums of its own. See
+   `fine_variance`.
 
 2. The estimator is one of the paper's that project the data with the unweighted S'S: the method of
    moments, or the reduced likelihood where weights or errors vary.
@@ -22,7 +22,6 @@ from functools import partial
 
 import numpy as np
 
-from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.progress import optimising
@@ -33,18 +32,17 @@ from xrbk.components.global_levels.estimate import (
     example_slices,
     pooled_if_correlated,
 )
+from xrbk.components.global_levels.fine_variance import ProfileLikelihood
 from xrbk.components.global_levels.reduce import check_data, reduce, reduce_variants
 from xrbk.components.global_levels.statistics import Reduction
 from xrbk.components.global_levels.survey import read_error_sizes
 from xrbk.estimators import two_part_noise
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.estimators.estimate import Estimate
-from xrbk.estimators.estimator import Estimator
 from xrbk.field.batch import Batch, X, Y
 from xrbk.field.checks import ValueSummary
 from xrbk.field.covariance import Covariance
 from xrbk.field.likelihood import ScaleBounds
-from xrbk.field.priors import STRETCH, VARIANCE
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
 from xrbk.linalg.threads import use_cores
@@ -139,33 +137,33 @@ def _estimate_two_part_noise(
     with use_cores(), optimising(settings.progress) as report:
         quiet = replace(settings, progress=False)  # the passes share this line of progress
         estimator = estimator_on(chosen, settings, report)
-        profile = _ProfileLikelihood(observations, chosen, quiet, estimator)
-        free_scale = profile.begin(sizes.typical)
+        search = _SearchByPasses(
+            observations, chosen, quiet, ProfileLikelihood(chosen.basis, estimator)
+        )
+        free_scale = search.begin(sizes.typical)
         fine_variance, reduction, converged = two_part_noise.search(
-            sizes, free_scale, profile.reduce, profile.deviance, settings.rough
+            sizes, free_scale, search.reduce, search.deviance, settings.rough
         )
     if not isinstance(reduction, Reduction):
         # The search has summed only the example slices.
         at_best = observations.with_fine_variance(fine_variance)
         reduction = reduce(at_best, chosen, settings, already_warned=True)
-    estimated = profile.estimates[fine_variance]
+    estimated = search.profile.estimates[fine_variance]
     estimated = estimated._replace(converged=converged and estimated.converged)
-    sums = reduction.sums.get(profile.examples or [0])
+    sums = reduction.sums.get(search.examples or [0])
     return reduction, pooled_if_correlated(reduction, estimated, settings, sums)
 
 
 @dataclass
-class _ProfileLikelihood:
-    """This is the likelihood as a function of σδ², maximised over K. It remembers its trials."""
+class _SearchByPasses:
+    """This makes the sums for each trial value of σδ² from the data, and asks the profile."""
 
     observations: Observations
     chosen: ChosenBasis
     settings: Settings
-    estimator: Estimator
-    start: Array | None = None  # the best parameters of K so far, from which each trial starts
+    profile: ProfileLikelihood
     already_warned: bool = False  # an earlier pass has given the warnings about the data
     examples: list[int] = field(default_factory=list)  # if there are many slices, those to sum
-    estimates: dict[float, Estimate] = field(default_factory=dict)  # by trial value of σδ²
 
     def begin(self, fine_variance: float) -> float:
         """Set the first start, and return the best σ² in σ²V for the V of this σδ².
@@ -184,13 +182,12 @@ class _ProfileLikelihood:
                 self.examples = examples
             sums = reduction.sums.get(examples)
             terms = reduction.spec.terms
-            estimated = self.estimator.run(reduction.basis, terms, sums, shape, ScaleBounds())
+            estimated = self.profile.estimator.run(
+                reduction.basis, terms, sums, shape, ScaleBounds()
+            )
             shape = estimated.shape
             scale = estimated.scale
-        if shape is not None:
-            # Its log variances are relative to σ², which is one from here on.
-            self.start = shape.copy()
-            self.start[:, VARIANCE] += np.log(scale)
+        self.profile.start_from(shape, scale)
         return scale
 
     def reduce(self, fine_variances: Sequence[float]) -> Sequence[Reduction | Sequence[Sums]]:
@@ -213,15 +210,7 @@ class _ProfileLikelihood:
         """Return the least -2ℓ over K at this σδ², from what `reduce` gave for it."""
         terms = self.observations.with_fine_variance(fine_variance).terms
         sums = reduced.sums.get() if isinstance(reduced, Reduction) else reduced
-        estimated = self.estimator.run(self.chosen.basis, terms, sums, self.start)
-        self.estimates[fine_variance] = estimated._replace(solution=None)
-        best = min(self.estimates.values(), key=lambda trial: trial.deviance)
-        self.start = best.shape
-        if self.start is not None:
-            # Deciding this anew for each value would put steps into the profile.
-            is_anisotropic = bool(self.start[:, STRETCH:].any())
-            self.estimator = replace(self.estimator, anisotropy=is_anisotropic)
-        return estimated.deviance
+        return self.profile.deviance(terms, sums)
 
 
 def _sums_of_variants(variants: Sequence[Terms], batch: Batch, basis: BasisFunctions) -> list[Sums]:

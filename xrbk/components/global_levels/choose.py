@@ -29,6 +29,12 @@ from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
 from xrbk.components.global_levels.extent import PlacesToCover, basis_of_params
+from xrbk.components.global_levels.stretching import (
+    stretch_for,
+    stretched_places,
+    stretched_sample,
+    with_stretch,
+)
 from xrbk.components.global_levels.survey import (
     SMALL_SAMPLE,
     SliceSample,
@@ -193,13 +199,39 @@ class _Chooser:
             terms = replace(terms, noise=replace(terms.noise, held=error_sizes.typical))
 
         if self.settings.basis is None:
-            chosen = self._automatic_basis(terms, summary.usable, sample)
+            chosen = self._basis_in_comparable_units(terms, summary.usable, sample)
         else:
             chosen = ChosenBasis(self.settings.basis, "the caller")
             if self.settings.detail:
                 chosen = self._with_layout(chosen, sample.batch, summary.usable)
         terms = _with_spline_knots(terms, chosen.basis.geometry, sample)
         return terms, chosen._replace(error_sizes=error_sizes)
+
+    def _basis_in_comparable_units(
+        self, terms: Terms, usable_count: int, sample: Sample
+    ) -> ChosenBasis:
+        """Choose a basis, on coordinates that have been stretched if they need it."""
+        settings = self.settings
+        is_free = not (self.spec.spherical or self.spec.frame.mapping or settings.footprint)
+        stretch = 1.0
+        if settings.params_basis:
+            stretch = settings.params_basis.geometry.stretch
+        elif is_free and not settings.detail:
+            stretch = stretch_for(sample)
+        if stretch == 1:
+            return self._automatic_basis(terms, usable_count, sample)
+
+        params_basis = with_stretch(settings.params_basis, 1.0) if settings.params_basis else None
+        # Tiles would be laid out in the stretched coordinates, so there are none.
+        settings = replace(settings, detail=False, params_basis=params_basis)
+        chooser = replace(
+            self, settings=settings, to_cover=stretched_places(self.to_cover, stretch)
+        )
+        chosen = _Chooser._automatic_basis(
+            chooser, terms, usable_count, stretched_sample(sample, stretch)
+        )
+        reason = f"{chosen.reason}, with {self.spec.frame.y} multiplied by {stretch:g}"
+        return chosen._replace(basis=with_stretch(chosen.basis, stretch), reason=reason)
 
     def _automatic_basis(self, terms: Terms, usable_count: int, sample: Sample) -> ChosenBasis:
         """Choose a basis from a sample of so many usable observations.
@@ -230,7 +262,8 @@ class _Chooser:
             return chosen
 
         chosen = self._basis_for_data(terms, sample, sites, count, extent)
-        return chosen._replace(automatic=True, repeats=merged is not None)
+        basis = replace(chosen.basis, automatic=True)
+        return chosen._replace(basis=basis, automatic=True, repeats=merged is not None)
 
     def _require_enough(self, count: int, distinct_count: int) -> None:
         """Refuse fewer than three observations, or any number at one place."""

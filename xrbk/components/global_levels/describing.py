@@ -11,6 +11,7 @@ from xrbk.chain.spec import ModelSpec
 from xrbk.components.global_levels.levels import Levels
 from xrbk.components.global_levels.statistics import Reduction
 from xrbk.field.covariance import Covariance
+from xrbk.field.variogram import VariogramSummary, summary_of
 
 
 def basis_rows(reduction: Reduction) -> Rows:
@@ -36,6 +37,7 @@ def covariance_rows(levels: Levels, spec: ModelSpec) -> Rows:
     covariance = levels.estimation.covariances[0]
     units = None if spec.terms.transform else spec.attrs.get("units")
     squared = f" ({units})²" if units else ""
+    rows.append(("variogram", _variogram_text(levels, squared)))
     for level, variance in enumerate(covariance.variances):
         shape = _shape_text(levels, covariance, level)
         rows.append((f"level {level}", f"variance {variance:.4g}{squared}{shape}"))
@@ -43,10 +45,39 @@ def covariance_rows(levels: Levels, spec: ModelSpec) -> Rows:
         rows.append(("pooling", "neighbouring observations are correlated, and count as fewer"))
     if covariance.local:
         rows.append(("variance", "local"))
+    if covariance.shared_variance:
+        shared = f"variance {covariance.shared_variance:.4g}{squared}"
+        rows.append(("shared", f"{shared}: the part of error= that neighbours have in common"))
     # Tiles explain some of what the global levels count as fine-scale variation.
     finest = covariance.stages[-1] if covariance.stages else covariance
     note = "; each slice rescales all variances" if covariance.rescale else ""
     return [*rows, ("fine scale", f"variance {finest.fine_variance:.4g}{squared}{note}")]
+
+
+def variogram_summary(levels: Levels) -> VariogramSummary:
+    """Return the nugget, sill and range, from lags up to half the diagonal of the data's box."""
+    covariance = levels.estimation.covariances[0]
+    noise = levels.spec.terms.noise
+    nugget = (covariance.stages[-1] if covariance.stages else covariance).fine_variance
+    stated_variance = noise.error**2
+    places = levels.basis.levels[int(np.argmin(levels.basis.spacings))].knots
+    # The sums of a batch would have to be made again, so its basis stands in for its data.
+    if levels.slices.count == 1:
+        sums = levels.reduction.sums.first
+        if sums.cells and len(sums.cells.weight) > 1:
+            places = sums.cells.centroids.T
+        if noise.mixed and sums.count:
+            stated_variance = math.exp(sums.log_variance / sums.count) - noise.held
+    nugget += max(stated_variance - covariance.shared_variance, 0.0)
+    return summary_of(levels.basis, covariance, nugget, math.hypot(*np.ptp(places, axis=0)) / 2)
+
+
+def _variogram_text(levels: Levels, squared_units: str) -> str:
+    """Give the nugget, the sill and the range."""
+    summary = variogram_summary(levels)
+    text = f"nugget {summary.nugget:.3g}, sill {summary.sill:.3g}{squared_units}, "
+    text += f"range {summary.range:.3g} {levels.spec.length_unit}".rstrip()
+    return f"{text}; still rising there" if summary.is_rising else text
 
 
 def _estimation_text(levels: Levels) -> str:

@@ -18,7 +18,9 @@ from xrbk._support import warn
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
+from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
+from xrbk.components.global_levels.levels import Levels
 from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.pooling import CORRELATED
 from xrbk.field.batch import VALUE, Batch, X, Y
@@ -36,6 +38,13 @@ class _Candidate(NamedTuple):
     value: float
     x: float
     y: float
+
+
+# A map is probed at so many places, and runs away if it leaves the data's range by so many times
+# that range. Both were set by judgement.
+_PROBES = 2000
+_RUNS_AWAY = 1.0
+_ROUNDING = 1e-9  # data with a smaller relative range are constant
 
 
 def warn_of_harm(
@@ -111,3 +120,37 @@ def _candidate_near(outliers: Outliers, basis: BasisFunctions, batch: Batch) -> 
     signed_values = np.where(is_near, outliers.sign * batch[VALUE], -np.inf)
     row = np.argmax(signed_values)
     return (_Candidate(signed_values[row], batch[VALUE][row], batch[X][row], batch[Y][row]),)
+
+
+def warn_if_running_away(levels: Levels, query: Query) -> None:
+    """Warn if a textbook model's map goes far beyond the data's range at this target.
+
+    Only what is in memory is looked at: a single field, and coordinates that are not lazy.
+    """
+    covariance = levels.estimation.covariances[0]
+    if covariance.tamed or levels.slices.count > 1 or query.allowed is not None:
+        return
+    source = query.target.source().only(X, Y)
+    posterior = levels.posteriors.first
+    if posterior is None or not all(
+        isinstance(axis, np.ndarray) for axis in source.arrays.values()
+    ):
+        return
+    index = levels.basis.index
+    residuals = CellResiduals.of(index, levels.reduction.sums.first, posterior, covariance.pooling)
+    x, y = np.broadcast_arrays(source.arrays[X], source.arrays[Y])
+    if residuals is None or not x.size:
+        return
+    probes = np.unravel_index(np.random.default_rng(0).integers(x.size, size=_PROBES), x.shape or 1)
+    x, y = (np.atleast_1d(axis)[probes].astype(float) for axis in (x, y))
+    points = index.group(*(source.convert(x, y) if source.convert else (x, y)))
+    average_covariates = np.repeat(posterior.shift[:, None], _PROBES, axis=1)
+    (field,) = posterior.evaluate(index, points, average_covariates, posterior.mean[None], False)
+    beyond = np.nan_to_num(residuals.beyond_data(field)).max()
+    if beyond > _RUNS_AWAY * residuals.range_of_data > _ROUNDING * abs(posterior.mean).max():
+        warn(
+            f"Away from its data, the map of {levels.spec.name!r} leaves their range by "
+            f"{beyond / residuals.range_of_data:.2g} times that range, since this model is exact "
+            "kriging on its basis. Pass max_distance= or where=, or fit with basis= left out, "
+            "which returns to the trend there."
+        )

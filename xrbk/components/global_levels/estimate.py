@@ -89,7 +89,9 @@ def _given_estimate(params: Covariance, reduction: Reduction, settings: Settings
     if settings.variance is not None:
         keeps_local_variance = settings.variance == "local"
     locality = params.locality if keeps_local_variance else None
-    covariance = replace(params, stages=(), locality=locality)  # the tiles add their own stages
+    shared = params.shared_variance if reduction.spec.error else 0.0
+    # The tiles add their own stages.
+    covariance = replace(params, stages=(), locality=locality, shared_variance=shared)
     return Estimate(covariance, converged=True, deviance=np.nan, scale=np.nan)
 
 
@@ -187,5 +189,5 @@ def _warn_if_too_little_noise(solution: Solution, terms: Terms) -> None:
         warn(
             f"The residuals have {variance_ratio:.2g} times the variance that error= and "
             f"fine_variance={terms.noise.held:g} allow, so the standard errors are too small. "
-            "Call ds.rbk.fit() to estimate fine_variance, and pass that to reduce."
+            "Reduce again without fine_variance=, and the fit will estimate it."
         )

@@ -9,7 +9,7 @@ Arrays of *places* have the shape (place, 2), and hold x and y in the data's coo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -99,6 +99,7 @@ def basis_of_params(
     _, is_covered = basis.index.design(*probes.T)
     if not basis.on_lattices or (is_covered.all() and not is_box):
         return basis
-    return BasisFunctions.over(
+    wider = BasisFunctions.over(
         region, min(basis.spacings), len(basis.spacings), basis.bandwidth, basis.normalize
     )
+    return replace(wider, automatic=basis.automatic)

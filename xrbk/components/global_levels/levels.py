@@ -81,13 +81,18 @@ class Levels:
     @cached_property
     def token(self) -> str:
         """A name for all that bears on a prediction, from which dask's keys are made."""
-        stages = [covariance.stages for covariance in self.estimation.covariances]
+        stages = [
+            (covariance.stages, covariance.shared_variance)
+            for covariance in self.estimation.covariances
+        ]
         beyond_posterior = repr((stages, self.estimation.bounds))
         if self.posteriors.token:
             return tokenize(self.posteriors.token, beyond_posterior)
         # A single posterior is in memory, and is named by its content.
         posterior = self.posteriors.first
-        arrays = () if posterior is None else vars(posterior).values()
+        fields = {} if posterior is None else dict(vars(posterior))
+        far = fields.pop("far", None) or ()
+        arrays = [*fields.values(), *far]
         content = digest(*(np.asarray(array, float) for array in arrays))
         return tokenize(content, self.basis.token, repr(self.spec.terms), beyond_posterior)
 

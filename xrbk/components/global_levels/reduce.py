@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from operator import add
 from typing import NamedTuple
@@ -32,6 +33,7 @@ from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.field.batch import Batch
 from xrbk.field.checks import ValueSummary
+from xrbk.field.error_classes import ErrorClasses
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
@@ -69,6 +71,31 @@ def reduce(
     return _reduce_lazily(observations, chosen, settings, already_warned)
 
 
+def reduce_by_error(
+    observations: Observations, chosen: ChosenBasis, settings: Settings
+) -> Reduction:
+    """Reduce data with known errors to their sums at σδ² = 0, and to sums by class of error."""
+    if observations.slices.count > 1:
+        reduction = _reduce_lazily(observations, chosen, settings, already_warned=False)
+        assert reduction.source
+        graph = Graph(tokenize(reduction.token, "by error"))
+        sum_classes = partial(ErrorClasses.of, reduction.spec.terms)
+        tasks = reduction.source.scan(graph, sum_classes, chosen.basis)
+        return replace(reduction, by_error=PerSlice.lazy(graph, tasks))
+    summary, sums, classes = observations.source.total(
+        partial(_with_error_classes, observations.terms),
+        chosen.basis,
+        label=settings.label("Reading"),
+    )
+    reduction = reduction_of(observations, chosen, summary, sums, settings)
+    return replace(reduction, by_error=PerSlice([classes]))
+
+
+def _with_error_classes(terms: Terms, batch: Batch, basis: BasisFunctions) -> list[object]:
+    """Return a batch's summary, its sums, and its sums by class of error."""
+    return [*_summary_and_sums([terms], batch, basis), ErrorClasses.of(terms, batch, basis)]
+
+
 def _reduce_lazily(
     observations: Observations, chosen: ChosenBasis, settings: Settings, already_warned: bool
 ) -> Reduction:
@@ -77,7 +104,7 @@ def _reduce_lazily(
     observations = observations.with_terms(lenient=bool(observations.terms.covariates))
     source, digests = _digest_slices(observations, chosen.basis, settings)
     counts = SliceCounts(
-        rows=np.array([digest.summary.rows for digest in digests]),
+        rows=np.array([digest.summary.rows for digest in digests]) - observations.padding,
         usable=np.array([digest.summary.usable for digest in digests]),
         used=np.array([digest.used for digest in digests]),
         fittable=np.array([digest.fittable for digest in digests]),
@@ -125,7 +152,9 @@ def _digest(terms: Terms, total: tuple[ValueSummary, Sums], basis: BasisFunction
     except NotEnoughData:
         return _SliceDigest(summary, sums.count, False, False, 0.0)
     has_intercept = terms.trend is not None
-    has_all_terms = system.trend_terms == len(terms.names(basis.geometry)) + has_intercept
+    indicator_count = sum(len(classes.column_names) for classes in terms.classes)
+    term_count = len(terms.names(basis.geometry)) + has_intercept
+    has_all_terms = system.trend_terms >= term_count - indicator_count
     cell_means = sums.cells.columns[-1] if sums.cells else np.zeros(1)
     bulk_range = np.ptp(np.quantile(cell_means, _BULK_QUANTILES))
     range_ratio = float(np.ptp(cell_means) / bulk_range) if bulk_range else 0.0

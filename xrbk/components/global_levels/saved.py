@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from xrbk._support import Array
+from xrbk._support import Array, Attrs
 from xrbk.basis.functions import BasisFunctions
 from xrbk.blocks.graph import compute
 from xrbk.blocks.per_slice import PerSlice
@@ -24,6 +24,8 @@ from xrbk.components.global_levels.solve import lazy_posteriors
 from xrbk.components.global_levels.statistics import Reduction
 from xrbk.estimators.automatic_basis import ChosenBasis
 from xrbk.field.cell_means import CellMeans
+from xrbk.field.error_classes import ErrorClass, ErrorClasses
+from xrbk.field.far_field import FarField
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 from xrbk.field.transforms import UNBOUNDED
@@ -42,6 +44,13 @@ def put_reduction(writer: Writer, reduction: Reduction) -> None:
     """Save the basis and each slice's sums."""
     _put_chosen_basis(writer, reduction.chosen)
     _put_slices(writer, reduction, PerSlice([None] * reduction.slices.count))
+    if reduction.by_error:
+        writer.content["by_error"] = [
+            _put_error_classes(
+                writer, position, reduction.by_error.get([position])[0], reduction.basis
+            )
+            for position in range(reduction.slices.count)
+        ]
 
 
 def put_levels(writer: Writer, levels: Levels, of_anomalies: bool) -> None:
@@ -70,7 +79,11 @@ def get_reduction(
         sums = lazy_sums(source, spec.terms, chosen.basis)
     else:
         sums = _for_each_slice(_get_sums, reader, chosen.basis, slices)
-    return Reduction(spec, chosen, slices, sums, counts, (address(reader.store),), source=source)
+    by_error = None
+    if "by_error" in reader.content:
+        by_error = _for_each_slice(_get_error_classes, reader, chosen.basis, slices)
+    origins = (address(reader.store),)
+    return Reduction(spec, chosen, slices, sums, counts, origins, source=source, by_error=by_error)
 
 
 def get_levels(reader: Reader, fit: Fit) -> Levels:
@@ -172,10 +185,12 @@ def _put_slices(
             _put_slice(writer, position, sums.complete(index), posterior)
 
 
-def _put_slice(writer: Writer, position: int, sums: Sums, posterior: Posterior | None) -> None:
-    """Save one slice's sums, and its posterior if it has one."""
-    folder = f"sums_{position}"
-    numbers = {"count": int(sums.count), "log_variance": float(sums.log_variance)}
+def _put_sums(writer: Writer, folder: str, sums: Sums) -> dict[str, object]:
+    """Save sums that have a row for every knot, and return their numbers for the description."""
+    numbers: dict[str, object] = {
+        "count": int(sums.count),
+        "log_variance": float(sums.log_variance),
+    }
     writer.put(f"{folder}/gram", sums.gram)
     writer.put(f"{folder}/cross", sums.cross)
     writer.put(f"{folder}/inner", sums.inner)
@@ -183,6 +198,32 @@ def _put_slice(writer: Writer, position: int, sums: Sums, posterior: Posterior |
     if sums.cells:
         writer.put(f"{folder}/cells", sums.cells.totals)
         writer.put(f"{folder}/cells_shift", sums.cells.shift)
+    return numbers
+
+
+def _put_error_classes(
+    writer: Writer, position: int, classes: ErrorClasses, basis: BasisFunctions
+) -> list[Attrs]:
+    """Save one slice's sums by class of error, and return the description of each class."""
+    descriptions: list[Attrs] = []
+    for number, (exponent, members) in enumerate(classes.by_exponent.items()):
+        numbers = _put_sums(writer, f"sums_{position}_{number}", members.sums.complete(basis.index))
+        descriptions.append(numbers | {"exponent": exponent, "total_ratio": members.total_ratio})
+    return descriptions
+
+
+def _get_error_classes(position: int, reader: Reader, basis: BasisFunctions) -> ErrorClasses:
+    """Read one slice's sums by class of error."""
+    classes = {}
+    for number, stored in enumerate(reader.content["by_error"][position]):
+        sums = _sums_in(f"sums_{position}_{number}", stored, reader, basis)
+        classes[stored["exponent"]] = ErrorClass(sums, stored["total_ratio"])
+    return ErrorClasses(classes)
+
+
+def _put_slice(writer: Writer, position: int, sums: Sums, posterior: Posterior | None) -> None:
+    """Save one slice's sums, and its posterior if it has one."""
+    numbers = _put_sums(writer, f"sums_{position}", sums)
     if posterior is not None:
         folder = f"posterior_{position}"
         if len(posterior.local_factor):
@@ -197,13 +238,24 @@ def _put_slice(writer: Writer, position: int, sums: Sums, posterior: Posterior |
             "log_likelihood": float(posterior.log_likelihood),
             "rescaled": float(posterior.rescaled),
         }
+        if posterior.far:
+            writer.put(f"{folder}/doubt", posterior.far.doubt)
+            writer.put(f"{folder}/tame_mean", posterior.far.mean)
+            numbers["far"] = {
+                "least_variance": float(posterior.far.least_variance),
+                "most_variance": float(posterior.far.most_variance),
+                "intercept_variance": float(posterior.far.intercept_variance),
+            }
     writer.content.setdefault("numbers", []).append(numbers)
 
 
 def _get_sums(position: int, reader: Reader, basis: BasisFunctions) -> Sums:
     """Read one slice's sums."""
-    folder = f"sums_{position}"
-    numbers = reader.content["numbers"][position]
+    return _sums_in(f"sums_{position}", reader.content["numbers"][position], reader, basis)
+
+
+def _sums_in(folder: str, numbers: Attrs, reader: Reader, basis: BasisFunctions) -> Sums:
+    """Read what `_put_sums` saved."""
     cells = None
     if f"{folder}/cells" in reader:
         totals = reader.get(f"{folder}/cells")
@@ -233,6 +285,15 @@ def _get_posterior(position: int, reader: Reader, basis: BasisFunctions) -> Post
         covariance, loadings = _split_off_trend(basis.index.pattern, covariance, with_trend)
     else:
         loadings = reader.get(f"{folder}/loadings")
+    far = None
+    if "far" in numbers:
+        far = FarField(
+            reader.get(f"{folder}/doubt"),
+            reader.get(f"{folder}/tame_mean"),
+            numbers["far"]["least_variance"],
+            numbers["far"]["most_variance"],
+            numbers["far"]["intercept_variance"],
+        )
     return Posterior(
         reader.get(f"{folder}/mean"),
         covariance,
@@ -243,6 +304,7 @@ def _get_posterior(position: int, reader: Reader, basis: BasisFunctions) -> Post
         numbers["log_likelihood"],
         numbers["rescaled"],
         reader.get(f"{folder}/local") if f"{folder}/local" in reader else np.empty(0),
+        far,
     )
 
 

@@ -35,7 +35,8 @@ from xrbk.estimators.estimator import Estimator, lacks_structure
 from xrbk.field.covariance import Covariance
 from xrbk.field.posterior import Posterior
 from xrbk.field.residuals import CellResiduals
-from xrbk.field.solving import as_used, posterior_at, with_local_factor
+from xrbk.field.shared_error import shared_variance
+from xrbk.field.solving import as_used, posterior_at, with_far_field, with_local_factor
 from xrbk.field.sums import Sums
 from xrbk.field.system import System
 from xrbk.field.terms import Terms
@@ -47,6 +48,9 @@ def solve(
 ) -> Levels:
     """Solve one field now, or several lazily. The ``source`` is read only to name an outlier."""
     settings = replace(settings, basis=reduction.basis)
+    # A basis that was built by hand, and the paper's priors, stay exactly the textbook model.
+    tamed = reduction.basis.automatic and estimated.covariance.prior == "markov"
+    estimated = estimated._replace(covariance=replace(estimated.covariance, tamed=tamed))
     with stage(settings.label("Solving")):
         if reduction.slices.count == 1:
             levels = _solve_one_field(reduction, estimated, settings, source)
@@ -75,6 +79,9 @@ def _solve_one_field(
             residuals = CellResiduals.of(reduction.basis.index, sums, posterior, covariance.pooling)
         covariance = _with_local_variance(covariance, residuals, reduction, settings)
         posterior = with_local_factor(posterior, residuals, covariance)
+        terms = reduction.spec.terms
+        posterior = with_far_field(posterior, residuals, reduction.basis, terms, covariance)
+        covariance = _with_shared_error(covariance, residuals, reduction, settings)
         warn_of_harm(residuals, reduction, settings, source)
 
     was_estimated = settings.params is None
@@ -113,7 +120,9 @@ def _system_and_posterior(
     sums = reduction.sums.first
     system = terms.system(basis, sums, covariance.pooling)  # it refuses too few observations
     with use_cores():
-        posterior = posterior_at(basis, terms, sums, replace(covariance, locality=None), restricted)
+        posterior = posterior_at(
+            basis, terms, sums, replace(covariance, locality=None, tamed=False), restricted
+        )
     assert posterior
     return system, posterior
 
@@ -135,6 +144,10 @@ def _solve_lazily(
             fullest = int(np.argmax(reduction.counts.used))
             residuals = _slice_residuals(reduction, fullest, shared, estimator)
             shared = _with_local_variance(shared, residuals, reduction, settings)
+        if _may_share_errors(reduction, settings):
+            fullest = int(np.argmax(reduction.counts.used))
+            residuals = _slice_residuals(reduction, fullest, shared, estimator)
+            shared = _with_shared_error(shared, residuals, reduction, settings)
         if settings.warn_of_outliers:
             for position in reduction.suspects:
                 residuals = _slice_residuals(reduction, position, shared, estimator)
@@ -203,9 +216,15 @@ def _estimate_alone(
     basis: BasisFunctions,
     sums: Sums,
 ) -> tuple[Covariance, bool]:
-    """Estimate one slice's covariance. Its pooling and its local variance stay the shared ones."""
+    """Estimate one slice's covariance. What an automatic model adds stays as it is shared."""
     estimated = estimator.run(basis, terms, [sums], start, pooling=shared.pooling)
-    return replace(estimated.covariance, locality=shared.locality), estimated.converged
+    covariance = replace(
+        estimated.covariance,
+        locality=shared.locality,
+        tamed=shared.tamed,
+        shared_variance=shared.shared_variance,
+    )
+    return covariance, estimated.converged
 
 
 def lazy_posteriors(
@@ -227,7 +246,7 @@ def _slice_residuals(
     basis = reduction.basis
     terms = reduction.spec.terms
     (sums,) = reduction.sums.get([position])
-    stationary = replace(covariance, locality=None)
+    stationary = replace(covariance, locality=None, tamed=False)
     posterior = posterior_at(basis, terms, sums, stationary, estimator.restricted)
     if posterior is None or terms.system(basis, sums).exact:
         return None
@@ -264,3 +283,22 @@ def _with_local_variance(
     if fits_better or is_requested:
         return replace(covariance, locality=locality)
     return covariance
+
+
+def _may_share_errors(reduction: Reduction, settings: Settings) -> bool:
+    """Return whether there is a stated error to hold against the data. ``params=`` settle that."""
+    return bool(reduction.spec.error) and settings.params is None
+
+
+def _with_shared_error(
+    covariance: Covariance,
+    residuals: CellResiduals | None,
+    reduction: Reduction,
+    settings: Settings,
+) -> Covariance:
+    """Return the covariance with the part of the stated error that the observations share."""
+    if residuals is None or not _may_share_errors(reduction, settings):
+        return covariance
+    return replace(
+        covariance, shared_variance=shared_variance(residuals, reduction.spec.terms.noise)
+    )

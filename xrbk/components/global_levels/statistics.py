@@ -8,19 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from dask.base import tokenize
 
 from xrbk.basis.functions import BasisFunctions
-from xrbk.blocks.graph import add
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.blocks.source import Source
 from xrbk.chain.fit import SliceCounts
 from xrbk.chain.spec import ModelSpec
 from xrbk.estimators.automatic_basis import ChosenBasis
+from xrbk.field.error_classes import ErrorClasses
 from xrbk.field.sums import Sums
-from xrbk.io.reading import crs, units
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved.container import digest
 
@@ -39,6 +38,8 @@ class Reduction:
     has_codes: bool = False  # some values look like codes for missing data
     source: Source | None = None  # the data, where the sums of all the slices are lazy
     files: tuple[str, ...] = ()  # the input files that lazy sums still have to read
+    # Where σδ² is left free, the sums by class of error. ``sums`` are then those at σδ² = 0.
+    by_error: PerSlice[ErrorClasses] | None = None
 
     @property
     def basis(self) -> BasisFunctions:
@@ -56,90 +57,40 @@ class Reduction:
     def token(self) -> str:
         """A name for the sums, from which dask's keys are made."""
         if self.sums.token:
-            return self.sums.token
+            return tokenize(self.sums.token, self.by_error is None)
         # The sums of a single field are in memory, and are named by their content.
         sums = self.sums.first.complete(self.basis.index)
         content = digest(sums.gram, sums.cross, sums.inner, sums.shift)
-        return tokenize(content, self.basis.token, repr(self.spec.terms))
+        return tokenize(content, self.basis.token, repr(self.spec.terms), self.by_error is None)
 
-    def __add__(self, other: Reduction) -> Reduction:
-        """Return the reduction of both sets of observations together, slice by slice."""
-        _require_same_model(self, other)
-        _require_same_units(self.spec, other.spec)
-        _require_same_slices(self.slices, other.slices)
-        pairs = zip(self.sums.items, other.sums.items, strict=True)
-        return replace(
-            self,
-            slices=self.slices.shared_with(other.slices),
-            chosen=self.chosen if self.chosen.automatic else other.chosen,
-            sums=PerSlice.call("xrbk-add", lambda: tokenize(self.token, other.token), add, pairs),
-            counts=SliceCounts(
-                rows=self.counts.rows + other.counts.rows,
-                usable=self.counts.usable + other.counts.usable,
-                used=self.counts.used + other.counts.used,
-                fittable=self.counts.fittable + other.counts.fittable,  # true if either is
-            ),
-            origins=self.origins + other.origins,
-            source=None,
-            files=self.files + other.files,
+    def at_fine_variance(self, fine_variance: float) -> Reduction:
+        """Return the reduction with σδ² fixed at this value, if it is still free."""
+        if self.by_error is None or not fine_variance:
+            return replace(self, by_error=None)
+        pairs = zip(self.by_error.items, self.sums.items, strict=True)
+        weigh = partial(_sums_at, fine_variance)
+        sums = PerSlice.call(
+            "xrbk-weigh", lambda: tokenize(self.token, fine_variance), weigh, pairs
         )
+        spec = replace(self.spec, terms=self.spec.terms.with_fine_variance(fine_variance))
+        return replace(self, spec=spec, sums=sums, by_error=None, source=None)
 
     def take(self, positions: Sequence[int], slices: Slices) -> Reduction:
         """Return the reduction of the slices at these positions, which ``slices`` label."""
         counts = self.counts.take(positions)
         sums = self.sums.take(positions)
-        return replace(self, slices=slices, sums=sums, counts=counts, suspects=(), source=None)
-
-
-def _model_traits(reduction: Reduction) -> dict[str, object]:
-    """Return what must be equal for sums to add, by the words that end the error if it is not."""
-    spec = reduction.spec
-    terms = spec.terms
-    return {
-        "bases; reduce both with one basis=": reduction.basis,
-        "cells; reduce both with one footprint= and spacing": reduction.basis.across,
-        "variables; rename one if they are the same quantity": spec.name,
-        "units; convert one": spec.attrs.get("units"),
-        "covariates; use the same ones, and give splines the same knots=": terms.covariates,
-        "trends; reduce both with one trend=": (terms.trend, terms.polish),
-        "transforms; reduce both with one transform=": terms.transform,
-        "time=; reduce both with one time= and step=": spec.time,
-        "noise; reduce both with one error= and fine_variance=": terms.noise,
-    }
-
-
-def _require_same_model(first: Reduction, second: Reduction) -> None:
-    """Refuse sums that were made with different S, X, y or V."""
-    second_traits = _model_traits(second)
-    for words, trait in _model_traits(first).items():
-        if trait != second_traits[words]:
-            raise ValueError(f"These statistics cannot be added: they have different {words}.")
-
-
-def _require_same_units(first: ModelSpec, second: ModelSpec) -> None:
-    """Refuse covariates or coordinates that would need converting from one to the other."""
-    for name, first_units in first.covariate_units.items():
-        second_units = second.covariate_units.get(name, first_units)
-        factor_and_offset = units.factor_and_offset(first_units, second_units)
-        if factor_and_offset != (1, 0):
-            raise ValueError(
-                f"These statistics cannot be added: {name!r} has other units in each. Convert one."
-            )
-    if first.frame.degrees != second.frame.degrees or crs.Conversion.of(
-        first.frame.mapping,
-        first.frame.working_units,
-        second.frame.mapping,
-        second.frame.working_units,
-    ):
-        raise ValueError(
-            "These statistics cannot be added: their CRS or units differ. Reproject one."
+        by_error = self.by_error.take(positions) if self.by_error else None
+        return replace(
+            self,
+            slices=slices,
+            sums=sums,
+            by_error=by_error,
+            counts=counts,
+            suspects=(),
+            source=None,
         )
 
 
-def _require_same_slices(first: Slices, second: Slices) -> None:
-    """Refuse slices that do not pair off one to one."""
-    if not first.matches(second):
-        raise ValueError(
-            f"These statistics cannot be added: their slices along {first.dims} and "
-            f"{second.dims} differ. To pool them, squeeze or stack those dims before reduce."
-        )
+def _sums_at(fine_variance: float, classes: ErrorClasses, at_zero: Sums) -> Sums:
+    """Return one slice's sums at this σδ². An empty slice's are the same at any."""
+    return classes.at(fine_variance) if at_zero.count else at_zero

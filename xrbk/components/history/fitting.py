@@ -82,7 +82,11 @@ def fit_in_time(
 
 def fit_sums_in_time(reduction: Reduction, settings: Settings) -> Fit:
     """Make the same fit from sums alone. They hold no places, so the history has no detail."""
-    first_fit = as_fit(fit_reduction(reduction, _for_first_fit(settings)))
+    if settings.params:
+        reduction = reduction.at_fine_variance(settings.params.fine_variance)
+    first_levels = fit_reduction(reduction, _for_first_fit(settings))
+    reduction = first_levels.reduction  # in which any free σδ² has now been fixed
+    first_fit = as_fit(first_levels)
     state = fit_temporal_model(first_fit, None, settings, None)
 
     graph = Graph(tokenize(reduction.token, state.token))

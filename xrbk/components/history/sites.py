@@ -54,4 +54,7 @@ def by_site(observations: Observations, settings: Settings) -> Observations:
         at_fixed_places = read(split, var, settings)
 
     values = np.where(stood_there, source.arrays[VALUE][..., site_station], np.nan)
-    return replace(at_fixed_places.with_values(values), origins=observations.origins)
+    padding = len(sites) - station_count
+    return replace(
+        at_fixed_places.with_values(values), origins=observations.origins, padding=padding
+    )

@@ -103,21 +103,26 @@ def _krige_slice(
     index = basis.index
     posterior = posterior_at(basis, terms, sums, covariance, True)
     assert posterior
-    coarser_weights = posterior.mean.copy()
-    coarser_weights[span] = 0
+    far = posterior.far
+    weights = np.array([posterior.mean, far.mean if far else posterior.mean])
+    coarser_weights = weights.copy()
+    coarser_weights[:, span] = 0
     points = index.group(*index.geometry.coordinates(knots))
     # At their shift, the covariates add nothing.
     covariates = np.tile(shift, (len(knots), 1)).T.copy()
-    coarser, variance = posterior.evaluate(index, points, covariates, coarser_weights[None], True)
+    at_knots = posterior.evaluate(index, points, covariates, coarser_weights, True)
 
     # The outermost knots may lie beyond a coarser level, and then copy their nearest neighbour.
-    outside = np.isnan(coarser)
+    outside = np.isnan(at_knots[0])
     if outside.any():
         _, nearest = cKDTree(knots[~outside]).query(knots[outside])
-        coarser[outside] = coarser[~outside][nearest]
-        variance[outside] = variance[~outside][nearest]
+        at_knots[:, outside] = at_knots[:, ~outside][:, nearest]
 
-    values = coarser + posterior.mean[span]
+    values, tame_values = at_knots[:2] + weights[:, span]
+    variance = at_knots[2]
+    if far:
+        values += far.doubt * (tame_values - values)
+        variance = far.blended_variance(far.doubt, variance, posterior.fine_variance)
     variance = variance_factor * np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-100)
     slopes = posterior.mean[basis.rank + 1 :]
     return np.array([[np.append(values, slopes), np.append(variance, 0 * slopes)]])

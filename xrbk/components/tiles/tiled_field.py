@@ -79,16 +79,16 @@ class TiledField(Field):
         last = self.stages[-1]
         return replace(self.terms.noise, held=last.held), last.pooling, last.scale
 
-    def mean(self, batch: Batch) -> Array:
-        """Return the mean at the targets."""
-        mean = super().mean(batch)
+    def kriged_mean(self, batch: Batch) -> Array:
+        """Return the mean of the global levels and the tiles at the targets."""
+        mean = super().kriged_mean(batch)
         for points in self.atlas.locate(batch.embedded(self.basis.geometry), np.isfinite(mean)):
             mean[points.chosen] += points.share * self.cascade.mean(points)
         return mean
 
-    def normal(self, batch: Batch, parts: bool = False) -> Normal:
-        """Return the predictive distribution, with the mean split by level if ``parts``."""
-        normal, _, _ = self.predict_with_loadings(batch, parts)
+    def kriged(self, batch: Batch, parts: bool = False) -> Normal:
+        """Return the distribution of the global levels and the tiles together."""
+        normal, _, _ = self._kriged_with_loadings(batch, parts)
         return normal
 
     def simulate_errors(self, batch: Batch, weights: Array) -> tuple[Normal, Array]:
@@ -110,7 +110,20 @@ class TiledField(Field):
 
         The second result is w₀ at each target, and the third has each stage's wₛ on each chart.
         """
-        global_part = super().normal(batch, parts)
+        kriged, global_weight, loadings = self._kriged_with_loadings(batch, parts)
+        normal = self.adjusted(batch, kriged)
+        gain = normal.error_gain + np.zeros(batch.size)
+        loadings = [
+            loading._replace(weight=loading.weight * gain[loading.points.chosen])
+            for loading in loadings
+        ]
+        return normal, global_weight * gain, loadings
+
+    def _kriged_with_loadings(
+        self, batch: Batch, parts: bool
+    ) -> tuple[Normal, Array, list[Loading]]:
+        """Return the same three results, before any far field."""
+        global_part = super().kriged(batch, parts)
         global_factor = global_part.factor + np.zeros(batch.size)
         mean = global_part.mean
         # These are summed over the charts. They start at zero, or at NaN outside the basis.
@@ -148,7 +161,7 @@ class TiledField(Field):
             fine_variance=self.stages[-1].fine_variance * local_factor**2,
             factor=local_factor,
             levels=np.vstack([global_part.levels, level_means]),
-            leverage=last_variance,
+            relative_variance=last_variance,
         )
         return normal, global_weight, loadings
 

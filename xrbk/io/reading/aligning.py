@@ -21,7 +21,9 @@ from xrbk._support import Array, Labelled
 from xrbk.blocks.source import Chunks, Converter, Source
 from xrbk.field.batch import X, Y
 from xrbk.field.checks import require_degrees
+from xrbk.field.classes import Classes
 from xrbk.io.reading import crs, units
+from xrbk.io.reading.classes import codes_of
 from xrbk.io.reading.conventions import as_dataset, is_time, without_repeats
 from xrbk.io.reading.coordinates import Frame, target_frame
 from xrbk.io.reading.variables import numeric
@@ -224,26 +226,29 @@ class Target:
         target: Labelled,
         model: Frame,
         spherical: bool,
-        covariates: Mapping[str, str | None],
+        covariates: Mapping[str, Classes | str | None],
         slices: Slices,
         time: str | None = None,
     ) -> Target:
         """Read a target for a model with this frame and these slices.
 
-        ``covariates`` gives the model's units for each covariate's name. ``time`` names a batch
-        dim along which the target's places may move.
+        ``covariates`` gives the model's classes or units for each covariate. ``time`` names a
+        batch dim along which the target's places may move.
         """
         data = as_dataset(target, "target")
         frame, convert = target_frame(data, model)
         data = without_repeats(data, frame, slices.dims)
         variables = coordinates(data, frame, spherical and frame.degrees)
         dims = _spatial_dims(data, variables, slices, time)
-        for name, model_units in covariates.items():
-            covariate = numeric(data, name, "that covariate in the target")
-            variables[name] = units.converted(
-                covariate, covariate.attrs.get("units"), model_units, f"The target's {name!r}"
-            )
-            for dim in set(covariate.dims) - set(dims):
+        for name, kind in covariates.items():
+            if isinstance(kind, Classes):
+                variables[name] = codes_of(data, kind, refuse_unseen=True)
+            else:
+                covariate = numeric(data, name, "that covariate in the target")
+                variables[name] = units.converted(
+                    covariate, covariate.attrs.get("units"), kind, f"The target's {name!r}"
+                )
+            for dim in set(variables[name].dims) - set(dims):
                 _require_models_batch_dim(name, dim, data, slices)
         return cls(data, frame, dims, variables, slices, convert)
 

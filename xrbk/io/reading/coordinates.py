@@ -155,6 +155,8 @@ def frames_of(data: xr.Dataset, var: Hashable | None, preferred: Sequence[str] =
     frames = [_named_frame(data, var, *names) for names in (lon_lat, x_y) if names]
     if len(frames) == 2 and _is_georeferenced(frames[1]) and not frames[1].degrees:
         frames.reverse()
+    # A scalar longitude and latitude, such as a radar's site, cannot place values that x and y do.
+    frames.sort(key=lambda frame: data[frame.x].ndim + data[frame.y].ndim == 0)
     return frames
 
 

@@ -21,6 +21,7 @@ import pandas as pd
 import xarray as xr
 
 from xrbk._support import Array, positive, warn
+from xrbk.io.reading.variables import as_numpy_type
 
 STANDARD_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 # The kinds of time that are not dates. These words appear in messages and in saved models.
@@ -274,6 +275,8 @@ class Binned:
             if name not in columns or name == timing.name:
                 continue
             column = table.variables[name].to_base_variable()
+            if not isinstance(column.dtype, np.dtype):  # pandas' own types have only one dim
+                column = as_numpy_type(column)
             batch_sizes = {dim: size for dim, size in column.sizes.items() if dim not in sizes}
             batch_shape = tuple(batch_sizes.values())
             flat = column.set_dims(batch_sizes | sizes).data.reshape(*batch_shape, -1)
@@ -283,6 +286,13 @@ class Binned:
             dims = (*batch_sizes, timing.name, _ROW_DIM)
             data[name] = xr.Variable(dims, values, column.attrs, column.encoding)
         return cls(data, timing.name, sizes, cell_of_row)
+
+    @property
+    def padding(self) -> xr.Variable:
+        """The number of spare rows at each time."""
+        width = self.data.sizes[_ROW_DIM]
+        occupied = np.bincount(self.cell_of_row[self.cell_of_row >= 0] // width)
+        return xr.Variable([self.time_dim], width - occupied)
 
     def restore(self, variable: xr.Variable) -> xr.Variable:
         """Put a variable over (time, row) back into the table's own arrangement.

@@ -18,6 +18,7 @@ from xrbk._support import Array, Attrs, warn
 
 SCALING = ("scale_factor", "add_offset")
 PACKING = (*SCALING, "_FillValue", "missing_value", "_Unsigned")
+CATEGORICAL = "xrbk_categorical"  # an attribute, of a copy that has lost its pandas type
 # A variable in a file with more values than this is read in chunks. Set by judgement.
 _LOAD_AT_ONCE = 2**22
 # A sample takes up to so many values from each of so many chunks. Both were set by judgement.
@@ -74,18 +75,20 @@ def _numeric_variable(data: xr.Dataset, name: Hashable, use: str) -> xr.Variable
         )
     variable = data.variables[name].to_base_variable()
     if not isinstance(variable.dtype, np.dtype):
-        variable = _from_pandas(variable)
+        variable = as_numpy_type(variable)
     if variable.dtype.kind not in "fiub":
         raise ValueError(_not_numeric_message(name, variable))
     return variable
 
 
-def _from_pandas(variable: xr.Variable) -> xr.Variable:
+def as_numpy_type(variable: xr.Variable) -> xr.Variable:
     """Convert a variable that holds one of pandas' own types, such as nullable integers."""
     column: Any = variable.data
     if variable.dtype.kind in "fiub":
         return xr.Variable(variable.dims, column.to_numpy(float, na_value=np.nan), variable.attrs)
-    return xr.Variable(variable.dims, np.asarray(column, object), variable.attrs)
+    # The mark keeps a category of numbers from being taken for a measurement.
+    mark = {CATEGORICAL: 1} if variable.dtype.name == "category" else {}
+    return xr.Variable(variable.dims, np.asarray(column, object), variable.attrs | mark)
 
 
 def _not_numeric_message(name: Hashable, variable: xr.Variable) -> str:

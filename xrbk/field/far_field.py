@@ -1,0 +1,39 @@
+"""The far field: what an automatic model gives away from its data.
+
+The likelihood sees only how the data differ from each other. It may choose levels whose variance
+is a hundred times the data's, and those are right among the stations. Beyond them they swing
+freely. So the map there is blended with a second solve of the same sums, whose covariance is
+*tame*: about as rough as the fitted one, but with the data's own variance as its sill.
+
+With s the data's standard deviation about their least-squares trend, and d the *doubt* in [0, 1],
+
+    mean      = (1 - d) × the fitted mean + d × the tame mean
+    variance  = (1 - d) × the fitted variance + d × that variance clipped to about s²
+
+The doubt is set at the finest knots and interpolated. It is exactly zero among the data. It rises
+to one as the fitted error nears s, as the fitted map leaves the data's range, or as the distance
+to the data nears the size of the whole network. `taming` works it out.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xrbk._support import Array
+
+
+class FarField(NamedTuple):
+    """This is what prediction needs to blend one fitted field with its tame solve."""
+
+    doubt: Array  # (finest knots,)
+    mean: Array  # the tame solve's weights, laid out as those of a `Posterior`
+    least_variance: float  # of the error far from the data, with δ
+    most_variance: float  # the same, without δ
+    intercept_variance: float  # of the tame solve's estimate
+
+    def blended_variance(self, doubt: Array, smooth: Array, fine: Array | float) -> Array:
+        """Return the smooth field's error variance, given the fitted one's and that of δ."""
+        far_away = np.minimum(np.maximum(smooth, self.least_variance - fine), self.most_variance)
+        return smooth + doubt * (far_away - smooth)

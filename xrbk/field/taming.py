@@ -1,0 +1,149 @@
+"""This module finds where a fitted field is in doubt, and makes its tame solve. See `far_field`.
+
+The constants were chosen on five months of US station temperatures, with a fifth of the stations
+or all those near a coast or border held out. `benchmarks/coasts.py` scores other months.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from xrbk._support import Array
+from xrbk.field.covariance import Covariance, floats
+from xrbk.field.far_field import FarField
+from xrbk.field.likelihood import Solution
+from xrbk.field.posterior import mean_weights
+from xrbk.field.residuals import CellResiduals
+from xrbk.field.terms import Terms
+
+# The doubt rises from zero to one between each of these pairs.
+_ERROR_RAMP = (0.5, 1.0)  # the fitted error, in s
+_OVERSHOOT_RAMP = (0.1, 0.5)  # how far the map lies beyond the data's range, in s
+_DISTANCE_RAMP = (0.5, 1.5)  # from the data, in their root mean square distance from their centre
+
+_MOST_RANGE = 2.0  # of a tame level, in that same radius of the data
+_MOST_ANISOTROPY = 2.0
+_MOST_VARIANCE = 1.2  # of the error far away, in s². The excess is for the estimated trend.
+_MOST_SPREAD_OF_EXP = 2.0  # under a log, the far error in the data's units, over their own spread
+_CELLS_FOR_DISTANCES = 4000  # only distances as large as the network matter
+
+
+def far_field_of(
+    residuals: CellResiduals,
+    terms: Terms,
+    covariance: Covariance,
+    solve: Callable[[Covariance], Solution],
+) -> FarField | None:
+    """Return the far field of a fit with this ``covariance``, or None if nothing is in doubt.
+
+    ``solve`` solves the same sums with other parameters.
+    """
+    data_variance, field_variance = _variances_of_data(residuals, terms)
+    centroids = residuals.cells.centroids.T
+    centroids = centroids[:: len(centroids) // _CELLS_FOR_DISTANCES + 1]
+    radius = float(np.sqrt(centroids.var(axis=0).sum()))
+    if not (data_variance and radius):
+        return None
+    distance, _ = cKDTree(centroids).query(residuals.finest_knots)
+    doubt = np.maximum(
+        _ramp(distance / radius, _DISTANCE_RAMP), _doubt_in_fit(residuals, data_variance**0.5)
+    )
+    if not doubt.any():
+        return None
+
+    spacings = np.array(residuals.index.spacings)
+    solution = solve(_tame(covariance, spacings, data_variance, _MOST_RANGE * radius))
+    intercept_loadings = (solution.system.change[:-1, :-1] @ solution.trend_root)[0]
+    share = _share_that_survives_exp(residuals, data_variance) if terms.transform == "log" else 1
+    return FarField(
+        doubt,
+        mean_weights(solution),
+        least_variance=share * field_variance,
+        most_variance=share * _MOST_VARIANCE * data_variance,
+        intercept_variance=float(solution.scale * intercept_loadings @ intercept_loadings),
+    )
+
+
+def _variances_of_data(residuals: CellResiduals, terms: Terms) -> tuple[float, float]:
+    """Return s², and what it would be without measurement error and at a weight of one."""
+    system = terms.system_on(residuals.index, residuals.sums)
+    if system.exact:
+        return 0.0, 0.0
+    data_variance = system.residual_variance / system.mean_weight
+    noise_variance = residuals.posterior.scale / system.mean_weight
+    return data_variance, data_variance - noise_variance + residuals.posterior.fine_variance
+
+
+def _doubt_in_fit(residuals: CellResiduals, spread: float) -> Array:
+    """Return the doubt at the finest knots from the fit's error there, and from its overshoot."""
+    index = residuals.index
+    knots = residuals.finest_knots
+    # The trend's own uncertainty is left out, since it depends on covariates that knots lack.
+    posterior = replace(residuals.posterior, loadings=0 * residuals.posterior.loadings)
+    points = index.group(*index.geometry.coordinates(knots))
+    average_covariates = np.repeat(posterior.shift[:, None], len(knots), axis=1)
+    mean, variance = posterior.evaluate(
+        index, points, average_covariates, posterior.mean[None], variance=True
+    )
+
+    # Beside an observation, a peak that tops all the data may well be real.
+    finest = index.spans[int(np.argmin(index.spacings))]
+    has_no_data = residuals.sums.complete(index).cross[finest, 0] == 0
+    overshoot = residuals.beyond_data(mean) * has_no_data
+    doubt = np.maximum(
+        _ramp(np.sqrt(np.maximum(variance, 0)) / spread, _ERROR_RAMP),
+        _ramp(overshoot / spread, _OVERSHOOT_RAMP),
+    )
+    # The outermost knots may lie beyond a coarser level, where there is no fit.
+    return np.nan_to_num(doubt, nan=1.0)
+
+
+def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+    """Return zero below the first end and one above the second, with a smooth step between."""
+    share = np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
+    return share**2 * (3 - 2 * share)
+
+
+def _tame(covariance: Covariance, spacings: Array, sill: float, most_range: float) -> Covariance:
+    """Return parameters whose variances add up to the sill, with no range above ``most_range``.
+
+    Between near places, a level's semivariance is proportional to variance / range². So long
+    ranges are shortened with that ratio kept, until the variances fit under the sill.
+    """
+    fitted_ranges = np.array(covariance.ranges)
+    roughness = np.array(covariance.variances) / fitted_ranges**2
+    for longest in np.geomspace(most_range, spacings.min(), 60):
+        ranges = np.minimum(fitted_ranges, longest)
+        variances = roughness * ranges**2
+        if variances.sum() <= sill:
+            break
+    # What is missing from the sill goes to the coarsest level, at the longest range.
+    missing = max(sill - variances.sum(), 0)
+    coarsest = int(np.argmax(spacings))
+    variances[coarsest] += missing
+    ranges[coarsest] = np.sqrt(
+        variances[coarsest] / (roughness[coarsest] + missing / most_range**2)
+    )
+    return replace(
+        covariance,
+        variances=floats(variances * sill / variances.sum()),
+        ranges=floats(np.maximum(ranges, spacings)),
+        anisotropy=floats(np.clip(covariance.anisotropy, 1 / _MOST_ANISOTROPY, _MOST_ANISOTROPY)),
+    )
+
+
+def _share_that_survives_exp(residuals: CellResiduals, variance: float) -> float:
+    """Return the share of a variance of logs at which a lognormal is about as wide as the data.
+
+    A few values near zero widen the logs greatly, and a lognormal would mirror them as huge ones.
+    With the logs' mean μ and variance v, it has the variance exp(2μ + v)(exp(v) - 1).
+    """
+    logs = residuals.cells.columns[-1]
+    allowed = _MOST_SPREAD_OF_EXP**2 * np.exp(logs - logs.mean()).var()
+    most_variance = np.log((1 + np.sqrt(1 + 4 * allowed)) / 2)
+    # Means over cells vary less than single values, so their own variance is the yardstick.
+    return float(min(most_variance / max(min(logs.var(), variance), 1e-300), 1.0))

@@ -1,0 +1,131 @@
+"""This module limits a map by ``where=``, a mask, and ``max_distance=``, from the observations.
+
+The distance is to the observations themselves if they are at hand: in ``krige``, and in a model
+that was fitted to few enough to keep their places. A model from sums alone knows only which *cells*
+are occupied. Those are half a knot spacing wide, and the distance is then to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from xrbk._support import Array, Attrs, positive, warn
+from xrbk.basis.geometry import Geometry
+from xrbk.basis.regions import GLOBE
+from xrbk.blocks.graph import Graph
+from xrbk.blocks.nearness import near_observed, near_places
+from xrbk.chain.fit import Fit
+from xrbk.chain.observations import Observations
+from xrbk.chain.query import Query
+from xrbk.components.global_levels import levels_of
+from xrbk.field.batch import X, Y
+from xrbk.field.sums import Sums
+from xrbk.io.reading.aligning import on_cells
+from xrbk.io.storage.addresses import origins
+
+_CELL_WIDTH = 0.5  # in the finest level's spacings
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """These are the caller's limits on where to predict."""
+
+    where: xr.DataArray | Hashable = None  # a mask on the target, or its name there
+    max_distance: float | None = None  # in km on the sphere, and else in the coordinates' units
+
+    def __post_init__(self) -> None:
+        if self.max_distance is not None:
+            positive("max_distance", self.max_distance)
+
+    @property
+    def origins(self) -> tuple[str, ...]:
+        """The files and stores behind the mask."""
+        if not isinstance(self.where, xr.DataArray):
+            return ()
+        return origins(xr.Dataset({"mask": self.where.variable}))
+
+    def mask(self, query: Query) -> xr.Variable | None:
+        """Return ``where=`` as booleans on the target as it was given, after checking it."""
+        if self.where is None:
+            return None
+        target = query.table or query.target
+        where = self.where
+        if isinstance(where, str):
+            if where not in target.data:
+                raise ValueError(
+                    f"The target has no variable {where!r} for where=. Add it with assign(), or "
+                    "pass the mask itself."
+                )
+            where = target.data[where]
+        dims = (*target.slices.dims, *target.dims)
+        labels = target.data.assign_coords(target.slices.coords.coords)
+        return on_cells(where, "where", labels, dims).fillna(0) != 0
+
+    def limited(
+        self, fit: Fit, query: Query, observations: Observations | None
+    ) -> tuple[Query, Attrs]:
+        """Return the query for just the cells in reach, and any attributes that say how."""
+        # The rows of a table that is sorted by time are masked afterwards, in their own order.
+        allowed = None if query.binned else self.mask(query)
+        if self.max_distance is None:
+            return replace(query, allowed=allowed), {}
+        is_near, measured_to = _within(self.max_distance, fit, query, observations)
+        allowed = is_near if allowed is None else allowed & is_near
+        attrs = {"xrbk_max_distance": f"{self.max_distance:g}, measured to {measured_to}"}
+        return replace(query, allowed=allowed), attrs
+
+
+def _within(
+    distance: float, fit: Fit, query: Query, observations: Observations | None
+) -> tuple[xr.Variable, str]:
+    """Return the lazy mask of the cells within a distance, and say in words of what."""
+    target = query.target
+    source = target.source().only(X, Y)
+    geometry = GLOBE.geometry if fit.spec.spherical else Geometry()
+    # Each slice is measured to its own observations. Another time takes those of all.
+    groups: list[Sequence[int]] = [range(fit.slices.count)]
+    if not query.own_times or target.slices.matches(fit.slices):
+        groups = [[position] for position in range(fit.slices.count)]
+
+    measured_to = "the observations"
+    if fit.places:
+        graph = Graph(tokenize(fit.places, groups, source.token, distance))
+        places = [graph.share(np.vstack([fit.places[at] for at in group])) for group in groups]
+        is_near = near_places(graph, places, source, geometry, distance)
+    elif observations is not None:
+        is_near = near_observed(observations.source, groups, source, geometry, distance)
+    else:
+        levels = levels_of(fit)
+        width = _CELL_WIDTH * min(levels.basis.spacings)
+        measured_to = f"the model's occupied cells, which are about {width:.3g} wide"
+        if distance < 2 * width:
+            warn(
+                f"This model holds sums and not places, so max_distance={distance:g} is measured "
+                f"to {measured_to}. For an exact mask, pass max_distance= to krige."
+            )
+        graph = Graph(tokenize(levels.reduction.token, groups, source.token, distance))
+        sums = levels.reduction.sums.refer(graph)
+        occupied = partial(_occupied_cells, levels.basis.geometry)
+        places = [graph.add("xrbk-cells", occupied, *(sums[at] for at in g)) for g in groups]
+        # An observation may lie anywhere in its cell, and no place in its reach may be lost.
+        is_near = near_places(graph, places, source, geometry, distance + width)
+    return xr.Variable((*target.slices.dims, *target.dims), is_near), measured_to
+
+
+def _occupied_cells(geometry: Geometry, *slices: Sums) -> Array:
+    """Return x and y of the centroids of the cells that hold data, as (cell, 2)."""
+    centroids = []
+    for sums in slices:
+        if sums.cells is None:
+            raise ValueError(
+                "This model does not know where its data were, so it cannot take max_distance=. "
+                "Pass that to krige, or give a mask as where=."
+            )
+        centroids.append(sums.cells.centroids)
+    return np.column_stack(geometry.coordinates(np.hstack(centroids).T))
