@@ -297,7 +297,8 @@ def _refine(
     if not (has_close_pairs and is_held_back and is_affordable):
         return None
     finer_fit = windows.fit(finer, bandwidth, fit)
-    if finer_fit is None or not windows.prefers(finer_fit, fit):
+    # The range at its limit is evidence already, so any gain will do.
+    if finer_fit is None or finer_fit.deviance >= fit.deviance:
         return None
     return finer, finer_fit
 

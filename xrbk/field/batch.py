@@ -85,4 +85,10 @@ class Batch:
 
     def subset(self, chosen: Array) -> Batch:
         """Return a flat batch of the points that a mask or an array of indices selects."""
-        return Batch({name: self[name][chosen] for name in self.arrays})
+        # Places on the sphere are dear to work out, so any that are known go along.
+        places = {
+            geometry: (x[chosen], y[chosen], z[chosen])
+            for geometry, (x, y, z) in self._cartesian_cache.items()
+            if geometry.spherical
+        }
+        return Batch({name: self[name][chosen] for name in self.arrays}, _cartesian_cache=places)

@@ -49,17 +49,17 @@ class ErrorClasses:
     @classmethod
     def of(cls, terms: Terms, batch: Batch, basis: BasisFunctions) -> ErrorClasses:
         """Sum the usable observations of a batch, none of whose errors may be zero."""
-        batch = batch.subset(batch.usable)
         inverse_weight, error_variance = terms.noise.parts(batch)
-        ratio = error_variance / inverse_weight
+        with np.errstate(invalid="ignore"):
+            ratio = error_variance / inverse_weight
         _, exponents = np.frexp(ratio)
         by_weights_alone = replace(terms, noise=Noise())
         classes = {}
-        for exponent in np.unique(exponents).tolist():
-            is_member = exponents == exponent
-            sums = by_weights_alone.sums(basis, batch.subset(is_member))
+        for exponent in np.unique(exponents[batch.usable]).tolist():
+            members = np.flatnonzero(batch.usable & (exponents == exponent))
+            sums = by_weights_alone.sums(basis, batch.subset(members))
             if sums.count:  # which is of those that the basis reaches
-                classes[exponent] = ErrorClass(sums, sums.count * float(ratio[is_member].mean()))
+                classes[exponent] = ErrorClass(sums, sums.count * float(ratio[members].mean()))
         return cls(classes)
 
     def __add__(self, other: ErrorClasses) -> ErrorClasses:

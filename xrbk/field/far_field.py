@@ -29,6 +29,8 @@ class FarField(NamedTuple):
 
     doubt: Array  # (finest knots,)
     mean: Array  # the tame solve's weights, laid out as those of a `Posterior`
+    lowest: float  # the limits of its spatial part, which are just beyond the data's
+    highest: float
     least_variance: float  # of the error far from the data, with δ
     most_variance: float  # the same, without δ
     intercept_variance: float  # of the tame solve's estimate

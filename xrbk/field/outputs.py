@@ -143,7 +143,8 @@ class Field:
         weights[1] = far.mean
         weights[2, :rank] = far.mean[:rank]
         doubt, tame_mean, tame_spatial = self.evaluate(batch, weights, variance=False)
-        return doubt, tame_mean + self.terms.offset(batch), tame_spatial
+        limited = np.clip(tame_spatial, far.lowest, far.highest)
+        return doubt, tame_mean - tame_spatial + limited + self.terms.offset(batch), limited
 
     def _blended(self, batch: Batch, kriged: Normal, far: FarField) -> Normal:
         """Apply the equations of `far_field`."""

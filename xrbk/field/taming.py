@@ -23,10 +23,14 @@ from xrbk.field.terms import Terms
 # The doubt rises from zero to one between each of these pairs.
 _ERROR_RAMP = (0.5, 1.0)  # the fitted error, in s
 _OVERSHOOT_RAMP = (0.1, 0.5)  # how far the map lies beyond the data's range, in s
+_OVERSHOOT_BESIDE_DATA_RAMP = (0.15, 0.35)  # the same beside an observation, in that range
 _DISTANCE_RAMP = (0.5, 1.5)  # from the data, in their root mean square distance from their centre
 
 _MOST_RANGE = 2.0  # of a tame level, in that same radius of the data
 _MOST_ANISOTROPY = 2.0
+_LEAST_NUGGET = 0.02  # in s². Without one, smooth levels would overshoot to pass through the data.
+_MOST_INTERCEPT_SHIFT = 0.5  # from the data's mean, in s
+_MARGIN = 0.25  # by which the tame field may leave the data's range, in s
 _MOST_VARIANCE = 1.2  # of the error far away, in s². The excess is for the estimated trend.
 _MOST_SPREAD_OF_EXP = 2.0  # under a log, the far error in the data's units, over their own spread
 _CELLS_FOR_DISTANCES = 4000  # only distances as large as the network matter
@@ -50,22 +54,60 @@ def far_field_of(
         return None
     distance, _ = cKDTree(centroids).query(residuals.finest_knots)
     doubt = np.maximum(
-        _ramp(distance / radius, _DISTANCE_RAMP), _doubt_in_fit(residuals, data_variance**0.5)
+        _ramp(distance / radius, _DISTANCE_RAMP),
+        _doubt_in_fit(residuals, terms, data_variance**0.5),
     )
     if not doubt.any():
         return None
 
     spacings = np.array(residuals.index.spacings)
-    solution = solve(_tame(covariance, spacings, data_variance, _MOST_RANGE * radius))
+    tame = _tame(covariance, spacings, data_variance, _MOST_RANGE * radius)
+    if not terms.noise.mixed:
+        tame = replace(tame, fine_variance=max(tame.fine_variance, _LEAST_NUGGET * data_variance))
+    solution = solve(tame)
+    solution = _with_intercept_near_mean(solution, terms, data_variance**0.5)
+    weights = mean_weights(solution)
     intercept_loadings = (solution.system.change[:-1, :-1] @ solution.trend_root)[0]
-    share = _share_that_survives_exp(residuals, data_variance) if terms.transform == "log" else 1
+    lowest, highest = _limits_of_field(residuals, weights, data_variance**0.5)
+    share = 1.0
+    if terms.transform == "log":
+        share = _share_that_survives_exp(residuals, data_variance)
+        highest = max(highest - share * _MOST_VARIANCE * data_variance / 2, 0.0)
     return FarField(
         doubt,
-        mean_weights(solution),
+        weights,
+        lowest,
+        highest,
         least_variance=share * field_variance,
         most_variance=share * _MOST_VARIANCE * data_variance,
         intercept_variance=float(solution.scale * intercept_loadings @ intercept_loadings),
     )
+
+
+def _with_intercept_near_mean(solution: Solution, terms: Terms, spread: float) -> Solution:
+    """Return the solution for an intercept that is held near the data's mean.
+
+    Generalised least squares can put it anywhere, if the field is smooth and the data lopsided.
+    """
+    if terms.trend is None:
+        return solution
+    # The system's first column is the constant over √Σw, and its y has a mean of zero.
+    limit = _MOST_INTERCEPT_SHIFT * spread / abs(solution.system.change[0, 0])
+    trend = np.append(np.clip(solution.trend[0], -limit, limit), solution.trend[1:])
+    return replace(solution, trend=trend)
+
+
+def _limits_of_field(
+    residuals: CellResiduals, weights: Array, spread: float
+) -> tuple[float, float]:
+    """Return the least and the most that the tame solve's spatial part may be."""
+    intercept, *slopes = weights[residuals.index.pattern.size :]
+    *covariates, values = residuals.cells.columns
+    departures = values - intercept
+    for slope, covariate, shift in zip(slopes, covariates, residuals.posterior.shift, strict=True):
+        departures = departures - slope * (covariate - shift)
+    margin = _MARGIN * spread
+    return float(min(departures.min() - margin, 0)), float(max(departures.max() + margin, 0))
 
 
 def _variances_of_data(residuals: CellResiduals, terms: Terms) -> tuple[float, float]:
@@ -78,7 +120,7 @@ def _variances_of_data(residuals: CellResiduals, terms: Terms) -> tuple[float, f
     return data_variance, data_variance - noise_variance + residuals.posterior.fine_variance
 
 
-def _doubt_in_fit(residuals: CellResiduals, spread: float) -> Array:
+def _doubt_in_fit(residuals: CellResiduals, terms: Terms, spread: float) -> Array:
     """Return the doubt at the finest knots from the fit's error there, and from its overshoot."""
     index = residuals.index
     knots = residuals.finest_knots
@@ -90,14 +132,20 @@ def _doubt_in_fit(residuals: CellResiduals, spread: float) -> Array:
         index, points, average_covariates, posterior.mean[None], variance=True
     )
 
-    # Beside an observation, a peak that tops all the data may well be real.
+    # Beside an observation, a peak that tops all the data a little may well be real.
     finest = index.spans[int(np.argmin(index.spacings))]
     has_no_data = residuals.sums.complete(index).cross[finest, 0] == 0
-    overshoot = residuals.beyond_data(mean) * has_no_data
-    doubt = np.maximum(
+    overshoot = residuals.beyond_data(mean)
+    if terms.transform == "log":
+        # The map is then exp(mean + variance / 2), and it is that which must stay near the data.
+        with_errors = mean + (variance + posterior.fine_variance) / 2
+        overshoot = np.maximum(overshoot, residuals.beyond_data(with_errors))
+    reasons = [
         _ramp(np.sqrt(np.maximum(variance, 0)) / spread, _ERROR_RAMP),
-        _ramp(overshoot / spread, _OVERSHOOT_RAMP),
-    )
+        _ramp(has_no_data * overshoot / spread, _OVERSHOOT_RAMP),
+        _ramp(overshoot / max(residuals.range_of_data, spread), _OVERSHOOT_BESIDE_DATA_RAMP),
+    ]
+    doubt = np.max(reasons, axis=0)
     # The outermost knots may lie beyond a coarser level, where there is no fit.
     return np.nan_to_num(doubt, nan=1.0)
 

@@ -242,6 +242,8 @@ def _put_slice(writer: Writer, position: int, sums: Sums, posterior: Posterior |
             writer.put(f"{folder}/doubt", posterior.far.doubt)
             writer.put(f"{folder}/tame_mean", posterior.far.mean)
             numbers["far"] = {
+                "lowest": posterior.far.lowest,
+                "highest": posterior.far.highest,
                 "least_variance": float(posterior.far.least_variance),
                 "most_variance": float(posterior.far.most_variance),
                 "intercept_variance": float(posterior.far.intercept_variance),
@@ -290,6 +292,8 @@ def _get_posterior(position: int, reader: Reader, basis: BasisFunctions) -> Post
         far = FarField(
             reader.get(f"{folder}/doubt"),
             reader.get(f"{folder}/tame_mean"),
+            numbers["far"]["lowest"],
+            numbers["far"]["highest"],
             numbers["far"]["least_variance"],
             numbers["far"]["most_variance"],
             numbers["far"]["intercept_variance"],

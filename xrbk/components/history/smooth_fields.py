@@ -121,6 +121,8 @@ def _krige_slice(
     values, tame_values = at_knots[:2] + weights[:, span]
     variance = at_knots[2]
     if far:
+        intercept = far.mean[basis.rank]
+        tame_values = np.clip(tame_values, intercept + far.lowest, intercept + far.highest)
         values += far.doubt * (tame_values - values)
         variance = far.blended_variance(far.doubt, variance, posterior.fine_variance)
     variance = variance_factor * np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-100)
