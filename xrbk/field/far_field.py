@@ -31,11 +31,15 @@ class FarField(NamedTuple):
     mean: Array  # the tame solve's weights, laid out as those of a `Posterior`
     lowest: float  # the limits of its spatial part, which are just beyond the data's
     highest: float
-    least_variance: float  # of the error far from the data, with δ
-    most_variance: float  # the same, without δ
+    least_variance: float  # the limits of the error's variance far from the data, with δ
+    most_variance: float
     intercept_variance: float  # of the tame solve's estimate
 
-    def blended_variance(self, doubt: Array, smooth: Array, fine: Array | float) -> Array:
-        """Return the smooth field's error variance, given the fitted one's and that of δ."""
-        far_away = np.minimum(np.maximum(smooth, self.least_variance - fine), self.most_variance)
-        return smooth + doubt * (far_away - smooth)
+    def blended_variances(
+        self, doubt: Array, smooth: Array, fine: Array | float
+    ) -> tuple[Array, Array]:
+        """Return the variances of the smooth field's error and of δ, given the fitted ones."""
+        total = np.clip(smooth + fine, self.least_variance, self.most_variance)
+        # δ keeps its variance, unless that alone would take up the total.
+        far_fine = np.minimum(fine, total)
+        return smooth + doubt * (total - far_fine - smooth), fine + doubt * (far_fine - fine)

@@ -149,7 +149,9 @@ class Field:
     def _blended(self, batch: Batch, kriged: Normal, far: FarField) -> Normal:
         """Apply the equations of `far_field`."""
         doubt, tame_mean, tame_spatial = self._far_rows(batch, far)
-        variance = far.blended_variance(doubt, kriged.smooth_variance, kriged.fine_variance)
+        variance, fine_variance = far.blended_variances(
+            doubt, kriged.smooth_variance, kriged.fine_variance
+        )
         levels = (1 - doubt) * kriged.levels
         # The trend is reported with the tame intercept, so the first level takes the difference.
         intercept_change = self.posterior.mean[self.basis.rank] - far.mean[self.basis.rank]
@@ -157,6 +159,7 @@ class Field:
         return kriged._replace(
             mean=kriged.mean + doubt * (tame_mean - kriged.mean),
             smooth_variance=variance,
+            fine_variance=fine_variance,
             levels=levels,
             error_gain=np.sqrt(
                 np.maximum(variance, 0) / np.maximum(kriged.smooth_variance, 1e-300)

@@ -154,7 +154,7 @@ class CellResiduals:
         return variance_between / max(self.variance_within, 1e-300)
 
     @cached
-    def _detrended(self) -> Array:
+    def detrended(self) -> Array:
         """The cells' means, adjusted to the covariates' average values by the fitted slopes."""
         columns = self.cells.columns
         shift = self.posterior.shift
@@ -168,13 +168,13 @@ class CellResiduals:
 
     def beyond_data(self, field: Array) -> Array:
         """Return how far values of the field, at average covariates, lie outside the data's."""
-        observed = self._detrended
+        observed = self.detrended
         return np.maximum(np.maximum(field - observed.max(), observed.min() - field), 0)
 
     @property
     def range_of_data(self) -> float:
         """The range of the cells' means, at average covariates."""
-        return float(np.ptp(self._detrended))
+        return float(np.ptp(self.detrended))
 
     def overshoots(self) -> bool:
         """Say whether the field goes far beyond the data's range, inside their bounding box."""
@@ -189,7 +189,7 @@ class CellResiduals:
         (field,) = posterior.evaluate(
             index, points, average_covariates, posterior.mean[None], variance=False
         )
-        observed = self._detrended
+        observed = self.detrended
         midrange = (observed.max() + observed.min()) / 2
         return bool((abs(field - midrange) > _OVERSHOOT * np.ptp(observed)).any())
 
@@ -206,7 +206,7 @@ class CellResiduals:
             return None
 
         centroids = self.cells.centroids.T
-        outliers = suspects[_stand_out(centroids, self._detrended, suspects)]
+        outliers = suspects[_stand_out(centroids, self.detrended, suspects)]
         if not len(outliers) or np.sum(abs_z[outliers] ** 2) < _HARMFUL_SHARE * np.sum(abs_z**2):
             return None
         worst = outliers[0]

@@ -29,10 +29,10 @@ _DISTANCE_RAMP = (0.5, 1.5)  # from the data, in their root mean square distance
 _MOST_RANGE = 2.0  # of a tame level, in that same radius of the data
 _MOST_ANISOTROPY = 2.0
 _LEAST_NUGGET = 0.02  # in s². Without one, smooth levels would overshoot to pass through the data.
-_MOST_INTERCEPT_SHIFT = 0.5  # from the data's mean, in s
+_MOST_INTERCEPT_SHIFT = 0.3  # from the data's mean, in s
 _MARGIN = 0.25  # by which the tame field may leave the data's range, in s
 _MOST_VARIANCE = 1.2  # of the error far away, in s². The excess is for the estimated trend.
-_MOST_SPREAD_OF_EXP = 2.0  # under a log, the far error in the data's units, over their own spread
+_MOST_SPREAD_OF_EXP = 1.5  # under a log, the far error in the data's units, over their own spread
 _CELLS_FOR_DISTANCES = 4000  # only distances as large as the network matter
 
 
@@ -69,17 +69,17 @@ def far_field_of(
     weights = mean_weights(solution)
     intercept_loadings = (solution.system.change[:-1, :-1] @ solution.trend_root)[0]
     lowest, highest = _limits_of_field(residuals, weights, data_variance**0.5)
-    share = 1.0
+    most_variance = _MOST_VARIANCE * max(data_variance, field_variance)
     if terms.transform == "log":
-        share = _share_that_survives_exp(residuals, data_variance)
-        highest = max(highest - share * _MOST_VARIANCE * data_variance / 2, 0.0)
+        most_variance = min(most_variance, _most_variance_of_log(residuals, solution))
+        highest = max(highest - most_variance / 2, 0.0)
     return FarField(
         doubt,
         weights,
         lowest,
         highest,
-        least_variance=share * field_variance,
-        most_variance=share * _MOST_VARIANCE * data_variance,
+        least_variance=min(field_variance, most_variance),
+        most_variance=most_variance,
         intercept_variance=float(solution.scale * intercept_loadings @ intercept_loadings),
     )
 
@@ -136,15 +136,17 @@ def _doubt_in_fit(residuals: CellResiduals, terms: Terms, spread: float) -> Arra
     finest = index.spans[int(np.argmin(index.spacings))]
     has_no_data = residuals.sums.complete(index).cross[finest, 0] == 0
     overshoot = residuals.beyond_data(mean)
-    if terms.transform == "log":
-        # The map is then exp(mean + variance / 2), and it is that which must stay near the data.
-        with_errors = mean + (variance + posterior.fine_variance) / 2
-        overshoot = np.maximum(overshoot, residuals.beyond_data(with_errors))
     reasons = [
         _ramp(np.sqrt(np.maximum(variance, 0)) / spread, _ERROR_RAMP),
         _ramp(has_no_data * overshoot / spread, _OVERSHOOT_RAMP),
         _ramp(overshoot / max(residuals.range_of_data, spread), _OVERSHOOT_BESIDE_DATA_RAMP),
     ]
+    if terms.transform == "log":
+        # The map is then exp(mean + variance / 2), and it is that which must stay near the data.
+        factor = posterior.local_factor if len(posterior.local_factor) else 1.0
+        log_of_map = mean + factor**2 * (variance + posterior.fine_variance) / 2
+        above = log_of_map - residuals.detrended.max()
+        reasons.append(_ramp(above, _OVERSHOOT_BESIDE_DATA_RAMP))
     doubt = np.max(reasons, axis=0)
     # The outermost knots may lie beyond a coarser level, where there is no fit.
     return np.nan_to_num(doubt, nan=1.0)
@@ -184,14 +186,18 @@ def _tame(covariance: Covariance, spacings: Array, sill: float, most_range: floa
     )
 
 
-def _share_that_survives_exp(residuals: CellResiduals, variance: float) -> float:
-    """Return the share of a variance of logs at which a lognormal is about as wide as the data.
+def _most_variance_of_log(residuals: CellResiduals, solution: Solution) -> float:
+    """Return the variance of logs at which the far field's lognormal is about as wide as the data.
 
     A few values near zero widen the logs greatly, and a lognormal would mirror them as huge ones.
     With the logs' mean μ and variance v, it has the variance exp(2μ + v)(exp(v) - 1).
     """
+    sums = residuals.sums
     logs = residuals.cells.columns[-1]
-    allowed = _MOST_SPREAD_OF_EXP**2 * np.exp(logs - logs.mean()).var()
-    most_variance = np.log((1 + np.sqrt(1 + 4 * allowed)) / 2)
-    # Means over cells vary less than single values, so their own variance is the yardstick.
-    return float(min(most_variance / max(min(logs.var(), variance), 1e-300), 1.0))
+    mu = mean_weights(solution)[residuals.index.pattern.size]
+    # Means over cells vary less than single values, and this adds the difference back.
+    mean_log = sums.inner[0, -1] / sums.inner[0, 0]
+    within_cells = max(sums.inner[-1, -1] / sums.inner[0, 0] - mean_log**2 - logs.var(), 0)
+    relative = np.exp(logs - mu + within_cells / 2)
+    data_variance = np.mean(relative**2) * np.exp(within_cells) - relative.mean() ** 2
+    return float(np.log((1 + np.sqrt(1 + 4 * _MOST_SPREAD_OF_EXP**2 * data_variance)) / 2))

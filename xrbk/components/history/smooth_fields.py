@@ -124,7 +124,7 @@ def _krige_slice(
         intercept = far.mean[basis.rank]
         tame_values = np.clip(tame_values, intercept + far.lowest, intercept + far.highest)
         values += far.doubt * (tame_values - values)
-        variance = far.blended_variance(far.doubt, variance, posterior.fine_variance)
+        variance, _ = far.blended_variances(far.doubt, variance, posterior.fine_variance)
     variance = variance_factor * np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-100)
     slopes = posterior.mean[basis.rank + 1 :]
     return np.array([[np.append(values, slopes), np.append(variance, 0 * slopes)]])
