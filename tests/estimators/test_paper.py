@@ -233,7 +233,7 @@ def test_reduce_holds_the_fine_variance_and_fit_says_if_it_is_too_small():
     expected = design.T / (0.3 / data.w + data.e**2).values @ design
     np.testing.assert_allclose(stats.gram.data.todense(), expected, atol=1e-10)
     with pytest.warns(xrbk.XrbkWarning, match="standard errors are too small"):
-        data.rbk.reduce("t", basis=KNOTS, error="e").fit()
+        data.rbk.reduce("t", basis=KNOTS, error="e", fine_variance=0).fit()
 
 
 def test_an_error_above_the_noise_leaves_no_fine_variance():

@@ -18,7 +18,7 @@ so that isotropy is the point (0, 0) of the last two, where the angle has no mea
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +81,16 @@ class Covariance:
     def local(self) -> bool:
         """Whether any part of the model scales its standard error by the local roughness."""
         return any(stage.locality for stage in self.stages) or bool(self.locality)
+
+    def scaled(self, factor: float, with_fine_variance: bool) -> Covariance:
+        """Return the parameters with K, and perhaps σδ², multiplied by a factor."""
+        return replace(
+            self,
+            fine_variance=self.fine_variance * (factor if with_fine_variance else 1),
+            variances=floats(np.multiply(self.variances, factor)),
+            matrix=None if self.matrix is None else self.matrix * factor,
+            stages=self.scaled_stages(factor),
+        )
 
     def scaled_stages(self, factor: float) -> tuple[Stage, ...]:
         """Return the stages with all their variances multiplied by a factor."""

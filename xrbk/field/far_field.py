@@ -10,6 +10,8 @@ With s the data's standard deviation about their least-squares trend, and d the 
     mean      = (1 - d) × the fitted mean + d × the tame mean
     variance  = (1 - d) × the fitted variance + d × that variance clipped to about s²
 
+Where that raises the variance, d(2 - d) takes the place of d.
+
 The doubt is set at the finest knots and interpolated. It is exactly zero among the data. It rises
 to one as the fitted error nears s, as the fitted map leaves the data's range, or as the distance
 to the data nears the size of the whole network. `taming` works it out.
@@ -42,4 +44,6 @@ class FarField(NamedTuple):
         total = np.clip(smooth + fine, self.least_variance, self.most_variance)
         # δ keeps its variance, unless that alone would take up the total.
         far_fine = np.minimum(fine, total)
-        return smooth + doubt * (total - far_fine - smooth), fine + doubt * (far_fine - fine)
+        # An error that must grow does so early, since two solves that disagree are a sign of it.
+        share = np.where(total > smooth + fine, doubt * (2 - doubt), doubt)
+        return smooth + share * (total - far_fine - smooth), fine + share * (far_fine - fine)

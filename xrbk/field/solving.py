@@ -12,12 +12,11 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
 from scipy.optimize import minimize_scalar
 
 from xrbk.basis.functions import BasisFunctions
 from xrbk.field import dense
-from xrbk.field.covariance import Covariance, floats, to_shape
+from xrbk.field.covariance import Covariance, to_shape
 from xrbk.field.likelihood import ScaleBounds, Solution
 from xrbk.field.posterior import Posterior
 from xrbk.field.priors import precision
@@ -110,12 +109,5 @@ def as_used(parameters: Covariance, posterior: Posterior) -> Covariance:
     """Return the parameters that one field was solved with, that is with its rescaling applied."""
     if not parameters.rescale:
         return parameters
-    factor = posterior.rescaled
-    return replace(
-        parameters,
-        fine_variance=posterior.fine_variance,
-        variances=floats(np.multiply(parameters.variances, factor)),
-        matrix=None if parameters.matrix is None else parameters.matrix * factor,
-        rescale=False,
-        stages=parameters.scaled_stages(factor),
-    )
+    rescaled = parameters.scaled(posterior.rescaled, with_fine_variance=False)
+    return replace(rescaled, fine_variance=posterior.fine_variance, rescale=False)

@@ -137,9 +137,10 @@ class GlobalAnswers(Answers):
     def mean_tasks(self, graph: Graph, cells: Source, joint: bool) -> Iterator[TaskRef]:
         """Yield, for each slice, the task that gives its `RegionalMeans`."""
         levels = self.levels
-        # Without bounds or a local variance, a region's mean is linear in the weights. Its sums
-        # then need no fit, and slices with the same cells can share them.
-        linear = levels.predictive.normal and not levels.estimation.covariances[0].local
+        # Without bounds, a local variance or a far field, a region's mean is linear in the weights.
+        # Its sums then need no fit, and slices with the same cells can share them.
+        covariance = levels.estimation.covariances[0]
+        linear = levels.predictive.normal and not (covariance.local or covariance.tamed)
         linear_sums: list[TaskRef] = []
         if linear:
             distinct_slices = None if cells.varies else [0]

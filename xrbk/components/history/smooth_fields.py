@@ -72,7 +72,7 @@ def kriged_at_knots(
 ) -> da.Array:
     """Return, lazily, each slice's smooth field at the knots, or NaN where it is ``empty``.
 
-    A slice's error variances are multiplied by its entry of ``variance_factors``.
+    A slice's variances are multiplied by its entry of ``variance_factors``.
     """
     # All slices share one covariance, so that a slice of few observations cannot seem exact.
     covariance = replace(levels.estimation.covariances[0], rescale=False, locality=None)
@@ -101,6 +101,8 @@ def _krige_slice(
     """Return one slice's block, (1, 2, knot + covariate), from its sums."""
     span, knots = finest_level(basis)
     index = basis.index
+    # With errors for each observation, the sums hold σδ² fixed.
+    covariance = covariance.scaled(variance_factor, with_fine_variance=not terms.noise.mixed)
     posterior = posterior_at(basis, terms, sums, covariance, True)
     assert posterior
     far = posterior.far
@@ -125,7 +127,7 @@ def _krige_slice(
         tame_values = np.clip(tame_values, intercept + far.lowest, intercept + far.highest)
         values += far.doubt * (tame_values - values)
         variance, _ = far.blended_variances(far.doubt, variance, posterior.fine_variance)
-    variance = variance_factor * np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-100)
+    variance = np.maximum(variance, _LEAST_VARIANCE * variance.max() + 1e-100)
     slopes = posterior.mean[basis.rank + 1 :]
     return np.array([[np.append(values, slopes), np.append(variance, 0 * slopes)]])
 
