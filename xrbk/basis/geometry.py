@@ -26,7 +26,8 @@ class Geometry:
     spherical: bool = False
     centre: tuple[float, float] = (0.0, 0.0)  # longitude and latitude, in degrees
     dimensions: int = 2  # the slopes of a linear trend: 3 if the region wraps far around the sphere
-    stretch: float = 1.0  # on the plane, the factor that takes y to the units of x
+    # On the plane, a factor on y that makes a thin strip of data square. It is no change of units.
+    stretch: float = 1.0
 
     @property
     def name(self) -> str:

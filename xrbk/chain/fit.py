@@ -5,8 +5,8 @@
     y    = cells                                          where the values are means over cells
 
 g is the transform, δ the fine-scale variation and ε the measurement error. Any component may be
-absent. Each lives in a folder of `xrbk.components`, and the jobs reach it only through `Component`
-and `Answers`.
+absent. Each lives in a folder of `xrbk.components`, and answers through `Component` and
+`Answers`. Only the global levels are also used directly, by the jobs that need sums or a basis.
 
 The data may hold many *slices*: separate fields, such as days or bands. A slice's *position* is its
 index in C order over the dims that number them.

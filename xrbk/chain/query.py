@@ -75,7 +75,7 @@ class Query:
         return cls(spec, target, own_times=True, binned=binned, table=table)
 
     def only_gaps(self, observed: xr.Variable, allowed: xr.Variable | None) -> Query:
-        """Return the query for just the gaps of ``observed``, or those that are ``allowed``."""
+        """Return the query for just those gaps of ``observed`` that any mask has ``allowed``."""
         return replace(self, observed=observed, allowed=allowed)
 
     def source(self) -> Source:

@@ -1,1 +1,4 @@
-"""The optional parts of a fit, a folder each. They do not know of each other. Private."""
+"""These are the parts of a fit, in a folder each. All of it is private.
+
+`global_levels` and `grid` are the two engines. The others rest on those, and not on each other.
+"""

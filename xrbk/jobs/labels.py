@@ -1,4 +1,4 @@
-"""This module gives every job's results their coordinates and attributes.
+"""This module gives maps, draws, residuals and means their coordinates and attributes.
 
 A result has its target's coordinates, and attributes that record the model that made it.
 """

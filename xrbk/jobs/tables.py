@@ -1,7 +1,8 @@
 """This module labels a few of a fit's inner arrays, for the public properties that show them.
 
 They are ``Statistics.gram``, ``Statistics.moment`` and ``Model.coefficients``. S is the basis
-matrix, y the values, and V the diagonal matrix of the noise's relative variances.
+matrix, and V the diagonal matrix of the noise's relative variances. y is the values after any
+transform, less any median polish. With ``time=``, β is that of the anomalies.
 """
 
 from __future__ import annotations

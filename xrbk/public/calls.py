@@ -223,8 +223,9 @@ def fill(
 ) -> xr.Dataset:
     """Fill the gaps of ``var``, lazily or into ``store``. Takes the options of `fit`.
 
-    Observed values are kept, and their ``var_se`` is ``error=``: zero by default. With a store
-    the storage options of `Model.write` apply. ``var`` may be a list of variables.
+    Observed values are kept, and their ``var_se`` is ``error=``: zero by default. So are the
+    outliers that ``robust=`` leaves out of the fit. With a store the storage options of
+    `Model.write` apply. ``var`` may be a list of variables.
 
     Parameters
     ----------

@@ -64,8 +64,9 @@ class Statistics:
     The sums of a single field are in memory. Those of several slices are made from the input again
     whenever they are needed. Statistics from `save` and `load` need no input.
 
-    Below, S is the basis matrix and y holds the values. V is diag(1 / weights); where ``error=``
-    varies or comes with weights it is fine_variance / weights + error².
+    Below, S is the basis matrix, and y holds the values after any transform or median polish. V is
+    diag(1 / weights); where ``error=`` varies or comes with weights it is
+    fine_variance / weights + error².
     """
 
     _reduction: Reduction
@@ -104,6 +105,7 @@ class Statistics:
         """Fit a model from the sums alone. Takes the fit options of ``ds.rbk.fit``.
 
         A single field's data are not read again. With several slices, those that it needs are.
+        It adds no tiles, and no history of single places, so it can be coarser than ``ds.rbk.fit``.
         """
         refuse_unknown(options, FitOptions)
         return Model(fit_statistics(self._reduction, settings_of(options, progress)))
@@ -203,7 +205,10 @@ class Model:
 
     @property
     def coefficients(self) -> xr.Dataset:
-        """The trend's ``estimate`` and ``se`` along ``term``."""
+        """The trend's ``estimate`` and ``se`` along ``term``.
+
+        An automatic model's constant is the one that its map returns to, far from the data.
+        """
         return tables.coefficients(self._levels)
 
     def predict(

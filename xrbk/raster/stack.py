@@ -4,9 +4,11 @@ The value at the pixel s on the date t is taken as
 
     y(t, s) = m(t, s) + r(t, s).
 
-m is the *temporal prediction*: that date as the other dates predict it (see `other_dates`). The
-*residual* r is known at the date's observed pixels, and is interpolated into its gaps in space (see
-`pyramid`). That is kriging in time, followed by kriging of the residuals in space.
+m is the *temporal prediction* (see `other_dates`). A date's own pixels, if it has any, give its
+mean, and its detail comes from the other dates alone.
+
+The *residual* r is known at the date's observed pixels, and is interpolated into its gaps in space
+(see `pyramid`). That is kriging in time, followed by kriging of the residuals in space.
 
 There are several *candidates* for a date's fill: the above under different priors for r, and some
 simpler methods. A cross-validation on hidden pixels, the *rehearsal*, chooses a weighted blend.

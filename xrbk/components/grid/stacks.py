@@ -174,7 +174,6 @@ def _fill_window(
 
     if dates_with_gaps and series.scaling.scale:
         values = series.standardise(patch)
-        # This predicts every date from the other dates.
         stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
         for date in dates_with_gaps:
             residuals = stack.residuals(date)
