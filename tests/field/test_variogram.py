@@ -61,3 +61,12 @@ def test_with_tiles_and_for_a_batch():
     near = model.variogram(bands).isel(lag=slice(4))
     np.testing.assert_allclose(near.model, near.empirical, rtol=0.35)
     assert model.plot(bands).axes[-1].get_title() == "Variogram"
+
+
+def test_rejected_outliers_are_left_out_and_too_few_pairs_are_refused():
+    data = stations()
+    data.t[3] = 500
+    model = data.rbk.fit("t", basis=BASIS, robust=True)
+    assert model.variogram(data).empirical.max() < 10
+    with pytest.raises(ValueError, match="no two values near enough"):
+        model.variogram(data.isel(station=[0, 1]))

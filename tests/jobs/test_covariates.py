@@ -8,6 +8,8 @@ from helpers import FIXED, assert_same_maps, cells, counted, stations
 from scipy.interpolate import RegularGridInterpolator
 
 import xrbk
+from xrbk.jobs.sampled_covariates import with_covariates_of
+from xrbk.public.options import settings_of
 
 ROCKS, CODES = np.array(["clay", "gneiss", "lime"]), np.array([10, 20, 40])
 FLAGS = {"flag_values": [10, 20, 30, 40], "flag_meanings": "clay gneiss ice lime"}
@@ -127,3 +129,113 @@ def test_a_terrain_model_in_another_crs():
     data = xr.Dataset({"t": ("i", t)}, {"lon": ("i", lon), "lat": ("i", lat)})
     model = data.rbk.fit("t", covariates=["height"], domain=terrain)
     assert model.coefficients.estimate[1].item() == pytest.approx(0.01, rel=0.01)
+
+
+def fit_rock(data, **options):
+    return data.rbk.fit("t", covariates=["rock"], **FIXED, **options)
+
+
+def recoded(data):
+    """The same classes as flags, of which the first and the last have swapped their numbers."""
+    attrs = FLAGS | {"flag_meanings": "lime gneiss ice clay"}
+    return data.assign(rock=data.rock.where(data.rock == 20, 50 - data.rock).assign_attrs(attrs))
+
+
+@pytest.mark.parametrize("kind", ["flags", "text"])
+def test_a_targets_flags_go_by_their_meanings(kind):
+    model = fit_rock(rocky(kind))
+    target = recoded(with_rock(cells(), "flags"))
+    assert_same_maps(model.predict(target), model.predict(with_rock(cells(), kind)))
+
+
+@pytest.mark.parametrize("other", [recoded(rocky("flags")), rocky("text")])
+def test_classes_that_are_coded_differently_do_not_add(other):
+    options = {"covariates": ["rock"], "basis": FIXED["basis"]}
+    with pytest.raises(ValueError, match="coded differently"):
+        rocky("flags").rbk.reduce("t", **options) + other.rbk.reduce("t", **options)
+
+
+def test_awkward_labels_keep_their_classes_apart():
+    data = rocky("flags")
+    number = np.searchsorted(CODES, data.rock.values)
+    expected = fit_rock(data).coefficients.estimate
+    for column in [
+        (pd.Categorical(number + 11_000_010), {}),
+        (np.array([b"a", b"gr\xe8s", b"gr\xe9s"])[number], {}),
+        (number, {"flag_values": "0b, 1b, 2b", "flag_meanings": "clay spare spare"}),
+    ]:
+        found = fit_rock(data.assign(rock=("station", *column))).coefficients
+        assert len(set(found.term.values)) == 3
+        np.testing.assert_allclose(found.estimate, expected)
+
+
+def test_booleans_with_gaps():
+    data = rocky("indicators")
+    column = np.where(np.arange(300) < 9, None, data.a.values)
+    model = fit_rock(data.assign(rock=("station", column)))
+    by_hand = fit_rock(data.assign(rock=data.a).isel(station=slice(9, None)))
+    target = with_rock(cells(), "indicators").rename(a="rock")
+    assert_same_maps(model.predict(target), by_hand.predict(target))
+
+
+def test_flags_with_a_stray_code_warn():
+    data = rocky("flags")
+    data.rock[3] = 255
+    with pytest.warns(xrbk.XrbkWarning, match="255, which is not among its flag_values"):
+        fit_rock(data)
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"error": "e"}])
+def test_a_class_of_dropped_rows_alone_is_unseen(options):
+    data = rocky("text")
+    is_kept = data.rock != "lime"
+    model = fit_rock(data.assign(w=data.w * is_kept, e=data.e.where(is_kept)), **options)
+    with pytest.raises(ValueError, match="class 'lime'"):
+        model.predict(with_rock(cells(), "text"))
+
+
+@pytest.mark.parametrize("kind", ["text", "bytes", "flags"])
+def test_where_may_leave_out_an_unseen_class(kind):
+    data, target = rocky(kind), with_rock(cells(), kind)
+    unseen = data.rock.values[0]
+    data = data.isel(station=data.rock.values != unseen)
+    is_seen = target.rock != unseen
+    out = data.rbk.krige("t", target.chunk(x=4), covariates=["rock"], where=is_seen, **FIXED)
+    assert (out.t.notnull() == is_seen).all()
+
+
+@pytest.mark.parametrize("lon", [np.arange(0, 360, 10.0), np.arange(180, -181, -10.0)])
+def test_a_global_grid_is_interpolated_across_its_seam_and_despite_a_flag(lon):
+    lat = np.array([-10.0, 10])
+    height = np.sin(np.radians(lon)) + 0 * lat[:, None]
+    attrs = {"flag_values": [-999], "flag_meanings": "sea"}
+    terrain = xr.Dataset({"height": (("lat", "lon"), height, attrs)}, {"lon": lon, "lat": lat})
+    places = np.array([-7.0, -3, 2, 177, -177, 355])
+    data = xr.Dataset({"t": ("i", places)}, {"lon": ("i", places), "lat": ("i", places / 90)})
+    sampled = with_covariates_of(terrain, data, "t", settings_of({"covariates": ["height"]}, False))
+    np.testing.assert_allclose(sampled.height, np.sin(np.radians(places)), atol=1e-3)
+
+
+def test_sampling_in_cross_validation_and_along_a_dim_that_the_data_lack():
+    terrain = xrbk.grid(x=(-1, 13), y=(-1, 8), spacing=0.5)
+    terrain["height"] = np.sin(terrain.x * terrain.y)
+    data = stations().drop_vars("height")
+    assert data.rbk.cross_validate("t", covariates=["height"], domain=terrain, max_rank=60).rmse < 1
+    table = data.assign(day=("station", np.arange(300) % 2))
+    with pytest.raises(ValueError, match="varies along 'day', which is not a dim of the data"):
+        table.rbk.krige(
+            "t", terrain.expand_dims(day=[0, 1]), covariates=["height"], time="day", step=1
+        )
+
+
+def test_masked_classes_keep_the_targets_crs():
+    land = xrbk.grid(x=(3e5, 7e5), y=(5.3e6, 5e6), spacing=2e4, crs="EPSG:32632")
+    land["rock"] = xr.where(land.x + 0 * land.y < 5e5, "clay", "lime")
+    lon, lat = np.random.default_rng(0).uniform((7.5, 45.5), (10.5, 47.5), (80, 2)).T
+    data = xr.Dataset({"t": ("i", lat + (lon > 9))}, {"lon": ("i", lon), "lat": ("i", lat)})
+    model = data.rbk.fit("t", covariates=["rock"], domain=land, max_rank=60)
+    is_north = land.y > 5.1e6
+    assert_same_maps(
+        model.predict(land, where=is_north).where(is_north, drop=True),
+        model.predict(land).where(is_north, drop=True),
+    )

@@ -81,3 +81,9 @@ def test_an_error_larger_than_the_scatter_does_not_average_away(error, tmp_path)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_true_error_is_not_shared(seed):
     assert "shared" not in repr(image(40, 70, seed).rbk.fit("t", basis=BASIS, error=0.1))
+
+
+def test_given_parameters_share_no_more_than_the_stated_error():
+    data = image(40, 70)
+    params = data.rbk.fit("t", basis=BASIS, error=0.5).params
+    assert data.rbk.fit("t", error=0.1, params=params).predict(cells()).t_se.mean() < 0.15

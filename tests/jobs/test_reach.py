@@ -86,3 +86,21 @@ def test_a_scalar_site_does_not_hide_the_coordinates():
     xr.testing.assert_equal(
         with_site.rbk.krige("t", GRID, **FIXED).t, DATA.rbk.krige("t", GRID, **FIXED).t
     )
+
+
+def test_dropped_rows_of_lazy_data_are_not_measured_to():
+    north = (DATA.y > 3).values
+    data = DATA.assign(w=("station", north * 1.0)).chunk(station=9)
+    out = data.rbk.krige("t", GRID, weights="w", max_distance=1, **FIXED)
+    np.testing.assert_array_equal(out.t.notnull(), distance_to(DATA.isel(station=north)) <= 1)
+
+
+def test_a_date_has_one_reach_whichever_others_are_asked_for():
+    data = stations()
+    days = xr.concat([data.t, data.t.where(data.y > 3) + 1, data.t - 1], "time")
+    model = days.assign_coords(time=[0, 1, 2]).rbk.fit(time="time", basis=BASIS)
+    is_near = model.predict(GRID, max_distance=1).t.notnull()
+    for time in (1, [2, 1]):
+        out = model.predict(GRID.assign_coords(time=time), max_distance=1)
+        np.testing.assert_array_equal(out.t.notnull(), is_near.sel(time=time))
+    assert model.predict(GRID.assign_coords(time=[3]), max_distance=1).t.count() == is_near[0].sum()

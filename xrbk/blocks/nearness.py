@@ -71,7 +71,6 @@ def near_observed(
 
     ``groups`` lists the observed slices that count for each slice of the target, or for all.
     """
-    observed = observed.only(X, Y, VALUE)
     distance = distance * (1 + _DISTANCE_MARGIN)
     observed_corners = _corners_over_slices(observed.only(X, Y), geometry)
     target_corners = _corners_over_slices(target, geometry)

@@ -192,7 +192,7 @@ def _aligned_observations(
     variables = aligning.coordinates(data, frame, spherical) | {VALUE: values}
     if settings.footprint:
         variables |= _cell_edges(data, frame, variables)
-    terms = replace(terms, classes=_classes_of(data, terms, values))
+    terms = replace(terms, classes=_classes_of(data, settings, terms, values))
     variables |= _noise_and_covariates(data, settings, terms, values.attrs.get("units"))
     if var in terms.variables:
         raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
@@ -241,10 +241,16 @@ def _stated_error(settings: Settings) -> float | str:
     return float(settings.error or 0)
 
 
-def _classes_of(data: xr.Dataset, terms: Terms, values: xr.Variable) -> tuple[Classes, ...]:
+def _classes_of(
+    data: xr.Dataset, settings: Settings, terms: Terms, values: xr.Variable
+) -> tuple[Classes, ...]:
     """Return the classes of each covariate that holds some. A lazy one is read to find them."""
     plain = [name for name in terms.variables if name in terms.covariates]
-    return tuple(filter(None, (classes_in(data, name, values) for name in plain)))
+    needed = list(terms.variables)
+    if isinstance(settings.error, str):
+        needed.append(settings.error)
+    classes = [classes_in(data, name, values, needed, settings.weights) for name in plain]
+    return tuple(filter(None, classes))
 
 
 def _noise_and_covariates(

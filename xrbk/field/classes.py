@@ -17,6 +17,11 @@ from xrbk._support import Array
 Label: TypeAlias = float | str
 
 
+def in_words(label: Label) -> str:
+    """Return a label as text, with digits enough to tell long codes apart."""
+    return label if isinstance(label, str) else f"{label:.15g}"
+
+
 class Classes(NamedTuple):
     """These are the classes of one covariate that the observations have."""
 
@@ -39,9 +44,19 @@ class Classes(NamedTuple):
         return [(codes == code).astype(float) for code in range(1, len(self.labels))]
 
     def joined(self, other: Classes) -> Classes:
-        """Return the classes that either set of observations has."""
-        pairs = zip(other.labels + self.labels, other.meanings + self.meanings, strict=True)
-        return Classes.of(self.name, dict(pairs))
+        """Return the classes that either set of observations has, if their labels agree."""
+        meanings = dict(zip(self.labels, self.meanings, strict=True))
+        is_ambiguous = False
+        for label, meaning in zip(other.labels, other.meanings, strict=True):
+            known = meanings.setdefault(label, meaning)
+            # A bare number, which has no meaning in words, agrees with any meaning.
+            is_ambiguous |= known != meaning and in_words(label) not in (known, meaning)
+        if is_ambiguous or len(set(meanings.values())) < len(meanings):
+            raise ValueError(
+                f"These statistics cannot be added: the classes of {self.name!r} are coded "
+                "differently in each. Give it the same type, flag_values and flag_meanings in both."
+            )
+        return Classes.of(self.name, meanings)
 
     def as_linear(self, values: Array) -> Array:
         """Return the coefficients on [1, the columns] that give each class its entry of values."""

@@ -14,7 +14,6 @@ from xrbk._support import Labelled, one_of
 from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
-from xrbk.chain.query import Query
 from xrbk.field.outputs import Request
 from xrbk.jobs.labels import labelled, output_variable
 from xrbk.jobs.reach import Reach
@@ -62,7 +61,7 @@ def predict(
     observations: Observations | None = None,
 ) -> xr.Dataset:
     """Return the requested maps at a target, lazily. Any ``observations`` are the fit's own."""
-    query, attrs = reach.limited(fit, Query.of(fit.spec, fit.slices, target), observations)
+    query, attrs = reach.limited(fit, reach.query(fit.spec, fit.slices, target), observations)
     maps = labelled_maps(fit, fit.answers(query), request, dtype)
     mask = reach.mask(query) if query.binned else None
     if mask is not None:

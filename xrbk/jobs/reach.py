@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from xrbk._support import Array, Attrs, positive, warn
+from xrbk._support import Array, Attrs, Labelled, positive, warn
 from xrbk.basis.geometry import Geometry
 from xrbk.basis.regions import GLOBE
 from xrbk.blocks.graph import Graph
@@ -23,10 +24,13 @@ from xrbk.blocks.nearness import near_observed, near_places
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
 from xrbk.chain.query import Query
+from xrbk.chain.spec import ModelSpec
 from xrbk.components.global_levels import levels_of
 from xrbk.field.batch import X, Y
 from xrbk.field.sums import Sums
-from xrbk.io.reading.aligning import on_cells
+from xrbk.io.reading.aligning import Slices, on_cells
+from xrbk.io.reading.classes import missing_outside
+from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import origins
 
 _CELL_WIDTH = 0.5  # in the finest level's spacings
@@ -49,6 +53,20 @@ class Reach:
         if not isinstance(self.where, xr.DataArray):
             return ()
         return origins(xr.Dataset({"mask": self.where.variable}))
+
+    def query(self, spec: ModelSpec, slices: Slices, target: Labelled) -> Query:
+        """Read a target. Where the mask leaves it out, it may have classes that the fit had not."""
+        if self.where is None or not spec.terms.classes:
+            return Query.of(spec, slices, target)
+        data = as_dataset(target, "target")
+        without_covariates = replace(spec, terms=replace(spec.terms, covariates=(), classes=()))
+        mask = self.mask(Query.of(without_covariates, slices, data))
+        assert mask is not None
+        masked = {
+            classes.name: missing_outside(data, classes.name, mask)
+            for classes in spec.terms.classes
+        }
+        return Query.of(spec, slices, data.assign(masked))
 
     def mask(self, query: Query) -> xr.Variable | None:
         """Return ``where=`` as booleans on the target as it was given, after checking it."""
@@ -88,10 +106,7 @@ def _within(
     target = query.target
     source = target.source().only(X, Y)
     geometry = GLOBE.geometry if fit.spec.spherical else Geometry()
-    # Each slice is measured to its own observations. Another time takes those of all.
-    groups: list[Sequence[int]] = [range(fit.slices.count)]
-    if not query.own_times or target.slices.matches(fit.slices):
-        groups = [[position] for position in range(fit.slices.count)]
+    groups = _slices_that_count(fit, query)
 
     measured_to = "the observations"
     if fit.places:
@@ -116,6 +131,23 @@ def _within(
         # An observation may lie anywhere in its cell, and no place in its reach may be lost.
         is_near = near_places(graph, places, source, geometry, distance + width)
     return xr.Variable((*target.slices.dims, *target.dims), is_near), measured_to
+
+
+def _slices_that_count(fit: Fit, query: Query) -> list[Sequence[int]]:
+    """Return, for each slice of the target, the fitted slices whose observations count for it.
+
+    That is its own. If the target has times that were not fitted, there is one group, of all.
+    """
+    positions = fit.slices.label(np.arange(fit.slices.count))
+    timing = fit.spec.time
+    if timing and query.own_times and not query.target.slices.matches(fit.slices):
+        fitted_times = positions[timing.name].values
+        asked_times = query.target.slices.coords[timing.name].values.ravel()
+        matches = pd.Index(fitted_times).get_indexer(pd.Index(asked_times))
+        if (matches < 0).any():
+            return [range(fit.slices.count)]
+        positions = positions.isel({timing.dim: matches})
+    return [[position] for position in positions.values.ravel().tolist()]
 
 
 def _occupied_cells(geometry: Geometry, *slices: Sums) -> Array:

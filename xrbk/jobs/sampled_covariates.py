@@ -36,6 +36,9 @@ from xrbk.jobs.cell_covariates import with_cell_means
 
 # These describe how the grid was stored, and no longer hold for the sampled values.
 _STALE_ATTRS = (*PACKING, "nodata", "nodatavals", "valid_min", "valid_max", "valid_range")
+_WIDEST_SEAM = (
+    1.5  # in pixels: between the one of a global grid, and the two if a column is missing
+)
 
 
 def with_covariates_of(
@@ -76,6 +79,14 @@ class _Axis:
         low = rising[0] - (rising[1] - rising[0]) / 2
         high = rising[-1] + (rising[-1] - rising[-2]) / 2
         if self.is_longitude:
+            seam = rising[0] + 360 - rising[-1]
+            if seam < _WIDEST_SEAM * np.diff(rising).max():
+                # The grid circles the globe, so its first pixel comes again after its last.
+                low = rising[0]
+                high = low + 360
+                if seam > 0:
+                    order = np.append(order, order[0])
+                    rising = np.append(rising, high)
             places = (places - low) % 360 + low
         is_inside = (places >= low) & (places <= high)
         position = np.interp(np.where(is_inside, places, low), rising, np.arange(len(rising)))
@@ -100,7 +111,10 @@ def _stencil(
     """Locate a chunk of the observations on the grid."""
     x, y = np.broadcast_arrays(*(convert(x, y) if convert else (x, y)))
     pairs = itertools.product(down.neighbours(y, nearest_only), across.neighbours(x, nearest_only))
-    corners = [(row, column, a * b) for (row, a), (column, b) in pairs]
+    corners = [
+        (row, column, row_weight * column_weight)
+        for (row, row_weight), (column, column_weight) in pairs
+    ]
     return _Stencil(*map(np.array, zip(*corners, strict=True)))
 
 
@@ -115,6 +129,13 @@ def _sampled(grid: xr.Dataset, name: str, data: xr.Dataset, frame: Frame) -> xr.
             f"The data have no {name!r}, and it can be sampled from the target only if that is a "
             "grid with one coordinate along each axis. Add it to the data with assign()."
         )
+    for dim in grid[name].dims:
+        if dim not in grid_dims and dim not in data.dims:
+            raise ValueError(
+                f"The target's {name!r} varies along {dim!r}, which is not a dim of the data, so "
+                f"it cannot be sampled. Select one position along that dim, or add {name!r} to "
+                "the data with assign()."
+            )
     is_text = grid[name].dtype.kind not in "fiub"
     variable = grid.variables[name] if is_text else numeric(grid, name, "covariates=")
     variable = variable.to_base_variable().transpose(..., *grid_dims)
@@ -149,10 +170,10 @@ def _gathered(
     """Return the lazy values at the places, and the number of places outside the grid."""
     row_starts, column_starts = (np.cumsum((0, *sizes))[:-1] for sizes in pixels.chunks[-2:])
     chunks = list(np.ndindex(x.numblocks))
-    first = Graph()
+    survey = Graph()
     find = partial(_chunks_needed, locate, row_starts, column_starts)
-    needs = first.run(
-        [first.add("xrbk-links", find, first.chunk(x, at), first.chunk(y, at)) for at in chunks]
+    needs = survey.run(
+        [survey.add("xrbk-links", find, survey.chunk(x, at), survey.chunk(y, at)) for at in chunks]
     )
 
     graph = Graph(tokenize(pixels.name, x.name, y.name, locate))
@@ -180,11 +201,11 @@ def _chunks_needed(
 ) -> tuple[list[list[int]], int]:
     """Return the grid's chunks that some places need, and how many of the places lie outside."""
     stencil = locate(x, y)
-    counts = stencil.weights > 0
-    row_chunks = np.searchsorted(row_starts, stencil.rows[counts], "right") - 1
-    column_chunks = np.searchsorted(column_starts, stencil.columns[counts], "right") - 1
+    has_weight = stencil.weights > 0
+    row_chunks = np.searchsorted(row_starts, stencil.rows[has_weight], "right") - 1
+    column_chunks = np.searchsorted(column_starts, stencil.columns[has_weight], "right") - 1
     numbers = np.unique(row_chunks * len(column_starts) + column_chunks)
-    is_outside = ~counts.any(axis=0) & np.isfinite(x + y)
+    is_outside = ~has_weight.any(axis=0) & np.isfinite(x + y)
     return np.column_stack(np.divmod(numbers, len(column_starts))).tolist(), int(is_outside.sum())
 
 

@@ -20,6 +20,7 @@ from xrbk._support import Array, Labelled
 from xrbk.basis.geometry import Geometry
 from xrbk.blocks.graph import Graph
 from xrbk.chain.fit import Fit
+from xrbk.chain.outliers import keys_of
 from xrbk.chain.route import route_text
 from xrbk.components.global_levels import Levels, levels_of
 from xrbk.components.global_levels.describing import variogram_summary
@@ -35,8 +36,8 @@ _SAMPLE = 2000  # observations of a slice, which make two million pairs
 _MOST_SLICES = 4  # that are pooled
 _LAG_COUNT = 15
 _LONGEST_LAG = 1 / 3  # of the diagonal of the data's box. Longer lags have few distinct pairs.
-# The model's γ costs a solve for each place that pairs start from. Their number times the rank:
-_SOLVED_ENTRIES = 3_000_000
+# The model's γ costs a solve for each *anchor*, a place that pairs start from.
+_SOLVED_ENTRIES = 3_000_000  # the anchors times the rank
 _LEAST_ANCHORS = 16
 
 
@@ -60,8 +61,10 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
     empirical = []
     modelled = []
     for position, sample in zip(positions.tolist(), samples, strict=True):
-        # In the order of their lots, the first rows are a random sample too.
+        # Each row drew a random number, its lot. In that order, the first rows are a sample too.
         batch = sample.batch.subset(np.argsort(sample.lots))
+        if fit.rejected:  # the outliers that robust=True left out would swamp every lag
+            batch = batch.subset(~np.isin(keys_of(batch), fit.rejected[position]))
         of_slice = levels.take([position], ONE_FIELD)
         if batch.size > 1 and of_slice.posteriors.first is not None:
             empirical.append(_empirical_pairs(of_slice, batch))
@@ -73,6 +76,11 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
     diagonal = np.linalg.norm(np.ptp(levels.basis.geometry.points(*places.T), axis=0))
     edges = np.linspace(0, _LONGEST_LAG * diagonal, _LAG_COUNT + 1)
     counts, lags, semivariances = _binned(empirical, edges)
+    if not counts.any():
+        raise ValueError(
+            "These data have no two values near enough to each other for a variogram. Pass the "
+            "data that were fitted."
+        )
     _, _, implied = _binned(modelled, edges)
 
     spec = fit.spec

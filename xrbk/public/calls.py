@@ -18,7 +18,6 @@ import xarray as xr
 from xrbk._support import positive
 from xrbk.chain.fit import Purpose
 from xrbk.chain.observations import read
-from xrbk.chain.query import Query
 from xrbk.components.global_levels.fitting import reduce_data
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
@@ -199,7 +198,7 @@ def krige(
 
     results = {}
     for name, observations in observations_of.items():
-        query = Query.of(observations.spec, observations.slices, target)
+        query = reach.query(observations.spec, observations.slices, target)
         reach.mask(query)  # which refuses one that does not fit
         planned = plan(observations, settings)
         fitted = carry_out(planned, observations, settings, Purpose(query.outline))
@@ -316,6 +315,7 @@ def cross_validate(
     """
     refuse_unknown(options, ModelOptions)
     settings = settings_of(options, progress, fills=True)
+    data = with_covariates_of(settings.domain, data, var, settings)
     observations = read(data, var, settings, folds)
     fold_rule = Folds.of(observations, folds, block, seed)
     return validate.cross_validate(observations, settings, fold_rule, refit)
@@ -363,6 +363,7 @@ def select(
         raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
     candidates = {name: functions_of(basis, NO_BASIS) for name, basis in named.items()}
     settings = settings_of(options, progress)
+    data = with_covariates_of(settings.domain, data, var, settings)
     observations, *others = (
         read(data, var, replace(settings, basis=basis)) for basis in candidates.values()
     )

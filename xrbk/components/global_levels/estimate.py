@@ -90,6 +90,8 @@ def _given_estimate(params: Covariance, reduction: Reduction, settings: Settings
         keeps_local_variance = settings.variance == "local"
     locality = params.locality if keeps_local_variance else None
     shared = params.shared_variance if reduction.spec.error else 0.0
+    if isinstance(reduction.spec.error, float):
+        shared = min(shared, reduction.spec.error**2)  # the parameters may be from a larger error
     # The tiles add their own stages.
     covariance = replace(params, stages=(), locality=locality, shared_variance=shared)
     return Estimate(covariance, converged=True, deviance=np.nan, scale=np.nan)

@@ -1,9 +1,15 @@
 """This module reads covariates that hold classes: categories, text and CF flags.
 
-Booleans need nothing of it, since as numbers they are an indicator already.
+Booleans need nothing of it, since as numbers they are an indicator already. A *label* is a
+class as the data hold it, a number or a text, and its *meaning* is its name in words. See
+`field.classes` for the *codes* that labels are turned into.
 """
 
 from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from functools import partial
 
 import dask
 import dask.array as da
@@ -11,8 +17,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrbk._support import Array
-from xrbk.field.classes import Classes, Label
+from xrbk._support import Array, warn
+from xrbk.field.classes import Classes, Label, in_words
 from xrbk.io.reading.variables import CATEGORICAL, finite, numeric
 
 # Each class is a dense column of the trend. Text with more values is more likely a column of
@@ -20,28 +26,36 @@ from xrbk.io.reading.variables import CATEGORICAL, finite, numeric
 MOST_CLASSES = 64
 
 
-def classes_in(data: xr.Dataset, name: str, values: xr.Variable) -> Classes | None:
-    """Return the classes that a covariate has where there are ``values``. None means numbers."""
+def classes_in(
+    data: xr.Dataset, name: str, values: xr.Variable, needed: Sequence[str], weights: str | None
+) -> Classes | None:
+    """Return the classes that a covariate has at the usable observations. None means numbers.
+
+    An observation is usable if it has a value, all the ``needed`` variables, and any weight.
+    """
     if name not in data.variables:
         return None
     given = data.variables[name]
     is_categorical = isinstance(given.dtype, pd.CategoricalDtype) or CATEGORICAL in given.attrs
     is_text = not is_categorical and given.dtype.kind in "OUST"
-    has_flags = bool({"flag_values", "flag_masks"} & given.attrs.keys())
-    if not (is_categorical or is_text or has_flags) or not set(given.dims) <= set(values.dims):
+    may_be_classes = is_categorical or is_text or _has_flags(given)
+    if not may_be_classes or not set(given.dims) <= set(values.dims):
         return None
 
-    is_observed = finite(values).any([dim for dim in values.dims if dim not in given.dims])
+    is_usable = _usable(data, values, [other for other in needed if other != name], weights)
+    is_observed = is_usable.any([dim for dim in is_usable.dims if dim not in given.dims])
     counts = _counts(_labels_of(data, name), is_observed)
-    meanings = {label: f"{label:g}" if isinstance(label, float) else label for label in counts}
-    if is_text:
-        # A column of numbers is text if one word has strayed into it. That is a fault to report.
+    meanings = {label: in_words(label) for label in counts}
+    if is_text and not _holds_booleans(given):
+        # A column of numbers is text if one word has strayed into it. The reading of numbers
+        # that follows reports that.
         numbers = sum(count for label, count in counts.items() if _is_number(label))
         if 2 * numbers > sum(counts.values()) or len(counts) > MOST_CLASSES:
             return None
     elif "flag_values" in given.attrs and not is_categorical:
         declared = _declared_flags(given)
         if not counts.keys() <= declared.keys():
+            _warn_if_mostly_flags(name, counts, declared)
             return None  # it is a measurement, and its flags only mark special values
         meanings = {label: declared[label] for label in counts}
     if len(counts) > MOST_CLASSES:
@@ -50,25 +64,83 @@ def classes_in(data: xr.Dataset, name: str, values: xr.Variable) -> Classes | No
             "Merge the rare ones."
         )
     if not counts:
-        raise ValueError(f"{name!r} is missing at every observation. Leave it out of covariates=.")
+        raise ValueError(
+            f"{name!r} is missing at every observation, or none of those is usable. Check the "
+            "values and the other covariates, or leave it out of covariates=."
+        )
     return Classes.of(name, meanings)
 
 
 def codes_of(data: xr.Dataset, classes: Classes, refuse_unseen: bool) -> xr.Variable:
     """Return a covariate as codes. A label that is not among the classes is refused, or is NaN."""
     labels = _labels_of(data, classes.name)
+    declared = _declared_flags(data.variables[classes.name])
+    encode = partial(_encode, classes=classes, declared=declared, refuse_unseen=refuse_unseen)
     if isinstance(labels.data, da.Array):
-        codes = labels.data.map_blocks(_encode, classes, refuse_unseen, meta=np.empty(0, "f4"))
+        codes = labels.data.map_blocks(encode, meta=np.empty(0, "f4"))
     else:
-        codes = _encode(labels.values, classes, refuse_unseen)
+        codes = encode(labels.values)
     return xr.Variable(labels.dims, codes)
+
+
+def missing_outside(data: xr.Dataset, name: str, mask: xr.Variable) -> xr.Variable:
+    """Return a covariate's labels, made missing at the places that a mask wholly leaves out."""
+    labels = _labels_of(data, name)
+    if labels.dtype.kind not in "fiub":
+        labels = labels.astype(object)
+    masked = labels.where(mask.any([dim for dim in mask.dims if dim not in labels.dims]))
+    # The labels are unpacked by now, so only what gives their meaning and their CRS still holds.
+    stated = data.variables[name].encoding | data.variables[name].attrs
+    kept = ("flag_values", "flag_meanings", "grid_mapping", "crs")
+    masked.attrs = {key: stated[key] for key in kept if key in stated}
+    return masked
 
 
 def holds_classes(data: xr.Dataset, name: str) -> bool:
     """Return whether a variable looks like classes from its type and attributes alone."""
     variable = data.variables[name]
-    has_flags = bool({"flag_values", "flag_masks"} & variable.attrs.keys())
-    return has_flags or variable.dtype.kind not in "fiu"
+    if variable.dtype.kind not in "fiu":
+        return True
+    # A single flag, such as one for the sea in a terrain model, only marks a special value.
+    return "flag_masks" in variable.attrs or len(_declared_flags(variable)) > 1
+
+
+def _has_flags(variable: xr.Variable) -> bool:
+    """Return whether a variable has the attributes of CF flags."""
+    return "flag_values" in variable.attrs or "flag_masks" in variable.attrs
+
+
+def _holds_booleans(variable: xr.Variable) -> bool:
+    """Return whether objects in memory are booleans, as pandas reads them if some are missing."""
+    if variable.chunks is not None:
+        return False
+    return pd.api.types.infer_dtype(variable.values.ravel(), skipna=True) == "boolean"
+
+
+def _usable(
+    data: xr.Dataset, values: xr.Variable, needed: Sequence[str], weights: str | None
+) -> xr.Variable:
+    """Return the mask of the observations that lack nothing, and whose weight is not zero."""
+    is_usable = finite(values)
+    for name in (*needed, weights):
+        if not isinstance(name, str) or name not in data.variables:
+            continue  # it is not given, or the reading that follows reports it
+        variable = _labels_of(data, name)
+        is_usable = is_usable & variable.notnull()
+        if name == weights:
+            is_usable = is_usable & (variable != 0)
+    return is_usable
+
+
+def _warn_if_mostly_flags(name: str, counts: dict[Label, int], declared: dict[Label, str]) -> None:
+    """Warn if what is taken for a measurement looks like flags with a stray code among them."""
+    flag_counts = [count for label, count in counts.items() if label in declared]
+    if len(flag_counts) > 1 and 2 * sum(flag_counts) > sum(counts.values()):
+        stray = next(label for label in counts if label not in declared)
+        warn(
+            f"{name!r} has the value {in_words(stray)}, which is not among its flag_values, so it "
+            "is taken as numbers and not as classes. Mask that value, or add it to flag_values."
+        )
 
 
 def _labels_of(data: xr.Dataset, name: str) -> xr.Variable:
@@ -82,14 +154,20 @@ def _labels_of(data: xr.Dataset, name: str) -> xr.Variable:
 
 
 def _declared_flags(variable: xr.Variable) -> dict[Label, str]:
-    """Return the meaning of each of a variable's CF flag values."""
-    stated = variable.attrs["flag_values"]
-    if isinstance(stated, str):  # some writers give the list as text
-        stated = stated.replace(",", " ").split()
+    """Return the meaning of each of a variable's CF flag values, if it has any."""
+    stated = variable.attrs.get("flag_values", ())
+    if isinstance(stated, str):  # some writers give the list as text, such as "0b, 1b"
+        stated = re.findall(r"-?\d+(?:\.\d+)?", stated)
     values = np.ravel(stated).astype(float).tolist()
-    meanings = str(variable.attrs.get("flag_meanings", "")).split()
+    words = variable.attrs.get("flag_meanings", "")
+    meanings = words.split() if isinstance(words, str) else np.ravel(words).astype(str).tolist()
     if len(meanings) != len(values):
-        meanings = [f"{value:g}" for value in values]
+        meanings = [in_words(value) for value in values]
+    # The trend's columns are told apart by their meanings, and "spare" may stand for several.
+    meanings = [
+        meaning if meanings.count(meaning) == 1 else f"{meaning} {in_words(value)}"
+        for value, meaning in zip(values, meanings, strict=True)
+    ]
     return dict(zip(values, meanings, strict=True))
 
 
@@ -102,8 +180,8 @@ def _distinct(block: Array) -> tuple[Array, list[Label | None]]:
     labels: list[Label | None] = []
     for value in values.tolist():
         if isinstance(value, bytes):
-            value = value.decode()
-        is_number = isinstance(value, int | float | np.number)
+            value = value.decode(errors="backslashreplace")
+        is_number = isinstance(value, int | float | np.number | np.bool_)
         labels.append(float(value) if is_number else str(value).strip() or None)
     return positions % (len(labels) + 1), [*labels, None]
 
@@ -133,25 +211,46 @@ def _count_block(block: Array, is_observed: Array) -> list[tuple[Label, int]]:
     return [(label, n) for label, n in zip(labels, counts, strict=True) if label is not None]
 
 
-def _encode(block: Array, classes: Classes, refuse_unseen: bool) -> Array:
-    """Return a block of labels as codes. Text may also name a flag by its meaning."""
+def _code_by_label(classes: Classes, declared: dict[Label, str]) -> dict[Label | None, float]:
+    """Return the code of every label that names a class, in a variable with these flags.
+
+    Text may name a flag by its meaning. Flags go by their meanings too where the classes have
+    those, since another product may number the same classes differently.
+    """
+    code_of_meaning = {meaning: code for code, meaning in enumerate(classes.meanings)}
     code_of: dict[Label | None, float] = {None: np.nan}
-    for names in (classes.meanings, classes.labels):
-        code_of |= {name: code for code, name in enumerate(names)}
+    for code, (label, meaning) in enumerate(zip(classes.labels, classes.meanings, strict=True)):
+        code_of[meaning] = code
+        if meaning not in declared.values():
+            code_of[label] = code
+    for label, meaning in declared.items():
+        if meaning in code_of_meaning:
+            code_of[label] = code_of_meaning[meaning]
+    return code_of
+
+
+def _encode(
+    block: Array, classes: Classes, declared: dict[Label, str], refuse_unseen: bool
+) -> Array:
+    """Return a block of labels as codes. ``declared`` has the meanings of any flags in it."""
+    code_of = _code_by_label(classes, declared)
     positions, labels = _distinct(block)
-    unseen = [label for label in labels if label not in code_of]
+    unseen = [
+        declared.get(label, label) for label in labels if label is not None and label not in code_of
+    ]
     if unseen and refuse_unseen:
         raise ValueError(
             f"The target's {classes.name!r} has the class {unseen[0]!r}, which no observation of "
             f"the fit had, so its effect is unknown. The fit saw {', '.join(classes.meanings)}. "
-            f"Replace it by one of those, or mask it in {classes.name!r} to get NaN there."
+            f"Replace it by one of those, or mask it in {classes.name!r} or by where= to get NaN "
+            "there."
         )
     codes = np.array([code_of.get(label, np.nan) for label in labels], np.float32)
     return codes[positions].reshape(block.shape)
 
 
 def _is_number(label: Label) -> bool:
-    """Return whether a label reads as a number, also with a decimal comma."""
+    """Return whether a label reads as a number, also with a comma in it."""
     try:
         float(str(label).replace(",", ""))
     except ValueError:
