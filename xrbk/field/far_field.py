@@ -10,7 +10,7 @@ With s the data's standard deviation about their least-squares trend, and d the 
     mean      = (1 - d) × the fitted mean + d × the tame mean
     variance  = (1 - d) × the fitted variance + d × that variance clipped to about s²
 
-Where that raises the variance, d(2 - d) takes the place of d.
+Where clipping raises the variance, d(2 - d) takes the place of d, so that it rises sooner.
 
 The doubt is set at the finest knots and interpolated. It is exactly zero among the data. It rises
 to one as the fitted error nears s, as the fitted map leaves the data's range, or as the distance
@@ -31,7 +31,7 @@ class FarField(NamedTuple):
 
     doubt: Array  # (finest knots,)
     mean: Array  # the tame solve's weights, laid out as those of a `Posterior`
-    lowest: float  # the limits of its spatial part, which are just beyond the data's
+    lowest: float  # the limits of the tame solve's spatial part, just beyond the data's range
     highest: float
     least_variance: float  # the limits of the error's variance far from the data, with δ
     most_variance: float

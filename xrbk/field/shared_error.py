@@ -28,7 +28,8 @@ def shared_variance(residuals: CellResiduals, noise: Noise) -> float:
     # Variances at a weight of one are divided by this, to give a typical observation's.
     mean_weight = sums.inner[0, 0] / sums.count
     stated = 1 / mean_weight - noise.held if noise.mixed else noise.error**2
-    # The scatter is measured about the cells' means, and about the map. Each is an upper limit.
+    # The scatter is measured about the means of cells, half a knot spacing wide, and about the map.
+    # Both hold some real variation too, so the smaller is the better bound on the noise.
     about_cells = _upper_limit(residuals.variance_within, residuals.freedom_within)
     about_map = _upper_limit(*residuals.variance_about_map())
     return max(float(stated - min(about_cells, about_map) / mean_weight), 0.0)

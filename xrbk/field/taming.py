@@ -1,5 +1,8 @@
 """This module finds where a fitted field is in doubt, and makes its tame solve. See `far_field`.
 
+As there, s is the data's standard deviation about their trend, which the code calls ``spread``.
+The data are seen through their *cells*: their means over patches half a knot spacing wide.
+
 The constants were chosen on five months of US station temperatures, with a fifth of the stations
 or all those near a coast or border held out. `benchmarks/coasts.py` scores other months.
 """
@@ -23,7 +26,7 @@ from xrbk.field.terms import Terms
 # The doubt rises from zero to one between each of these pairs.
 _ERROR_RAMP = (0.5, 1.0)  # the fitted error, in s
 _OVERSHOOT_RAMP = (0.1, 0.5)  # how far the map lies beyond the data's range, in s
-_OVERSHOOT_BESIDE_DATA_RAMP = (0.15, 0.35)  # the same beside an observation, in that range
+_OVERSHOOT_BESIDE_DATA_RAMP = (0.15, 0.35)  # the same beside an observation, in the data's range
 _DISTANCE_RAMP = (0.5, 1.5)  # from the data, in their root mean square distance from their centre
 
 _MOST_RANGE = 2.0  # of a tame level, in that same radius of the data
@@ -72,6 +75,7 @@ def far_field_of(
     most_variance = _MOST_VARIANCE * max(data_variance, field_variance)
     if terms.transform == "log":
         most_variance = min(most_variance, _most_variance_of_log(residuals, solution))
+        # The map is exp(mean + variance / 2), so the mean's limit leaves room for that half.
         highest = max(highest - most_variance / 2, 0.0)
     return FarField(
         doubt,
@@ -100,7 +104,10 @@ def _with_intercept_near_mean(solution: Solution, terms: Terms, spread: float) -
 def _limits_of_field(
     residuals: CellResiduals, weights: Array, spread: float
 ) -> tuple[float, float]:
-    """Return the least and the most that the tame solve's spatial part may be."""
+    """Return the least and the most that the tame solve's spatial part may be.
+
+    That is the range of the cells' departures from its trend, with a margin. It includes zero.
+    """
     intercept, *slopes = weights[residuals.index.pattern.size :]
     *covariates, values = residuals.cells.columns
     departures = values - intercept
@@ -145,6 +152,7 @@ def _doubt_in_fit(residuals: CellResiduals, terms: Terms, spread: float) -> Arra
         # The map is then exp(mean + variance / 2), and it is that which must stay near the data.
         factor = posterior.local_factor if len(posterior.local_factor) else 1.0
         log_of_map = mean + factor**2 * (variance + posterior.fine_variance) / 2
+        # A difference of logs is a relative excess, so the ramp in shares of the range serves.
         above = log_of_map - residuals.detrended.max()
         reasons.append(_ramp(above, _OVERSHOOT_BESIDE_DATA_RAMP))
     doubt = np.max(reasons, axis=0)
@@ -171,7 +179,8 @@ def _tame(covariance: Covariance, spacings: Array, sill: float, most_range: floa
         variances = roughness * ranges**2
         if variances.sum() <= sill:
             break
-    # What is missing from the sill goes to the coarsest level, at the longest range.
+    # What is missing from the sill goes to the coarsest level, at the longest range. That
+    # level's range is then set so that the roughnesses of its two parts add up.
     missing = max(sill - variances.sum(), 0)
     coarsest = int(np.argmax(spacings))
     variances[coarsest] += missing
@@ -190,7 +199,8 @@ def _most_variance_of_log(residuals: CellResiduals, solution: Solution) -> float
     """Return the variance of logs at which the far field's lognormal is about as wide as the data.
 
     A few values near zero widen the logs greatly, and a lognormal would mirror them as huge ones.
-    With the logs' mean μ and variance v, it has the variance exp(2μ + v)(exp(v) - 1).
+    With the logs' mean μ and variance v, it has the variance exp(2μ + v)(exp(v) - 1). Setting
+    that equal to the square of the spread allowed gives a quadratic equation in exp(v).
     """
     sums = residuals.sums
     logs = residuals.cells.columns[-1]

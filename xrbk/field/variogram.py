@@ -57,20 +57,22 @@ def level_count_in_map(basis: BasisFunctions, covariance: Covariance) -> int:
 def between_pairs(
     basis: BasisFunctions, covariance: Covariance, x: Array, y: Array, anchor_count: int
 ) -> Array:
-    """Return γ, without the nugget, from each of the first so many places to all, as (anchor, n).
+    """Return γ, without the nugget, from each anchor to every place, as (anchor, place).
 
-    It is NaN for a place outside the basis.
+    The *anchors* are the first ``anchor_count`` places. γ is NaN for a place outside the basis.
     """
     index = basis.index
     design, is_covered = index.design(x, y)
     in_map = np.arange(basis.rank) < index.spans[level_count_in_map(basis, covariance) - 1].stop
     rows = sp.csr_array(design.multiply(in_map))
     anchors = rows[:anchor_count].toarray().T
+    # Both branches give s'Ks at every place, and s_a'Ks_b between the anchors and every place.
     if covariance.matrix is not None:
         weighted = rows @ covariance.matrix
         variances = np.asarray(rows.multiply(weighted).sum(axis=1)).ravel()
         covariances = weighted @ anchors
     else:
+        # K is known by its sparse inverse, and s'Ks is the variance of a prediction from no data.
         entries = np.zeros(len(index.pattern.indices))
         precision(index, covariance.prior, to_shape(basis, covariance, 1.0)).add_to(entries)
         factor = Cholesky.of(index.tree, entries)

@@ -1,6 +1,8 @@
 """This module adds two reductions, which gives the reduction of all their observations together.
 
-Their S, X, y and V must mean the same. Two differences are reconciled first, and the rest refused:
+A *reduction* holds the sums of products of the basis functions S, the trend's columns X and the
+values y, weighted by the inverse of the noise's variance V. All four must mean the same in both.
+Two differences are reconciled first, and the rest refused:
 
 - One may leave σδ² free where the other has fixed it. The first then takes that value.
 - Their observations may have different classes of a covariate. Both then get the columns of all.

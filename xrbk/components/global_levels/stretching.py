@@ -40,12 +40,15 @@ def stretch_for(sample: Sample) -> float:
 
     apart_along = abs(along[:, None] - along)
     apart_across = abs(across[:, None] - across)
-    # If the field were isotropic, the first partners would be the more alike, as they are nearer.
+    # Each place gets two partners: the nearest one well across the strip, and one far along it at
+    # about the same offset. In an isotropic field the first, being nearer, would be more alike.
     as_given = np.hypot(apart_along, apart_across)
     when_square = np.hypot(apart_along / np.ptp(along), apart_across / width)
-    unlike_across = _semivariance(batch, np.where(apart_across > width / 3, as_given, np.inf))
-    unlike_along = _semivariance(batch, np.where(apart_along > 2 * width, when_square, np.inf))
-    if unlike_along < _CLEARLY_MORE_ALIKE * unlike_across:
+    semivariance_across = _semivariance(batch, np.where(apart_across > width / 3, as_given, np.inf))
+    semivariance_along = _semivariance(
+        batch, np.where(apart_along > 2 * width, when_square, np.inf)
+    )
+    if semivariance_along < _CLEARLY_MORE_ALIKE * semivariance_across:
         return float(f"{np.ptp(batch[X]) / np.ptp(batch[Y]):.3g}")
     return 1.0
 
