@@ -363,7 +363,6 @@ def select(
         raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
     candidates = {name: functions_of(basis, NO_BASIS) for name, basis in named.items()}
     settings = settings_of(options, progress)
-    data = with_covariates_of(settings.domain, data, var, settings)
     observations, *others = (
         read(data, var, replace(settings, basis=basis)) for basis in candidates.values()
     )
