@@ -22,7 +22,7 @@ from xrbk.io.writing.maps import write_map
 START = np.datetime64("2020-01-01", "ns")
 # The first of each is as coarse as can be, and the later ones need more.
 LABELS = {
-    "dates": lambda k: START + np.timedelta64(k * 3_600_000_000_123, "ns"),
+    "dates": lambda k: START + np.timedelta64(k * 3_600_000_123_000, "ns"),
     "seconds": lambda k: np.datetime64("1500-01-01", "s") + 3601 * k,
     "360 days": lambda k: cftime.Datetime360Day(2000, 2, 30, 0, 0, k),
     "durations": lambda k: np.timedelta64(k * 90, "m").astype("m8[ns]"),

@@ -22,6 +22,7 @@ from xrbk.field.terms import Noise, Polish, Terms
 from xrbk.io.reading.coordinates import Frame
 from xrbk.io.reading.times import Timing
 from xrbk.io.saved.container import Reader, Writer
+from xrbk.io.writing.cf import inherited_attrs
 
 # Format 2 did not store `Stage.in_gaps`, and its models predicted with these values.
 _IN_GAPS_OF_FORMAT_2 = (0.2, 1.1)
@@ -56,7 +57,7 @@ def spec_from_json(stored: Attrs) -> ModelSpec:
     frame = stored["frame"]
     return ModelSpec(
         name=stored["name"],
-        attrs=stored["attrs"],
+        attrs=inherited_attrs(stored["attrs"]),
         frame=Frame(
             x=frame["x"],
             y=frame["y"],

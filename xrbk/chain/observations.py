@@ -198,7 +198,7 @@ def _aligned_observations(
         raise ValueError(f"{var!r} cannot be a covariate of itself. Leave it out.")
     spec = ModelSpec(
         name=str(var),
-        attrs={key: str(values.attrs[key]) for key in cf.KEPT_ATTRS if key in values.attrs},
+        attrs=cf.inherited_attrs(values.attrs),
         frame=frame,
         spherical=spherical,
         terms=terms,

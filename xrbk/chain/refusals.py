@@ -1,6 +1,7 @@
 """This module refuses, or warns of, data and options that would give a meaningless fit.
 
-`observations.read` calls these checks before the values are read. They see only metadata and times.
+`observations.read` calls these checks before the values are read. They see only metadata and times,
+and a sample of any values that may be angles.
 """
 
 from __future__ import annotations
@@ -16,7 +17,9 @@ from xrbk._support import one_of, require_memory, warn, whole
 from xrbk.basis.functions import bytes_to_fit
 from xrbk.chain.settings import Settings
 from xrbk.io.reading import units
+from xrbk.io.reading.packing import Packing, stated_limits
 from xrbk.io.reading.times import Timing
+from xrbk.io.reading.variables import finite_sample
 
 _LEAST_MAX_RANK = 30  # set by judgement
 # The memory that max_rank= needs is judged at the automatic basis's narrowest bandwidth, and at
@@ -26,6 +29,12 @@ _MOST_KNOTS_PER_VALUE = 2
 
 # It matches whole words such as "azimuth", and abbreviations such as "wdir" and "wind_dir".
 _DIRECTION_WORDS = r"direction|azimuth|bearing|aspect|(?<![a-z])(w|wind|wave|m)?_?dir(?![a-z])"
+# These spare loading pint's registry for the units of everything that is plainly no angle.
+_ANGLE_UNITS = r"rad(ians?)?|cycles?|turns?|revolutions?"
+_ANGLE_WORDS = r"phase|wrapped|angle|heading|orientation"
+# Angles are taken to wrap if they span more than this share of a turn, and no more than a whole
+# one but for rounding. Set by judgement.
+_WRAPPING_SPAN = (0.75, 1.001)
 
 
 def check_basis_options(settings: Settings) -> None:
@@ -85,10 +94,9 @@ def refuse_classes(name: Hashable, variable: xr.Variable) -> None:
         return
     # A measurement may carry flags too, but then they lie outside its valid range.
     with suppress(KeyError, TypeError, ValueError):
-        valid_limits = (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-        low, high = attrs.get("valid_range", valid_limits)
+        valid, _ = Packing.of({}, np.dtype(float)).ranges(stated_limits(attrs))
         codes = np.ravel(attrs["flag_values"]).astype(float)
-        if ((codes < low) | (codes > high)).all():
+        if valid.share_outside(codes) == 1:
             return
     raise ValueError(
         f"{name!r} holds class codes, by its flag_values or flag_meanings, and a mean of codes is "
@@ -98,15 +106,34 @@ def refuse_classes(name: Hashable, variable: xr.Variable) -> None:
 
 
 def warn_of_directions(name: Hashable, values: xr.Variable) -> None:
-    """Warn if a variable's names and units say that it is a direction on the compass."""
+    """Warn if a variable is an angle that wraps, such as a direction on the compass or a phase."""
     attrs = values.attrs
     names = f"{name} {attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
-    if not re.search(_DIRECTION_WORDS, names):
-        return
-    is_angle = bool(units.degrees_per(attrs.get("units")))
-    is_unitless_direction = "_direction" in names and "units" not in attrs
-    if is_angle or is_unitless_direction:
+    if re.search(_DIRECTION_WORDS, names):
+        is_angle = bool(units.degrees_per(attrs.get("units")))
+        is_unitless_direction = "_direction" in names and "units" not in attrs
+        if is_angle or is_unitless_direction:
+            warn(
+                f"{name!r} is a direction, and kriging takes 359° and 1° for far apart. Krige its "
+                "sine and cosine, or the vector's two components, and take arctan2 of the maps."
+            )
+            return
+    if "unwrapped" not in names and _spans_a_turn(values, names):
         warn(
-            f"{name!r} is a direction, and kriging takes 359° and 1° for far apart. Krige its "
-            "sine and cosine, or the vector's two components, and take arctan2 of the maps."
+            f"{name!r} is an angle that seems to wrap, and kriging takes the two ends of its range "
+            "for far apart. Krige its sine and cosine and take arctan2 of the maps, or unwrap it."
         )
+
+
+def _spans_a_turn(values: xr.Variable, names: str) -> bool:
+    """Return whether a variable is an angle, by its units or its names, and fills one turn."""
+    stated_units = str(values.attrs.get("units", "")).strip().lower()
+    if units.is_degrees(stated_units) or re.fullmatch(_ANGLE_UNITS, stated_units):
+        turns = [360 / (units.degrees_per(stated_units) or np.nan)]
+    elif stated_units in ("", "1") and re.search(f"{_ANGLE_WORDS}|{_DIRECTION_WORDS}", names):
+        turns = [360, 2 * np.pi]
+    else:
+        return False
+    sample = finite_sample(values)
+    least, most = _WRAPPING_SPAN
+    return bool(len(sample)) and any(least < np.ptp(sample) / turn <= most for turn in turns)

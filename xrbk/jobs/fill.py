@@ -31,7 +31,7 @@ from xrbk.field.batch import ERROR, VALUE
 from xrbk.field.outputs import Request
 from xrbk.io.reading.variables import finite, numeric
 from xrbk.io.writing import cf
-from xrbk.io.writing.packing import is_same, like_input
+from xrbk.io.writing.packing import InputForm, is_same
 from xrbk.jobs.gaps import Gaps
 from xrbk.jobs.labels import output_variable
 from xrbk.jobs.plan import carry_out, plan
@@ -53,6 +53,7 @@ def fill(
     observations: Observations, gaps: Gaps, settings: Settings, var: Hashable, dtype: DTypeLike
 ) -> xr.Dataset:
     """Return the variable with its gaps filled, and its standard error, lazily."""
+    form = InputForm.of(gaps.template, var) if is_same(dtype) else None
     allowed = gaps.allowed(observations)
     fit, answers = _fit_for_gaps(observations, gaps, settings, allowed)
     result = labelled_maps(fit, answers, Request(), "float64")
@@ -71,19 +72,18 @@ def fill(
 
     values = pair(observed.mean, predicted.mean)
     is_observed = finite(values)
-    keeps_type = is_same(dtype)
     layers = (
-        (name, values, predicted.mean, float if keeps_type else dtype),
-        (f"{name}_se", observed.se, predicted.se, np.float32 if keeps_type else dtype),
+        (name, values, predicted.mean, float if form else dtype),
+        (f"{name}_se", observed.se, predicted.se, np.float32 if form else dtype),
     )
     for layer_name, at_observed, at_gaps, layer_dtype in layers:
         merged = xr.where(is_observed, at_observed, at_gaps).chunk(at_gaps.chunksizes)
         merged = merged.transpose(*observed.mean.dims).astype(layer_dtype)
         result[layer_name] = (merged.dims, merged.data, result[layer_name].attrs)
-    if keeps_type:
+    if form:
         filled = result.variables[name]
-        was_filled = ~is_observed & finite(filled)
-        result[name] = like_input(filled, was_filled, pair(gaps.template.variables[var], filled))
+        given = pair(gaps.template.variables[var], filled)
+        result[name] = form.restore(filled, is_observed, given)
     return result
 
 

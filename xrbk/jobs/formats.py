@@ -21,10 +21,13 @@ from xrbk.chain.spec import ModelSpec
 from xrbk.components.global_levels import Reduction
 from xrbk.components.global_levels.saved import get_reduction, put_reduction
 from xrbk.field.transforms import checked_bounds
+from xrbk.io.reading import crs
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved import container
 from xrbk.io.saved.container import Reader, Writer
 from xrbk.io.storage.addresses import StoreLike, address
+from xrbk.io.writing import cf
+from xrbk.io.writing.maps import is_storable_name
 from xrbk.jobs.kinds import KINDS, saved_kinds
 
 # The arrays of a `SliceCounts`, in the order of its fields. Each has an entry for each slice.
@@ -49,7 +52,9 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction:
     reader = Reader.open(store, storage_options)
     spec = spec_from_json(reader.content["subject"])
     labels = reader.labels() if "labels" in reader else xr.Dataset()
-    slices = _with_times_as_fitted(Slices(dict(reader.content["slices"]), labels), spec)
+    scalars = {name: labels.variables[name] for name in reader.content.get("other_scalars", ())}
+    slices = Slices(dict(reader.content["slices"]), labels.drop_vars(scalars), scalars)
+    slices = _with_times_as_fitted(slices, spec)
     counts = SliceCounts(*map(reader.get, _COUNTS))
     if saved_kinds(reader.content):
         return _get_fit(reader, spec, slices, counts)
@@ -65,8 +70,25 @@ def _put_description(writer: Writer, spec: ModelSpec, slices: Slices, counts: Sl
     }
     for name, count in zip(_COUNTS, counts, strict=True):
         writer.put(name, count)
-    if slices.coords.variables:
-        writer.put_labels(slices.coords)
+    scalars = _scalars_to_save(slices)
+    if scalars:
+        writer.content["other_scalars"] = list(scalars)
+    labels = slices.coords.assign_coords(scalars)
+    if labels.variables:
+        writer.put_labels(labels)
+
+
+def _scalars_to_save(slices: Slices) -> dict[str, xr.Variable]:
+    """Return the data's other scalar coordinates, such as a depth, with their lasting attributes.
+
+    The CRS is saved with the spec. A name that Zarr cannot hold could not label an archive either.
+    """
+    scalars = xr.Dataset(coords=slices.other_scalars)
+    return {
+        str(name): xr.Variable((), scalar.values, cf.coordinate_attrs(scalar.attrs))
+        for name, scalar in scalars.drop_vars(crs.holders(scalars)).variables.items()
+        if is_storable_name(str(name))
+    }
 
 
 def _put_fit(writer: Writer, fit: Fit) -> None:
@@ -128,4 +150,4 @@ def _with_times_as_fitted(slices: Slices, spec: ModelSpec) -> Slices:
         return slices
     numbers = xr.conventions.encode_cf_variable(labels).values
     times = xr.Variable(labels.dims, numbers, labels.attrs | {"units": timing.units})
-    return Slices(slices.sizes, slices.coords.assign_coords({timing.name: times}))
+    return replace(slices, coords=slices.coords.assign_coords({timing.name: times}))

@@ -65,7 +65,7 @@ class Gaps(NamedTuple):
                 raise ValueError(
                     "max_gap= is a length of time. Pass time= too, or use max_distance=."
                 )
-            longest_gap = spec.time.length("max_gap", max_gap)
+            longest_gap = spec.time.length("max_gap", max_gap, longest=True)
 
         mask = None
         mask_origins: tuple[str, ...] = ()

@@ -31,14 +31,14 @@ from xrbk.io.reading.aligning import ONE_FIELD, Target
 from xrbk.io.reading.classes import holds_classes
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.reading.coordinates import Frame, target_frame
-from xrbk.io.reading.variables import PACKING, numeric
+from xrbk.io.reading.packing import LIMITS, PACKING, RASTER_CODES
+from xrbk.io.reading.variables import numeric
 from xrbk.jobs.cell_covariates import with_cell_means
 
 # These describe how the grid was stored, and no longer hold for the sampled values.
-_STALE_ATTRS = (*PACKING, "nodata", "nodatavals", "valid_min", "valid_max", "valid_range")
-_WIDEST_SEAM = (
-    1.5  # in pixels: between the one of a global grid, and the two if a column is missing
-)
+_STALE_ATTRS = (*PACKING, *RASTER_CODES, *LIMITS)
+# In pixels: between the one of a global grid, and the two if a column is missing.
+_WIDEST_SEAM = 1.5
 
 
 def with_covariates_of(
@@ -160,7 +160,7 @@ def _sampled(grid: xr.Dataset, name: str, data: xr.Dataset, frame: Frame) -> xr.
         )
     attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE_ATTRS}
     attrs.pop("grid_mapping", None)
-    labels = {dim: grid[dim] for dim in other_dims if dim in grid.indexes}
+    labels = {dim: grid[dim] for dim in other_dims if dim in grid.xindexes}
     return xr.DataArray(values, labels, (*other_dims, *places.dims), attrs=attrs)
 
 

@@ -97,7 +97,12 @@ class Slices:
             if name not in other_labels
             or not self.coords.variables[name].equals(other_labels[name])
         ]
-        return Slices(self.sizes, self.coords.drop_vars(differing))
+        shared_scalars = {
+            name: scalar
+            for name, scalar in self.other_scalars.items()
+            if name in other.other_scalars and scalar.equals(other.other_scalars[name])
+        }
+        return Slices(self.sizes, self.coords.drop_vars(differing), shared_scalars)
 
 
 ONE_FIELD = Slices({}, xr.Dataset())
@@ -162,7 +167,7 @@ def coordinates(data: xr.Dataset, frame: Frame, spherical: bool) -> dict[str, xr
         elif units.metres_per(stated_units) and units.metres_per(frame.units):
             places[role] = units.converted(places[role], stated_units, frame.units, repr(name))
         # An index is in memory, so checking its range costs no pass over the data.
-        if spherical and name in data.indexes:
+        if spherical and isinstance(data.xindexes.get(name), xr.indexes.PandasIndex):
             require_degrees(name, role, places[role].values)
     places[X] = crs.wrap_longitudes(places[X], frame.middle)
     return places
@@ -300,8 +305,8 @@ def _require_models_batch_dim(
             f"The target's {covariate!r} varies along {dim!r}, which neither its "
             f"coordinates nor the model do. Select one {dim!r} first."
         )
-    if dim in target.indexes and dim in slices.coords.indexes:
-        matches = target.indexes[dim].equals(slices.coords.indexes[dim])
+    if dim in target.xindexes and dim in slices.coords.xindexes:
+        matches = target.variables[dim].to_index().equals(slices.coords.variables[dim].to_index())
     else:
         matches = target.sizes[dim] == slices.sizes[str(dim)]
     if not matches:

@@ -41,6 +41,7 @@ def as_dataset(data: object, what: str) -> xr.Dataset:
         )
     dataset = _without_quantities(data)
     dataset = _with_point_coordinates(dataset)
+    dataset = _with_crs_of_indexes(dataset)
     return _with_crs_variable(dataset)
 
 
@@ -129,6 +130,18 @@ def _crs_of_geometries(data: xr.Dataset, name: Hashable) -> object:
         if system:
             return system
     return variable.attrs.get("crs")
+
+
+def _with_crs_of_indexes(data: xr.Dataset) -> xr.Dataset:
+    """State in a scalar coordinate's attributes the CRS that its index holds, as xproj's does."""
+    for name, index in data.xindexes.items():
+        system = getattr(index, "crs", None)
+        if system is not None and not data.variables[name].ndim:
+            mapping = crs.from_user(system)
+            if name not in crs.holders(data) or not crs.same(crs.plain(data[name].attrs), mapping):
+                holder = xr.Variable((), np.int32(0), mapping)
+                data = data.assign_coords(xr.Coordinates({name: holder}, {name: index}))
+    return data
 
 
 def _with_crs_variable(data: xr.Dataset) -> xr.Dataset:

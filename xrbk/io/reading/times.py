@@ -35,6 +35,10 @@ _DAYS_PER_YEAR = {
     "all_leap": 366.0,
     "366_day": 366.0,
 }
+_DAYS_BY_MONTH = (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)  # of a leap year
+# pandas' months and quarters, such as "3MS", "1ME" or "QS-DEC", and the same in words.
+_MONTHS = re.compile(r"(\d*) ?(?:(M[SE]?|months?)|Q[SE]?(?:-[A-Z]{3})?|quarters?)")
+_YEARS = re.compile(r"(\d+\.?\d*|\.\d+)? ?(?:Y[SE]?(?:-[A-Z]{3})?|years?)")
 # A season is learnt only if the data span so many of its periods. Set by judgement.
 _MIN_SEASONAL_CYCLES = 1.25
 # In steps. It keeps rounding from putting 0.3 into the step before, when the step is 0.1.
@@ -148,29 +152,50 @@ class Timing:
                 return xr.Variable(times.dims, encoded.values)
         return variable
 
-    def length(self, option: str, period: object) -> float:
-        """Return a length of time that the user gave for an option, as a number in `unit`."""
+    def length(self, option: str, period: object, longest: bool = False) -> float:
+        """Return a length of time that the user gave for an option, as a number in `unit`.
+
+        Months have their mean length, or with ``longest`` the most that so many in a row can have.
+        """
         if not self.dated:
             positive(option, period)
             return float(cast("float", period))
-        days = self._days_in(period)
+        days = self._days_in(period, longest)
         if not days > 0:
             raise ValueError(
-                f"{option}= must be a period such as '30D' or '1Y' for these times; got {period!r}."
+                f"{option}= must be a period such as '30D', '3MS' or '1Y' for these times; got "
+                f"{period!r}."
             )
         return days
 
-    def _days_in(self, period: object) -> float:
+    def _days_in(self, period: object, longest: bool) -> float:
         """Return the length of a period such as "30D" or "1Y" in days, or NaN if it is none."""
         if isinstance(period, str):
-            # pandas takes no years, since their length depends on the calendar.
-            years = re.fullmatch(r"([\d.]*) ?(Y[SE]?|years?)", period)
+            # pandas takes no years or months, since their length depends on the calendar.
+            period = period.strip()
+            years = _YEARS.fullmatch(period)
             if years:
                 return float(years[1] or 1) * self.days_per_year
+            months = _MONTHS.fullmatch(period)
+            if months:
+                count = int(months[1] or 1) * (1 if months[2] else 3)
+                return self._days_in_months(count, longest)
+            # pandas would take "MS" for milliseconds, and a bare number for nanoseconds.
+            if re.search(r"M[Ss]", period) or re.fullmatch(r"[\d.]+", period):
+                return math.nan
         if isinstance(period, str | timedelta | np.timedelta64):
             with suppress(ValueError):
                 return float(pd.Timedelta(period) / pd.Timedelta(days=1))
         return math.nan
+
+    def _days_in_months(self, count: int, longest: bool) -> float:
+        """Return the mean length of so many months in a row, or else the greatest, in days."""
+        if not longest or self.days_per_year == _DAYS_PER_YEAR["360_day"]:
+            return count * self.days_per_year / 12
+        years, months = divmod(count, 12)
+        two_years = _DAYS_BY_MONTH * 2
+        most_days = max(sum(two_years[first : first + months]) for first in range(12))
+        return math.ceil(years * self.days_per_year) + most_days
 
     def period(self, season: object, times: Array) -> float | None:
         """Return the period of the seasonal cycle in `unit`, or None if there is to be none.

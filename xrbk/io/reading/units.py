@@ -2,6 +2,7 @@
 
 Metres, kilometres and degrees are recognised here directly. Only other units need pint, whose
 registry is slow to load. Every conversion is linear: new value = factor × old value + offset.
+Units that are related in another way, as decibels are to a ratio, count as not converting.
 """
 
 from __future__ import annotations
@@ -12,6 +13,8 @@ import warnings
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
+
+import numpy as np
 
 _METRES_BY_NAME = {
     **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
@@ -78,19 +81,37 @@ def _parse(text: str) -> _ScaledUnit | None:
 
 
 def _factor_and_offset(source: _ScaledUnit, destination: _ScaledUnit) -> tuple[float, float] | None:
-    """Return the linear map between two units, or None if they measure different things."""
-    if not source.unit.is_compatible_with(destination.unit):
-        return None
+    """Return the linear map between two units, or None if there is none."""
 
     def convert(value: float) -> float:
         plain = _registry().convert(value * source.multiple, source.unit, destination.unit)
         return float(plain) / destination.multiple
 
-    # Two points fix the line. They lie far apart, so that the offset costs the slope no digits.
-    offset = convert(0.0)
-    factor = (convert(1e6) - offset) / 1e6
+    try:
+        with np.errstate(all="ignore"):
+            offset, at_one, at_two, far_off = map(convert, (0.0, 1.0, 2.0, 1e6))
+    except (TypeError, ValueError, ArithmeticError):  # pint's own errors are among these
+        return None
+    if not math.isfinite(offset) or not _are_evenly_spaced(offset, at_one, at_two):
+        return None
+    # Two points fix the line. They lie far apart, so that the offset costs the slope no digits,
+    # unless the units are logarithms, which overflow there.
+    factor = (far_off - offset) / 1e6 if math.isfinite(far_off) else at_one - offset
     # Twelve digits drop pint's rounding errors, so that equivalent units give exactly (1, 0).
     return float(f"{factor:.12g}"), float(f"{offset:.12g}")
+
+
+def _are_evenly_spaced(first: float, second: float, third: float) -> bool:
+    """Return whether three numbers rise or fall in two equal steps, but for rounding."""
+    return abs(first - 2 * second + third) <= 1e-9 * max(abs(first), abs(third))
+
+
+def _unit_of_differences(scaled: _ScaledUnit) -> _ScaledUnit:
+    """Return the unit of a difference between two values: delta_degC for degC, and m for m."""
+    if not scaled.unit.is_compatible_with("kelvin"):
+        return scaled
+    one = _registry().Quantity(1.0, scaled.unit)
+    return scaled._replace(unit=(one - one).units)
 
 
 def _lowercase(units: object) -> str:
@@ -134,8 +155,13 @@ def degrees_per(units: object) -> float | None:
     return math.degrees(parsed.multiple * size)
 
 
-def factor_and_offset(source: object, destination: object) -> tuple[float, float] | None:
-    """Return the factor and the offset from one unit to another, or None if there are none."""
+def factor_and_offset(
+    source: object, destination: object, difference: bool = False
+) -> tuple[float, float] | None:
+    """Return the factor and the offset from one unit to another, or None if there are none.
+
+    A ``difference``, such as a standard error in °C, is scaled but not offset.
+    """
     if str(source).strip() == str(destination).strip():
         return 1.0, 0.0
     names = {_lowercase(source), _lowercase(destination)}
@@ -154,7 +180,10 @@ def factor_and_offset(source: object, destination: object) -> tuple[float, float
     destination_unit = _parse(str(destination))
     if source_unit is None or destination_unit is None:
         return None
-    return _factor_and_offset(source_unit, destination_unit)
+    if not difference:
+        return _factor_and_offset(source_unit, destination_unit)
+    linear_map = _factor_and_offset(*map(_unit_of_differences, (source_unit, destination_unit)))
+    return None if linear_map is None else (linear_map[0], 0.0)
 
 
 def converted(
@@ -165,17 +194,16 @@ def converted(
     ``what`` names the values in the error for units that do not convert. A ``difference``, such as
     a standard error in °C, is scaled but not offset.
     """
-    if not source or not destination:
+    # A unit may be pint's own object, and one with an offset has no truth value.
+    if any(unit is None or not str(unit) for unit in (source, destination)):
         return values
-    linear_map = factor_and_offset(source, destination)
+    linear_map = factor_and_offset(source, destination, difference)
     if linear_map is None:
         raise ValueError(
-            f"{what} is in {source!r}, which does not convert to {destination!r}. Convert it, or "
-            "correct its units attribute."
+            f"{what} is in {source!r}, which does not convert to {destination!r} by a factor and "
+            "an offset. Convert it, or correct its units attribute."
         )
     factor, offset = linear_map
-    if difference:
-        offset = 0.0
     if factor == 1 and offset == 0:
         return values
     return values.astype(float) * factor + offset

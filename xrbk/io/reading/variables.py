@@ -1,23 +1,33 @@
 """This module reads one variable as numbers: unpacked, and NaN wherever it is marked as missing.
 
-A *packed* variable stores counts, usually integers, with value = count × scale_factor + add_offset.
-xarray unpacks it on opening and moves those attributes to its ``encoding``, unless told not to.
-Later operations may drop the encoding and keep stale attributes. Where that leaves the meaning
-open, a sample of the values decides.
+`packing` says what the stored numbers mean. xarray unpacks a variable on opening and moves the
+packing from its attributes to its ``encoding``, unless told not to. Later operations may drop the
+encoding, or keep it or the attributes though they are stale. Where that leaves the meaning open, a
+sample of the values decides.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, Attrs, warn
+from xrbk.io.reading.packing import (
+    CF_CODES,
+    CODE_TOLERANCE,
+    PACKING,
+    RASTER_CODES,
+    SCALING,
+    Packing,
+    Range,
+    stated_limits,
+    stated_numbers,
+)
 
-SCALING = ("scale_factor", "add_offset")
-PACKING = (*SCALING, "_FillValue", "missing_value", "_Unsigned")
 CATEGORICAL = "xrbk_categorical"  # an attribute, of a copy that has lost its pandas type
 # A variable in a file with more values than this is read in chunks. Set by judgement.
 _LOAD_AT_ONCE = 2**22
@@ -28,13 +38,20 @@ _SAMPLED_CHUNKS = 4
 # if it excludes less than the second. Both were set by judgement.
 _IMPLAUSIBLE_LOSS = 0.5
 _PLAUSIBLE_LOSS = 0.01
-# The relative distance at which a value equals a nodata code: about single precision's rounding.
-_NODATA_TOLERANCE = 1e-7
 
 
 def finite(variable: xr.Variable) -> xr.Variable:
     """Return `numpy.isfinite` of a variable, typed as the variable that it is."""
     return cast("xr.Variable", np.isfinite(variable))
+
+
+class Reading(NamedTuple):
+    """A Reading is a variable's values, with what was decided about how they were stored."""
+
+    given: xr.Variable  # as it came, but with a numpy type, and in chunks if it is large
+    values: xr.Variable  # unpacked, and NaN where missing
+    packing: Packing
+    unpacked_by_hand: bool  # so that the scaling in its attributes is stale
 
 
 def numeric(
@@ -45,20 +62,38 @@ def numeric(
     ``use`` says what the variable is wanted for, in errors. If it holds the ``observed`` values,
     there is a warning when its valid range excludes many of them.
     """
+    return read_variable(data, name, use, longitude, observed).values
+
+
+def read_variable(
+    data: xr.Dataset, name: Hashable, use: str, longitude: bool = False, observed: bool = False
+) -> Reading:
+    """Return what `numeric` does, together with the packing by which it was read."""
     variable = _numeric_variable(data, name, use)
     encoding: Attrs = dict(variable.encoding)
-    variable = _chunked_if_large(variable)
-    variable, encoding = _unpacked(name, variable, encoding)
-    variable = _without_nodata(variable, encoding)
-    low, high = _valid_range(name, variable, encoding, observed)
+    given = _chunked_if_large(variable)
+    unpacked_by_hand = _already_scaled(given, encoding)
+    variable, encoding = _unpacked(name, given, encoding, unpacked_by_hand)
+    stored_type = np.dtype(encoding.get("dtype", variable.dtype))
+    packing = Packing.of({**encoding, **variable.attrs}, stored_type)
+    if variable.dtype.kind != "f":  # masking is about to hide that these were integers
+        encoding = {"dtype": stored_type, **encoding}
+    variable = _without_codes(variable, packing, encoding)
+    packing = replace(packing, valid=_valid_range(name, variable, packing, encoding, observed))
+    low, high = packing.valid
     if longitude:
         # Shifting longitudes by a turn keeps their attributes, and must not make them invalid.
         low = min(low, -720)
         high = max(high, 720)
     if np.isfinite([low, high]).any():
+        if np.float32 in (variable.dtype, stored_type):
+            # A value at a limit such as 0.1 has been rounded, perhaps to beyond that limit.
+            with np.errstate(over="ignore"):
+                low = min(low, float(np.float32(low)))
+                high = max(high, float(np.float32(high)))
         is_valid = (variable >= np.float64(low)) & (variable <= np.float64(high))
         variable = variable.copy(data=variable.where(is_valid).data)
-    return variable
+    return Reading(given, variable, packing, unpacked_by_hand)
 
 
 def _numeric_variable(data: xr.Dataset, name: Hashable, use: str) -> xr.Variable:
@@ -127,7 +162,7 @@ def _is_in_memory(variable: xr.Variable) -> bool:
     return np.may_share_memory(variable[corner].data, variable[corner].data)
 
 
-def _finite_sample(variable: xr.Variable) -> Array:
+def finite_sample(variable: xr.Variable) -> Array:
     """Return some finite values from across a variable, as a flat array of floats."""
     samples = []
     for block in _sampled_blocks(variable):
@@ -149,7 +184,7 @@ def _sampled_blocks(variable: xr.Variable) -> Iterator[Array]:
         yield blocks[int(position)].compute()
 
 
-def already_scaled(variable: xr.Variable, encoding: Attrs) -> bool:
+def _already_scaled(variable: xr.Variable, encoding: Attrs) -> bool:
     """Return whether a variable has been unpacked although its attributes still give a scaling.
 
     That happens when users unpack by hand, since arithmetic keeps the attributes. It shows in
@@ -161,16 +196,18 @@ def already_scaled(variable: xr.Variable, encoding: Attrs) -> bool:
         return False
     if np.dtype(encoding.get("dtype", int)).kind == "f":
         return False
-    return bool((_finite_sample(variable) % 1).any())
+    return bool((finite_sample(variable) % 1).any())
 
 
-def _unpacked(name: Hashable, variable: xr.Variable, encoding: Attrs) -> tuple[xr.Variable, Attrs]:
+def _unpacked(
+    name: Hashable, variable: xr.Variable, encoding: Attrs, unpacked_by_hand: bool
+) -> tuple[xr.Variable, Attrs]:
     """Apply any packing and fill value that are still among a variable's attributes.
 
     Also return the encoding that says how the values were stored, whoever unpacked them.
     """
     attrs = dict(variable.attrs)
-    if already_scaled(variable, encoding):
+    if unpacked_by_hand:
         stale_scaling = {key: attrs.pop(key) for key in SCALING if key in attrs}
         warn(
             f"{name!r} has the attributes {stale_scaling}, but its values are not whole numbers, "
@@ -178,6 +215,10 @@ def _unpacked(name: Hashable, variable: xr.Variable, encoding: Attrs) -> tuple[x
             "attrs."
         )
         encoding = {"dtype": np.dtype(int), **stale_scaling}
+    for key in (*SCALING, *CF_CODES):
+        if isinstance(attrs.get(key), str):  # xarray takes no number that is given as text
+            numbers = stated_numbers(attrs.pop(key))
+            attrs |= {key: numbers[0]} if numbers else {}
     variable = xr.Variable(variable.dims, variable.data, attrs)
     if not any(key in attrs for key in PACKING):
         return variable, encoding
@@ -188,59 +229,59 @@ def _unpacked(name: Hashable, variable: xr.Variable, encoding: Attrs) -> tuple[x
         decode_coords=False,
     )["raw"].variable
     as_in_file = {key: encoding[key] for key in ("dtype", *SCALING) if key in encoding}
-    return decoded, decoded.encoding | as_in_file
+    return decoded, {**encoding, **decoded.encoding, **as_in_file}
 
 
-def _nodata_code(attrs: Attrs) -> float:
-    """Return the code for missing values that raster libraries put in attributes, or else NaN."""
-    try:
-        return float(np.ravel(attrs.get("nodata", attrs.get("nodatavals", ())))[0])
-    except (TypeError, ValueError, IndexError):
-        return np.nan
+def _escapes_xarray(code: Any, stored_type: np.dtype) -> bool:
+    """Return whether xarray, which compares exactly, may have missed the floats that hold a code.
+
+    That happens if the code is stated in another precision, and differs between the two.
+    """
+    if stored_type.kind != "f" or np.asarray(code).dtype == stored_type:
+        return False
+    with np.errstate(over="ignore"):
+        single = np.float32(code)
+    return not float(code) == float(single) == float(str(single))
 
 
-def _without_nodata(variable: xr.Variable, encoding: Attrs) -> xr.Variable:
-    """Mask an unpacked variable where it equals its nodata code, which is in packed units."""
-    code = _nodata_code(variable.attrs)
-    if not np.isfinite(code):
-        return variable
-    scale = float(encoding.get("scale_factor", 1))
-    unpacked_code = code * scale + float(encoding.get("add_offset", 0))
-    tolerance = abs(scale) / 2 if scale != 1 else _NODATA_TOLERANCE * abs(unpacked_code)
-    is_data = abs(variable - np.float64(unpacked_code)) > tolerance
-    return variable.copy(data=variable.where(is_data).data)
+def _without_codes(variable: xr.Variable, packing: Packing, encoding: Attrs) -> xr.Variable:
+    """Mask an unpacked variable at the codes that xarray has not applied.
+
+    Those that it has applied are left alone: a number that equals one now has come from elsewhere.
+    """
+    unapplied = {key: variable.attrs.get(key) for key in RASTER_CODES}
+    for key in CF_CODES:
+        is_text = isinstance(encoding.get(key), str)
+        unapplied[key] = [
+            code
+            for code in stated_numbers(encoding.get(key))
+            if is_text or _escapes_xarray(code, packing.stored_type)
+        ]
+    unapplied["_Unsigned"] = encoding.get("_Unsigned")
+    for code in Packing.of(unapplied, packing.stored_type).codes:
+        unpacked_code = code * packing.scale + packing.offset
+        if variable.dtype.kind != "f":
+            tolerance = 0.0
+        elif packing.stores_integers and packing.scale != 1:
+            tolerance = abs(packing.scale) / 2
+        else:
+            tolerance = CODE_TOLERANCE * (abs(unpacked_code) + abs(packing.offset))
+        is_data = abs(variable - np.float64(unpacked_code)) > tolerance
+        variable = variable.copy(data=variable.where(is_data).data)
+    return variable
 
 
-class _Range(NamedTuple):
-    """The least and the greatest valid value, in unpacked units. Either may be infinite."""
-
-    low: float
-    high: float
-
-    def share_outside(self, values: Array) -> float:
-        """Return the share of some values that the range excludes."""
-        return float(np.mean((values < self.low) | (values > self.high)))
-
-
-def _stated_limits(attrs: Attrs) -> list[Any]:
-    """Return the lower and upper valid limit, in their stated types, or None for an absent one."""
-    limits = list(np.ravel(attrs.get("valid_range", [])))
-    if len(limits) != 2:
-        limits = [attrs.get("valid_min"), attrs.get("valid_max")]
-    return [np.ravel(limit)[0] if np.ndim(limit) else limit for limit in limits]
-
-
-def _valid_range(name: Hashable, variable: xr.Variable, encoding: Attrs, observed: bool) -> _Range:
+def _valid_range(
+    name: Hashable, variable: xr.Variable, packing: Packing, encoding: Attrs, observed: bool
+) -> Range:
     """Return the valid range of an unpacked variable.
 
-    CF says that a packed variable's limits are in packed units, but many files give them unpacked.
-    The limits' type suggests which is meant, and a sample of the values can overrule that.
+    The limits' type suggests whether they are counts, and a sample of the values can overrule that.
     """
-    stated = _stated_limits(variable.attrs)
+    stated = stated_limits(variable.attrs)
     if all(limit is None for limit in stated):
-        return _Range(-np.inf, np.inf)
-    stored_type = np.dtype(encoding.get("dtype", variable.dtype))
-    likely, alternative = _interpretations(stated, stored_type, encoding)
+        return Range()
+    likely, alternative = packing.ranges(stated)
 
     has_integer_limit = any(isinstance(limit, np.integer) for limit in stated)
     if not encoding and variable.dtype.kind == "f" and has_integer_limit:
@@ -251,17 +292,27 @@ def _valid_range(name: Hashable, variable: xr.Variable, encoding: Attrs, observe
         )
         return likely
 
-    is_packed = any(key in encoding for key in SCALING)
-    follows_cf = all(limit is None or np.asarray(limit).dtype == stored_type for limit in stated)
-    is_ambiguous = is_packed and not follows_cf
+    follows_cf = all(
+        limit is None or np.asarray(limit).dtype == packing.stored_type for limit in stated
+    )
+    is_ambiguous = packing.is_scaled and not follows_cf
     if not observed and not is_ambiguous:
         return likely
-    sample = _finite_sample(variable)
+    sample = finite_sample(variable)
     if not len(sample):
         return likely
     loss = likely.share_outside(sample)
     if loss > _IMPLAUSIBLE_LOSS and alternative.share_outside(sample) < _PLAUSIBLE_LOSS:
         return alternative
+    are_counts = packing.is_scaled and packing.stores_integers and has_integer_limit
+    if are_counts and not packing.holds(sample.astype(variable.dtype)).all():
+        warn(
+            f"The valid range of {name!r} is in packed units, but its values do not fit the "
+            "packing in its encoding, as after joining files that are packed differently, or after "
+            "arithmetic. The range was not applied. Mask each file's invalid values on opening, "
+            "and delete valid_range, valid_min and valid_max from the attrs."
+        )
+        return Range()
     # Without an encoding the values may have been through arithmetic, so any loss is suspect.
     tolerated_loss = _IMPLAUSIBLE_LOSS if encoding else 0
     if observed and loss > tolerated_loss:
@@ -271,30 +322,3 @@ def _valid_range(name: Hashable, variable: xr.Variable, encoding: Attrs, observe
             "made that range stale, delete valid_range, valid_min and valid_max from its attrs."
         )
     return likely
-
-
-def _interpretations(
-    stated: list[Any], stored_type: np.dtype, encoding: Attrs
-) -> tuple[_Range, _Range]:
-    """Return the likelier meaning of the stated limits, and then the other.
-
-    One takes them as packed counts and one as unpacked values. Without packing the two are equal.
-    """
-    limits = np.array([np.nan if limit is None else float(limit) for limit in stated])
-    limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-    if str(encoding.get("_Unsigned", "")).lower() == "true" and stored_type.kind == "i":
-        limits += np.where(limits < 0, 2.0 ** (8 * stored_type.itemsize), 0)
-    if not any(key in encoding for key in SCALING):
-        as_stated = _Range(*limits.tolist())
-        return as_stated, as_stated
-    scale = float(encoding.get("scale_factor", 1))
-    offset = float(encoding.get("add_offset", 0))
-    stores_integers = stored_type.kind in "iu"
-    # Half a count to spare keeps the limits themselves valid, however unpacking rounds them.
-    margin = np.array([-0.5, 0.5]) if stores_integers else np.zeros(2)
-    as_packed = _Range(*np.sort((limits + margin) * scale + offset).tolist())
-    as_unpacked = _Range(*(limits + margin * abs(scale)).tolist())
-    # Limits given as floats for packed integers are, by custom, already unpacked.
-    if stores_integers and any(isinstance(limit, float | np.floating) for limit in stated):
-        return as_unpacked, as_packed
-    return as_packed, as_unpacked

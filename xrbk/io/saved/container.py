@@ -26,6 +26,12 @@ from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, address, resolve
 from xrbk.io.storage.contents import ZarrArray
 from xrbk.io.writing.exact import time_encoding
+from xrbk.io.writing.labels import (
+    index_from_json,
+    pandas_labels_to_json,
+    plain_labels,
+    stacked_dims,
+)
 
 FORMAT = 4
 # Only these are read. Other codecs, such as numcodecs' pickle, could run code from the file.
@@ -91,12 +97,12 @@ class Writer:
         self.digests[name] = digest(array)
 
     def put_labels(self, labels: xr.Dataset) -> None:
-        """Save a batch's coordinates. A MultiIndex is saved as its levels."""
-        stacked_dims = [
-            dim for dim, index in labels.indexes.items() if index.nlevels > 1 and dim in labels.dims
-        ]
-        self.content["stacked"] = {dim: list(labels.indexes[dim].names) for dim in stacked_dims}
-        labels = labels.reset_index(stacked_dims).copy()
+        """Save a batch's coordinates in plain form, with what it takes to restore them."""
+        self.content["stacked"] = stacked_dims(labels)
+        in_pandas_types = pandas_labels_to_json(labels)
+        if in_pandas_types:
+            self.content["pandas_labels"] = in_pandas_types
+        labels = plain_labels(labels).copy()
         for variable in labels.variables.values():
             variable.encoding = time_encoding(variable)
             if variable.dtype.kind in "fiu":
@@ -225,7 +231,7 @@ class Reader:
         return array
 
     def labels(self) -> xr.Dataset:
-        """Read and verify the batch's coordinates, and rebuild any MultiIndex."""
+        """Read and verify the batch's coordinates, and rebuild pandas' types and indexes."""
         with self.checking("labels"), contents.quietly():
             # xarray would run any codec, so each array's codecs are checked first.
             for key in contents.keys(self.store, "labels/"):
@@ -234,6 +240,11 @@ class Reader:
             labels = _open_labels(self.store)
             if _digest_of_labels(labels) != self.content["digests"]["labels"]:
                 raise ValueError("The checksum differs.")
+        for name, stored in self.content.get("pandas_labels", {}).items():
+            plain = labels.variables[name]
+            labels = labels.assign_coords(
+                {name: (plain.dims, index_from_json(stored), plain.attrs)}
+            )
         return labels.set_index(self.content["stacked"])
 
 

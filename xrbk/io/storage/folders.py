@@ -7,16 +7,16 @@ The successor inherits the old store's permissions, and any files in it that are
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import stat
+import uuid
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from xrbk.io.storage import contents
-
-_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
 def successor_of(root: Path) -> Path:
@@ -42,9 +42,17 @@ def check_writable(root: Path) -> None:
     nearest = next(path for path in (root, *root.parents) if path.exists())
     if not nearest.is_dir():
         raise FileExistsError(f"{nearest} is a file, not a Zarr store. Choose another path.")
-    # The superuser has access to everything, but should respect a folder marked read-only too.
-    if not (os.access(nearest, os.W_OK) and nearest.stat().st_mode & _WRITE_BITS):
-        raise PermissionError(f"{nearest} is read-only. Choose another path.")
+    # Only trying tells: modes mislead on Windows, on network drives and under access lists. The
+    # probe is named like a partial file, so that it is ignored if a crash leaves it behind.
+    probe = nearest / f"xrbk-probe.{uuid.uuid4().hex}.partial"
+    try:
+        probe.touch(exist_ok=False)
+    except OSError as error:
+        if not isinstance(error, PermissionError) and error.errno != errno.EROFS:
+            message = f"{nearest} cannot be written: {error.strerror}. Choose another path."
+            raise OSError(error.errno, message) from error
+        raise PermissionError(f"{nearest} is read-only. Choose another path.") from error
+    probe.unlink(missing_ok=True)
 
 
 def undo_half_a_swap(root: Path) -> None:

@@ -43,6 +43,7 @@ from xrbk.io.storage.zarr_internals import (
 )
 from xrbk.io.writing.chunks import Block, blocks_of, suits_waves, write_blocks
 from xrbk.io.writing.compatibility import labels_to_add, require_same_variables
+from xrbk.io.writing.packing import recoded
 
 _MARKER = "xrbk-appending.json"
 _ARRAY_METADATA_FILE = {2: ".zarray", 3: "zarr.json"}  # by Zarr format
@@ -225,7 +226,9 @@ def append(archive: Archive, data: xr.Dataset, fingerprint: str, label: str | No
     grown_arrays = {name: archive.resized(name, stop) for name in archive.growing_axes}
     blocks = []
     for name in map(str, data.data_vars):
-        blocks += _blocks_beyond_the_end(data.variables[name], grown_arrays[name], dim, start)
+        what = f"{name!r} in {archive.name}"
+        variable = recoded(data.variables[name], archive.raw.variables[name], what)
+        blocks += _blocks_beyond_the_end(variable, grown_arrays[name], dim, start)
 
     def write_slices() -> None:
         write_blocks(archive.store, blocks, label, suits_waves(data))

@@ -17,6 +17,7 @@ from xrbk.io.reading import crs, units
 from xrbk.io.reading.aligning import Target
 from xrbk.io.reading.conventions import is_time
 from xrbk.io.reading.coordinates import Frame, is_projected_axis
+from xrbk.io.reading.packing import SCALING
 from xrbk.io.reading.variables import numeric
 from xrbk.io.writing.exact import time_encoding
 
@@ -43,6 +44,22 @@ _DIMENSIONLESS = ("_exceedance", "_variance_factor", "_z")
 _GEOTRANSFORM_TOLERANCE = 1e-6  # as a share of a cell; set by judgement
 
 
+def inherited_attrs(attrs: Attrs) -> Attrs:
+    """Return the attributes of a variable that its results inherit, as text.
+
+    rioxarray gives the names of a raster's bands as a tuple in ``long_name``, which stays one.
+    """
+    inherited: dict[str, object] = {key: str(attrs[key]) for key in KEPT_ATTRS if key in attrs}
+    if np.ndim(attrs.get("long_name", "")) == 1:
+        inherited["long_name"] = tuple(str(name or "") for name in attrs["long_name"])
+    return inherited
+
+
+def coordinate_attrs(attrs: Attrs) -> dict[str, object]:
+    """Return the attributes of a coordinate that stay true on a result."""
+    return {key: value for key, value in attrs.items() if key in _KEPT_FOR_COORDINATES}
+
+
 def variable_attrs(
     name: str, attrs: Attrs, suffix: str, with_se: bool, transform: str | None
 ) -> Attrs:
@@ -53,11 +70,16 @@ def variable_attrs(
     if not suffix:
         link_to_error = {"ancillary_variables": f"{name}_se"} if with_se else {}
         return dict(attrs) | link_to_error
-    subject = attrs.get("long_name", name)
     is_transformed = bool(transform) and suffix in _ON_MODEL_SCALE
+    pattern = _LONG_NAME_BY_SUFFIX[suffix]
     if is_transformed:
-        subject = f"{transform} of {subject}"
-    result_attrs = {"long_name": _LONG_NAME_BY_SUFFIX[suffix].format(subject)}
+        pattern = pattern.format(f"{transform} of {{}}")
+    subject = attrs.get("long_name", name)
+    result_attrs: dict[str, object] = {}
+    if isinstance(subject, tuple):
+        result_attrs["long_name"] = tuple(pattern.format(band or name) for band in subject)
+    else:
+        result_attrs["long_name"] = pattern.format(subject)
     if suffix in _DIMENSIONLESS:
         result_attrs["units"] = "1"
     elif "units" in attrs and not is_transformed:
@@ -89,6 +111,8 @@ def on_target(
     frame = target.frame
     holder = crs.mapping_name(target.data, None, [*target.dims, frame.x])
     result = _coordinates(variables, target).assign(variables)
+    for name in variables:
+        _drop_stale_band_names(result.variables[name], target)
     if holder is None:
         mapping = _implied_mapping(target, model, spherical)
     else:
@@ -105,7 +129,17 @@ def on_target(
     if not _geotransform_is_valid(mapping, result, frame):
         mapping.pop("GeoTransform", None)
     # As a coordinate it is listed in "coordinates", so it is one again after a plain open_zarr.
-    return result.assign_coords({holder: ((), np.int32(0), mapping)})
+    coordinate = xr.Variable((), np.int32(0), mapping)
+    index = target.data.xindexes.get(holder)  # such as xproj's
+    indexes = {} if index is None else {holder: index}
+    return result.assign_coords(xr.Coordinates({holder: coordinate}, indexes))
+
+
+def _drop_stale_band_names(variable: xr.Variable, target: Target) -> None:
+    """Remove a result's names of bands, in place, if a selection has left another number."""
+    names = variable.attrs.get("long_name")
+    if isinstance(names, tuple) and len(names) not in (*target.slices.shape, target.slices.count):
+        del variable.attrs["long_name"]
 
 
 def _coordinates(variables: Mapping[str, xr.Variable], target: Target) -> xr.Dataset:
@@ -121,15 +155,19 @@ def _coordinates(variables: Mapping[str, xr.Variable], target: Target) -> xr.Dat
     )
     # A scalar time of the fitted data gives way to a coordinate of the target with its name.
     overridden = set(target.slices.scalar_times) & {*coords.variables, *target.dims}
-    coords = coords.assign_coords(target.slices.coords.drop_vars(overridden).coords).copy()
+    coords = coords.assign_coords(target.slices.coords.drop_vars(overridden).coords)
+    # Dataset.copy() would share with the user's data any variable that has a custom index.
+    copies = {name: variable.copy(deep=False) for name, variable in coords.variables.items()}
+    coords = xr.Coordinates(copies, dict(coords.xindexes)).to_dataset()
     for coordinate in coords.variables.values():
-        coordinate.attrs = {
-            key: value for key, value in coordinate.attrs.items() if key in _KEPT_FOR_COORDINATES
-        }
+        coordinate.attrs = coordinate_attrs(coordinate.attrs)
         coordinate.encoding = time_encoding(coordinate)
     # Any packing has just been dropped from the attributes, so x and y must be unpacked.
     for name in (frame.x, frame.y):
-        if name not in coords.indexes:
+        is_packed = any(key in target.data.variables[name].attrs for key in SCALING)
+        if name in coords.xindexes and is_packed:
+            coords = coords.drop_indexes(list(coords.xindexes.get_all_coords(name)))
+        if name not in coords.xindexes:
             is_longitude = name == frame.x and frame.degrees
             unpacked = numeric(target.data, name, "a coordinate", longitude=is_longitude)
             attrs = coords[name].attrs

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xrbk._support import Array, Attrs, warn
 from xrbk.io.reading import crs, units
-from xrbk.io.reading.variables import PACKING, SCALING
+from xrbk.io.reading.packing import SCALING
 from xrbk.io.writing.exact import as_stored, decoded, equal
 
 # Two grids are the same if their coordinates differ by at most this share of a cell. Set by
@@ -144,9 +144,9 @@ def _are_equivalent(first_units: object, second_units: object) -> bool:
 def _packing(variable: xr.Variable) -> Attrs:
     """Return the attributes that decide what a raw variable's numbers mean.
 
-    A float's fill value is not among them, since NaN reads back as a gap whatever that is.
+    The codes for a gap are not among them, since `packing.recoded` translates those.
     """
-    keys = SCALING if variable.dtype.kind == "f" else PACKING
+    keys = (*SCALING, "_Unsigned")
     attrs = variable.attrs
     return {key: np.ravel(value).tolist()[0] for key, value in attrs.items() if key in keys}
 

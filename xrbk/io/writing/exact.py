@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrbk._support import Array, Attrs
+from xrbk._support import Array, Attrs, warn
 from xrbk.io.reading import units
+from xrbk.io.reading.packing import PACKING
 from xrbk.io.reading.times import STANDARD_CALENDARS
-from xrbk.io.reading.variables import PACKING
 
 # From this year on, CF's standard calendar agrees with numpy's.
 _FIRST_GREGORIAN_YEAR = 1583
@@ -121,10 +121,12 @@ def as_stored(given: xr.Variable, raw: xr.Variable, name: Hashable, where: str) 
         if equal(read_back, labels).all():
             return candidate
     stored_form = " ".join(str(part) for part in (raw.dtype, *stored_units.values()) if part)
+    remedy = "Convert it to the archive's kind of label"
+    if stores_dates and _has_nanoseconds(labels):
+        remedy = "Round it, as .dt.round('us') does"
     raise ValueError(
         f"{where} keeps {name!r} as {stored_form}, which cannot hold {given.values.flat[0]} "
-        f"{given_units['units'] or ''} exactly. Convert it to the archive's kind of label, or "
-        "write the archive anew."
+        f"{given_units['units'] or ''} exactly. {remedy}, or write the archive anew."
     )
 
 
@@ -159,7 +161,7 @@ def widened_for_appending(labels: xr.Variable) -> xr.Variable:
         values = _in_finest_unit(values)
         unit = "nanoseconds" if values.dtype.name.endswith("[ns]") else "microseconds"
         if _are_dates(values):
-            unit += " since 1970-01-01"
+            unit = f"{_unit_of_dates(values)} since 1970-01-01"
         encoding = {"units": unit, "dtype": "int64"}
         attrs = {key: value for key, value in attrs.items() if key not in _UNIT_ATTRS}
     elif values.dtype.kind == "f":
@@ -174,6 +176,25 @@ def widened_for_appending(labels: xr.Variable) -> xr.Variable:
     return xr.Variable(labels.dims, values, attrs, encoding)
 
 
+def _has_nanoseconds(values: Array) -> bool:
+    """Return whether any of some dates falls between two whole microseconds."""
+    if values.dtype.kind != "M":
+        return False
+    dates = values[~np.isnat(values)]
+    return bool((dates != dates.astype("M8[us]")).any())
+
+
+def _unit_of_dates(dates: Array) -> str:
+    """Return microseconds, the finest unit that cftime decodes, unless the dates need finer."""
+    if not _has_nanoseconds(dates):
+        return "microseconds"
+    warn(
+        "The archive's dates have digits below a microsecond, so they are stored in nanoseconds, "
+        "which cftime and netCDF4 cannot decode. To avoid that, round them with .dt.round('us')."
+    )
+    return "nanoseconds"
+
+
 def time_encoding(variable: xr.Variable) -> Attrs:
     """Return the units, calendar and type in which a file held some dates, to store them in again.
 
@@ -184,6 +205,8 @@ def time_encoding(variable: xr.Variable) -> Attrs:
     }
     if " since " not in str(encoding.get("units")) or variable.chunks is not None:
         return {}
+    if str(encoding["units"]).startswith("nanoseconds"):
+        return {}  # cftime cannot decode those, and xarray chooses them anew only if it must
     unit_attrs = {key: encoding[key] for key in _UNIT_ATTRS if key in encoding}
     try:
         as_in_file = xr.Variable((), np.zeros((), encoding.get("dtype", float)), unit_attrs)

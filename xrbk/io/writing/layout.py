@@ -10,20 +10,16 @@ its *labels* are the coordinates along that dim.
 
 from __future__ import annotations
 
-import json
 import math
-import numbers
 from collections.abc import Hashable, Mapping
-from datetime import datetime
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 
-from xrbk._support import Array, Attrs, one_of, whole
-from xrbk.io.reading.conventions import geometries
+from xrbk._support import Attrs, one_of, whole
 from xrbk.io.writing.chunks import MergedSizes
 from xrbk.io.writing.exact import widened_for_appending
+from xrbk.io.writing.labels import plain_labels
 from xrbk.io.writing.packing import packed
 
 # Every append reads all of an archive's labels, so they are kept in few chunks. Set by judgement.
@@ -33,47 +29,11 @@ _LABELS_PER_CHUNK = 4096
 def storable(data: xr.Dataset) -> xr.Dataset:
     """Return a copy of a map that Zarr can hold.
 
-    Geometries become WKT, a MultiIndex becomes its levels, other objects become text, and the
-    variables are packed as their encoding asks.
+    Its coordinates become `plain_labels`, and its variables are packed as their encoding asks.
     """
-    for name in geometries(data):
-        shapes = data.variables[name]
-        wkt = np.array([getattr(shape, "wkt", "") for shape in np.ravel(shapes.values)], object)
-        data = data.drop_vars([name])
-        data = data.assign_coords({name: (shapes.dims, wkt.reshape(shapes.shape))})
-    stacked_dims = [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]
-    data = data.reset_index(stacked_dims)
-    for name, coordinate in data.coords.variables.items():
-        if coordinate.dtype == object and not _xarray_can_encode(coordinate.values):
-            texts = np.array([_as_text(item) for item in coordinate.values.flat], object)
-            texts = texts.reshape(coordinate.shape)
-            data = data.assign_coords({name: (coordinate.dims, texts, coordinate.attrs)})
+    data = plain_labels(data)
     data = data.assign({name: packed(array.variable) for name, array in data.data_vars.items()})
     return data.copy()
-
-
-def _xarray_can_encode(objects: Array) -> bool:
-    """Return whether an array of objects holds only text, only numbers or only dates."""
-    if all(hasattr(item, "calendar") for item in objects.flat):
-        return True
-    return any(
-        all(isinstance(item, kind) for item in objects.flat)
-        for kind in (str, bytes, numbers.Real, datetime)
-    )
-
-
-def _as_text(item: object) -> str:
-    """Return a text as it is, None as an empty text, and anything else as JSON."""
-    if item is None:
-        return ""
-    if isinstance(item, str):
-        return item
-    return json.dumps(item, default=_json_substitute)
-
-
-def _json_substitute(item: object) -> object:
-    """Return a sorted list for a set, and a text for anything else that JSON cannot hold."""
-    return sorted(item, key=repr) if isinstance(item, set | frozenset) else str(item)
 
 
 def with_room_to_grow(data: xr.Dataset, dim: str) -> xr.Dataset:

@@ -19,15 +19,22 @@ from dask.base import tokenize
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 
-from xrbk._support import Attrs, one_of
+from xrbk._support import Attrs, one_of, warn
 from xrbk.blocks.holding import active_client
 from xrbk.io.storage import contents, stores
-from xrbk.io.storage.addresses import StoreLike, is_transactional, resolve
+from xrbk.io.storage.addresses import StoreLike, address, is_transactional, resolve
 from xrbk.io.writing import layout
 from xrbk.io.writing.archives import Archive, append, require_appendable
 from xrbk.io.writing.chunks import Block, MergedSizes, blocks_of, suits_waves, write_blocks
 from xrbk.io.writing.compatibility import labels_to_add, with_dim
 from xrbk.io.writing.exact import DURATION_CODER
+from xrbk.io.writing.labels import plain_labels
+
+# By the suffix of its files, another format's name and the call that writes a result in it.
+_OTHER_FORMATS = {
+    r"tiff?|geotiff?|gtiff?|cog": ("GeoTIFF", "result[name].rio.to_raster(path), from rioxarray"),
+    r"nc[34]?|cdf|netcdf|h5|hdf5": ("netCDF", "result.to_netcdf(path)"),
+}
 
 
 class StoreOptions(TypedDict, total=False):
@@ -70,6 +77,7 @@ def check_destination(
     _check_compressors(options)
     if not isinstance(store, Destination):
         store = Destination(resolve(store, options.get("storage_options")), None)
+        _warn_of_other_format(address(store.store))
     zarr_store = store.store
     if is_transactional(zarr_store) and (_zarr_format(options) == 2 or active_client()):
         raise ValueError(
@@ -84,7 +92,7 @@ def check_destination(
             raise ValueError(
                 "append_dim= adds to a store and overwrite= replaces it. Pass one of them."
             )
-        labels = with_dim(labels, dim)
+        labels = with_dim(plain_labels(labels), dim)
         archive = _existing_archive(store, dim)
     if archive is None:
         stores.check_harmless(zarr_store, overwrite, inputs)
@@ -95,6 +103,16 @@ def check_destination(
     return Destination(zarr_store, archive)
 
 
+def _warn_of_other_format(where: str) -> None:
+    """Warn if a store's address ends as the name of a GeoTIFF or a netCDF file does."""
+    for suffixes, (format_name, call) in _OTHER_FORMATS.items():
+        if re.search(rf"\.({suffixes})/*$", where, re.IGNORECASE):
+            warn(
+                f"{where} is named like a {format_name} file, but will be a Zarr store. Name it "
+                f".zarr, or leave the store out and write {format_name} with {call}."
+            )
+
+
 def _check_format(options: StoreOptions) -> None:
     """Refuse an unknown Zarr format, or shards in a format that has none."""
     one_of("zarr_format", options.get("zarr_format", 3), (2, 3))
@@ -102,10 +120,15 @@ def _check_format(options: StoreOptions) -> None:
         raise ValueError("shards= needs zarr_format=3.")
 
 
+def is_storable_name(name: str) -> bool:
+    """Return whether the name of a variable could be the name of its folder."""
+    return not (re.search(r"[/\\]", name) or not name.strip(".") or name in contents.METADATA_FILES)
+
+
 def _check_names(names: Iterable[Hashable]) -> None:
     """Refuse the name of a variable that could not be the name of its folder."""
     for name in map(str, names):
-        if re.search(r"[/\\]", name) or not name.strip(".") or name in contents.METADATA_FILES:
+        if not is_storable_name(name):
             raise ValueError(f"Zarr cannot hold a variable named {name!r}. Rename it first.")
 
 
@@ -151,7 +174,7 @@ def write_map(
     destination = check_destination(store, options, inputs, data)
     dim = options.get("append_dim")
     if dim is not None:
-        data = with_dim(data, dim)
+        data = with_dim(plain_labels(data), dim)
     data = layout.storable(data)
     label = "Writing" if progress else None
     if destination.archive is None:
