@@ -104,7 +104,10 @@ def _map_along_time(
     # The result has one date to a chunk, though a window makes many.
     chunks = tuple(tuple(len(span.core) for span in axis_spans) for axis_spans in spans_by_axis)
     spans_by_axis[time_axis] = spans(len(times), _WINDOW_DATES, date_halo)
-    graph = Graph(tokenize(function, values, time_axis, times))
+    # A copy's name depends on its content, and an array in memory is hashed.
+    values_token = getattr(stored_values, "name", stored_values)
+    window_shape = (time_axis, place_ndim, date_halo, place_halo)
+    graph = Graph(tokenize(function, values_token, times, window_shape, np.dtype(dtype).name))
 
     def add_task(window: Window) -> TaskRef:
         """Add the task for a window, whose span in time counts dates in the order of time."""

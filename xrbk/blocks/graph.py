@@ -7,9 +7,10 @@ copy a model into every task that uses it. A `Graph` collects tasks, each of whi
 
 from __future__ import annotations
 
+import itertools
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 import dask.array as da
@@ -23,7 +24,10 @@ from numpy.typing import DTypeLike
 
 from xrbk.blocks import progress
 from xrbk.blocks.holding import active_client, placed
+from xrbk.blocks.limits import opening_size
 from xrbk.linalg.threads import use_cores
+
+T = TypeVar("T")
 
 # In bytes. On a cluster, values this large are sent to the workers apart from the graph, which they
 # would otherwise clog. Set by judgement.
@@ -40,6 +44,7 @@ class Graph:
     def __init__(self, token: str | None = None) -> None:
         self.token = token or uuid.uuid4().hex
         self._tasks: dict[Key, Task | DataNode] = {}
+        self._key_numbers = itertools.count()
         # The dask arrays and delayed values whose own graphs these tasks depend on.
         self._dependencies: dict[str | int, Any] = {}
         # By the id of each shared value. The value is held too, so that its id is not reused.
@@ -47,13 +52,22 @@ class Graph:
 
     def _new_key(self, label: str) -> tuple[str, int]:
         """Return the key for the next task. Its label is what dask's dashboard shows."""
-        return f"{label}-{self.token}", len(self._tasks)
+        return f"{label}-{self.token}", next(self._key_numbers)
 
     def add(self, label: str, function: Callable[..., object], *arguments: object) -> TaskRef:
         """Add the task ``function(*arguments)``, in which a reference stands for its result."""
         key = self._new_key(label)
         self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
+
+    def start_pass(self, add_task: Callable[[T], TaskRef], items: Sequence[T]) -> list[TaskRef]:
+        """Return ``add_task(item)`` for each chunk or window of a pass that is about to be run.
+
+        If there are many, the opening ones are run before the rest are planned (see `limits`).
+        """
+        opening = opening_size(len(items))
+        opening_results = self.run([add_task(item) for item in items[:opening]]) if opening else []
+        return [*map(self.share, opening_results), *map(add_task, items[opening:])]
 
     def chunk(self, array: da.Array, index: tuple[int, ...]) -> TaskRef:
         """Return a reference to one chunk of a dask array."""
@@ -76,9 +90,10 @@ class Graph:
 
     def _add_value(self, value: object, among: int) -> TaskRef:
         """Put a value into the graph, or send it to the cluster if it is large."""
-        if active_client() is not None and among * sizeof(value) >= _LARGE:
-            return self.share(placed(f"xrbk-placed-{self.token}-{len(self._dependencies)}", value))
+        # Either way it takes one number, so that a key means the same with or without a cluster.
         key = self._new_key("xrbk-input")
+        if active_client() is not None and among * sizeof(value) >= _LARGE:
+            return self.share(placed(f"xrbk-placed-{self.token}-{key[1]}", value))
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 

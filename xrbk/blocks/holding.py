@@ -1,6 +1,6 @@
 """This module holds the data that a fitted model's lazy graphs will need later.
 
-Such data wait in temporary files (`Scratch`), or on a cluster's workers (`placed` and `persisted`).
+Such data wait in temporary files (see `scratch`), or on a cluster (`placed` and `persisted`).
 The files end with their process and the workers with their client, and a model may outlive both.
 So each holder gives a clear error once its data have gone, and `pickled` takes the data along.
 """
@@ -9,16 +9,11 @@ from __future__ import annotations
 
 import io
 import pickle
-import shutil
-import tempfile
-import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import cloudpickle
-import dask
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler, tokenize
@@ -27,8 +22,6 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
-from xrbk._support import Array, Attrs
-
 if TYPE_CHECKING:
     from distributed import Client, Future
 
@@ -36,7 +29,7 @@ if TYPE_CHECKING:
 _PIECE_BYTES = 2_000_000
 # A holder with more data than this refuses to be pickled with them. Set by judgement.
 _MAX_PICKLED_BYTES = 2e9
-_ADVICE_TO_SAVE = "Call model.save() while it works, and xrbk.load() wherever it is needed."
+ADVICE_TO_SAVE = "Call model.save() while it works, and xrbk.load() wherever it is needed."
 # This is true within `pickled`. dask also pickles the holders, to send them to its workers, and
 # then they must travel as mere references.
 _pickling_with_data = ContextVar("xrbk's pickling of a whole model", default=False)
@@ -60,6 +53,11 @@ def pickled(record: object) -> bytes:
     return content.getvalue()
 
 
+def is_pickling_with_data() -> bool:
+    """Return whether `pickled` is at work, so that a holder must give its data along."""
+    return _pickling_with_data.get()
+
+
 class _PicklerWithoutFutures(cloudpickle.Pickler):
     """This pickler refuses a reference to data on a cluster, which would be useless elsewhere."""
 
@@ -67,62 +65,17 @@ class _PicklerWithoutFutures(cloudpickle.Pickler):
         """Refuse a future of distributed, and leave any other object to cloudpickle."""
         if type(item).__name__ == "Future" and type(item).__module__.startswith("distributed"):
             raise TypeError(
-                f"This model reads an input that is persisted on a cluster. {_ADVICE_TO_SAVE}"
+                f"This model reads an input that is persisted on a cluster. {ADVICE_TO_SAVE}"
             )
         return super().reducer_override(item)
 
 
-def _require_picklable_size(size: float) -> None:
+def require_picklable_size(size: float) -> None:
     """Refuse to pickle so many bytes, if they are too many."""
     if size > _MAX_PICKLED_BYTES:
         raise TypeError(
-            f"This model holds {size / 1e9:.1f} GB, too much to pickle. {_ADVICE_TO_SAVE}"
+            f"This model holds {size / 1e9:.1f} GB, too much to pickle. {ADVICE_TO_SAVE}"
         )
-
-
-class Scratch:
-    """A Scratch is a temporary folder of numbered arrays.
-
-    The folder is removed once nothing in the process that made it refers to the Scratch.
-    """
-
-    def __init__(self) -> None:
-        self._path = _new_temporary_folder()
-        # A copy that `pickled` made holds its arrays here, since it cannot count on the files.
-        self._in_memory: dict[int, Array] = {}
-        weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
-
-    def put(self, number: int, block: Array) -> None:
-        """Save an array under a number."""
-        np.save(self._path / f"{number}.npy", block)
-
-    def get(self, number: int, mapped: Literal["r"] | None = None) -> Array:
-        """Load an array, or with ``mapped="r"`` map its file into memory."""
-        if self._in_memory:
-            return self._in_memory[number]
-        try:
-            return np.load(self._path / f"{number}.npy", mapped)
-        except FileNotFoundError:
-            raise FileNotFoundError(
-                f"The temporary files in {self._path} are gone, or this worker does not share that "
-                f"disk. Start the cluster before the fit or the fill. Or: {_ADVICE_TO_SAVE}"
-            ) from None
-
-    def __getstate__(self) -> Attrs:
-        """Return the state to pickle, which within `pickled` includes the files' content."""
-        if not _pickling_with_data.get() or self._in_memory:
-            return vars(self)
-        files = list(self._path.iterdir())
-        _require_picklable_size(sum(file.stat().st_size for file in files))
-        return vars(self) | {"_in_memory": {int(file.stem): np.load(file) for file in files}}
-
-
-def _new_temporary_folder() -> Path:
-    """Make a folder in dask's temporary directory if one is set, and else in the system's."""
-    parent = dask.config.get("temporary-directory", None)
-    if parent:
-        Path(parent).mkdir(parents=True, exist_ok=True)
-    return Path(tempfile.mkdtemp(prefix="xrbk-", dir=parent))
 
 
 class _LateLayer(Mapping[Key, object]):
@@ -213,23 +166,25 @@ class _PersistedLayer(_LateLayer):
         future = self._futures[key]
         if self._client.status != "running":
             raise RuntimeError(
-                f"This model's data were on a cluster that has closed. {_ADVICE_TO_SAVE}"
+                f"This model's data were on a cluster that has closed. {ADVICE_TO_SAVE}"
             )
         if _pickling_with_data.get():
-            _require_picklable_size(self._size)
+            require_picklable_size(self._size)
         elif active_client() is self._client:
             return Task(key, np.asarray, future)
         return DataNode(key, future.result())
 
 
-def persisted(array: da.Array, client: Client) -> da.Array:
-    """Compute an array and keep it on the workers. It gives a clear error once they have gone."""
+def persisted(name: str, chunks: Sequence[Delayed], like: da.Array, client: Client) -> da.Array:
+    """Return an array of chunks that are persisted on the workers, and are listed in C order.
+
+    It has the chunks and the type of ``like``, and gives a clear error once the workers have gone.
+    """
     from distributed import futures_of
 
-    name = f"xrbk-kept-{array.name}"
-    # A chunk's key is the array's name followed by its index.
     futures: dict[Key, Future] = {
-        (name, *future.key[1:]): future for future in futures_of(client.persist(array))
+        (name, *index): futures_of(chunk)[0]
+        for index, chunk in zip(np.ndindex(like.numblocks), chunks, strict=True)
     }
-    layer = MaterializedLayer(_PersistedLayer(futures, client, array.nbytes))
-    return da.Array(HighLevelGraph({name: layer}, {name: set()}), name, array.chunks, array.dtype)
+    layer = MaterializedLayer(_PersistedLayer(futures, client, like.nbytes))
+    return da.Array(HighLevelGraph({name: layer}, {name: set()}), name, like.chunks, like.dtype)

@@ -4,41 +4,65 @@ A small array is kept in memory. A large one stays on the workers if a cluster i
 into temporary files otherwise. `keep` gives back a dask array with the same chunks. `shelved` may
 give a `Shelf`, from which a task reads only the part that it needs.
 
+A copy is named after its content. The array's own name would not do: dask names an array from a
+store after the path, so a copy made before the store was corrected would pass for a later one.
+
 A ``label`` is the text of the line of progress, or None to show none.
 """
 
 from __future__ import annotations
 
+import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.holding import Scratch, active_client, persisted
+from xrbk.blocks.holding import active_client, persisted
+from xrbk.blocks.limits import instalments
+from xrbk.blocks.scratch import Scratch, require_room
 
 _BYTES_IN_MEMORY = 2**24  # the most that counts as small. Set by judgement.
 
 
 def keep(array: da.Array, label: str | None = None) -> da.Array:
     """Compute an array now, and return one with the same chunks that reads the kept values."""
-    reading = Graph(f"kept-{array.name}")
-    if array.nbytes <= _BYTES_IN_MEMORY:
-        tasks = [reading.share(block) for block in _blocks_in_memory(array, label)]
+    if _needs_files(array.nbytes):
+        shelf = _put_on_shelf(array, label)
+        reading = Graph(shelf.name)
+        numbers = range(array.npartitions)
+        tasks = [reading.add("xrbk-kept", shelf.folder.get, number) for number in numbers]
         return reading.array(tasks, array.chunks, array.dtype)
-    client = active_client()
+    client = active_client() if array.nbytes > _BYTES_IN_MEMORY else None
+    name, blocks = _copy_chunks(array, _as_array, label, stay_on_workers=client is not None)
     if client is not None:
-        return persisted(array, client)
-    folder = _blocks_in_files(array, label)
-    tasks = [reading.add("xrbk-kept", folder.get, number) for number in range(array.npartitions)]
-    return reading.array(tasks, array.chunks, array.dtype)
+        return persisted(f"xrbk-{name}", blocks, array, client)
+    reading = Graph(name)
+    return reading.array([reading.share(block) for block in blocks], array.chunks, array.dtype)
+
+
+def require_room_to_keep(arrays: Iterable[object]) -> None:
+    """Refuse to start on several arrays, unless there is scratch space for all that need it."""
+    sizes = [array.nbytes for array in arrays if isinstance(array, da.Array)]
+    needed_bytes = sum(filter(_needs_files, sizes))
+    if needed_bytes:
+        require_room(needed_bytes)
+
+
+def _needs_files(size: float) -> bool:
+    """Return whether so many bytes are kept in temporary files, not in memory or on a cluster."""
+    return size > _BYTES_IN_MEMORY and active_client() is None
 
 
 def run_keeping(
@@ -53,16 +77,16 @@ def run_keeping(
     The arrays take ``kept_bytes`` in all. They come back first, as handles for `Graph.share`.
     """
     count = len(to_keep)
-    is_small = kept_bytes <= _BYTES_IN_MEMORY
-    if is_small or active_client() is not None:
-        left_on_workers = 0 if is_small else count
+    if not _needs_files(kept_bytes):
+        left_on_workers = count if kept_bytes > _BYTES_IN_MEMORY else 0
         results = graph.run([*to_keep, *to_return], label, keep=left_on_workers)
         return results[:count], results[count:]
-    folder = Scratch()
+    folder = Scratch(kept_bytes)
     saving = [
         graph.add("xrbk-keep", folder.put, number, task) for number, task in enumerate(to_keep)
     ]
-    results = graph.run([*saving, *to_return], label)
+    with folder.removed_on_failure():
+        results = graph.run([*saving, *to_return], label)
     reading = Graph()
     loading = [reading.add("xrbk-kept", folder.get, number) for number in range(count)]
     return list(reading.delayed(loading)), results[count:]
@@ -72,7 +96,7 @@ def run_keeping(
 class Shelf:
     """A shelf is an array in temporary files, of which a task can read any part by itself."""
 
-    name: str  # of the dask array that it is a copy of
+    name: str  # it depends on the content
     folder: Scratch  # it has a file for each chunk, numbered in C order
     chunks: tuple[tuple[int, ...], ...]
     dtype: np.dtype
@@ -121,28 +145,61 @@ def shelved(array: Lazy, label: str | None = None) -> Lazy | Shelf:
     if copies is None:
         copies = {}
     if array.name not in copies:
-        if active_client() is not None or array.nbytes <= _BYTES_IN_MEMORY:
-            copies[array.name] = keep(array, label)
-        else:
-            folder = _blocks_in_files(array, label)
-            copies[array.name] = Shelf(array.name, folder, array.chunks, array.dtype)
+        make_copy = _put_on_shelf if _needs_files(array.nbytes) else keep
+        copies[array.name] = make_copy(array, label)
     return copies[array.name]
 
 
-def _blocks_in_memory(array: da.Array, label: str | None) -> list[Array]:
-    """Compute an array's chunks, and return them in C order."""
-    graph = Graph()
-    blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
-    return graph.run([graph.add("xrbk-keep", np.asarray, block) for block in blocks], label)
+def _put_on_shelf(array: da.Array, label: str | None) -> Shelf:
+    """Compute an array's chunks into a temporary folder."""
+    folder = Scratch(array.nbytes)
+    with folder.removed_on_failure():
+        name, _ = _copy_chunks(array, folder.put, label)
+    return Shelf(name, folder, array.chunks, array.dtype)
 
 
-def _blocks_in_files(array: da.Array, label: str | None) -> Scratch:
-    """Compute an array's chunks into a temporary folder, numbered in C order."""
-    graph = Graph()
-    folder = Scratch()
-    blocks = [graph.chunk(array, index) for index in np.ndindex(array.numblocks)]
-    saving = [
-        graph.add("xrbk-keep", folder.put, number, block) for number, block in enumerate(blocks)
-    ]
-    graph.run(saving, label)
-    return folder
+def _copy_chunks(
+    array: da.Array,
+    copy: Callable[[int, Array], object],
+    label: str | None,
+    stay_on_workers: bool = False,
+) -> tuple[str, list[Any]]:
+    """Compute ``copy(number, chunk)`` for an array's chunks, which are numbered in C order.
+
+    Return the name for the copy, and the results. The tasks have random keys, so that those which
+    ``stay_on_workers`` are never taken for another call's.
+    """
+    results: list[Any] = []
+    digests: list[str] = []
+    for numbers in instalments(range(array.npartitions)):
+        graph = Graph()
+        copying = []
+        digesting = []
+        for number in numbers:
+            index = tuple(map(int, np.unravel_index(number, array.numblocks)))
+            both = graph.add(
+                "xrbk-keep", partial(_copy_and_digest, copy, number), graph.chunk(array, index)
+            )
+            copying.append(graph.add("xrbk-copy", itemgetter(0), both))
+            digesting.append(graph.add("xrbk-digest", itemgetter(1), both))
+        count = len(numbers)
+        is_last = len(results) + count == array.npartitions
+        computed = graph.run(
+            [*copying, *digesting], label if is_last else None, count if stay_on_workers else 0
+        )
+        results += computed[:count]
+        digests += computed[count:]
+    return f"kept-{tokenize(array.name, ''.join(digests))}", results
+
+
+def _copy_and_digest(
+    copy: Callable[[int, Array], object], number: int, block: Array
+) -> tuple[object, str]:
+    """Return the result of copying a chunk, and a hash of the chunk's values."""
+    values = np.ascontiguousarray(block)
+    return copy(number, block), hashlib.sha1(values.data, usedforsecurity=False).hexdigest()
+
+
+def _as_array(number: int, block: Array) -> Array:
+    """Return a chunk as it is kept in memory, where it needs no number."""
+    return np.asarray(block)

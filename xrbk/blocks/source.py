@@ -115,21 +115,24 @@ class Source:
         function: Callable[..., object],
         *context: object,
         slices: Sequence[int] | None = None,
+        start_now: bool = False,
     ) -> list[TaskRef]:
         """Add tasks that give, for each slice, the sum of ``function(batch, *context)``.
 
         ``slices`` limits the pass to the slices at those positions. The ``context`` may hold
-        values, and references to other tasks.
+        values, and references to other tasks. ``start_now`` is for a job's first pass, which is
+        about to be run (see `Graph.start_pass`).
         """
         positions = range(self.count) if slices is None else slices
-        totals = []
-        for position in positions:
-            chunk_sums = [
-                self.scan_chunk(graph, function, position, chunk, *context)
-                for chunk in range(self.chunk_count)
-            ]
-            totals.append(graph.total(chunk_sums))
-        return totals
+        chunk_count = self.chunk_count
+
+        def add_task(number: int) -> TaskRef:
+            slice_number, chunk = divmod(number, chunk_count)
+            return self.scan_chunk(graph, function, positions[slice_number], chunk, *context)
+
+        numbers = range(len(positions) * chunk_count)
+        sums = graph.start_pass(add_task, numbers) if start_now else list(map(add_task, numbers))
+        return [graph.total(sums[start : start + chunk_count]) for start in numbers[::chunk_count]]
 
     def scan_with(
         self,
@@ -201,7 +204,7 @@ class Source:
     ) -> Any:
         """Make a pass now, and return its sum over all the chunks of all the slices."""
         graph = Graph()
-        grand_total = graph.total(self.scan(graph, function, *context))
+        grand_total = graph.total(self.scan(graph, function, *context, start_now=True))
         return graph.run([grand_total], label)[0]
 
     def map(

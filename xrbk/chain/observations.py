@@ -20,6 +20,7 @@ import xarray as xr
 
 from xrbk._support import Array, Lazy, cached, one_of, positive
 from xrbk.blocks.along_time import without_spikes
+from xrbk.blocks.limits import require_arrays_within_limits, require_within_limits
 from xrbk.blocks.source import Source
 from xrbk.chain.query import Query
 from xrbk.chain.refusals import (
@@ -167,6 +168,8 @@ def _aligned_observations(
     data: xr.Dataset, var: Hashable, settings: Settings, also: tuple[Hashable, ...]
 ) -> Observations:
     """Find every array that the model reads, and align them over the slices and the places."""
+    if var in data.variables:
+        require_arrays_within_limits({var: data.variables[var]})
     input_files = origins(data)
     values = numeric(data, var, "the values to krige", observed=True)
     refuse_classes(var, data.variables[var])
@@ -215,6 +218,7 @@ def _aligned_observations(
     sizes = {dim: data.sizes[dim] for dim in dims}
     chunks = aligning.chunks_for(sizes, [values, *variables.values()])
     source = aligning.align(variables, slices, dims, chunks)
+    require_within_limits(repr(var), values.size, source.count * source.chunk_count)
     padding = 0 if binned is None else binned.padding.set_dims(slices.sizes).values.ravel()
     return Observations(
         spec, data, variables, dims, slices, source, input_files, binned, passes, padding

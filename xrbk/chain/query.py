@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import Labelled
+from xrbk.blocks.limits import require_within_limits
 from xrbk.blocks.source import Source
 from xrbk.chain.spec import ModelSpec
 from xrbk.field.batch import WANTED
@@ -42,6 +43,13 @@ class Query:
     table: Target | None = None  # that table, as it was given
     observed: xr.Variable | None = None  # no prediction is needed where this has a value
     allowed: xr.Variable | None = None  # nor where this is false
+
+    def __post_init__(self) -> None:
+        """Refuse a target that is too large for one call."""
+        source = self.target.source()
+        require_within_limits(
+            "The map", source.count * source.cells_per_slice, source.count * source.chunk_count
+        )
 
     @classmethod
     def of(cls, spec: ModelSpec, slices: Slices, where: Labelled, *also: Hashable) -> Query:

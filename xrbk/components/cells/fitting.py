@@ -19,7 +19,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.keep import keep
+from xrbk.blocks.keep import keep, require_room_to_keep
 from xrbk.blocks.source import Source
 from xrbk.blocks.windows import gather
 from xrbk.chain.fit import Fit, Purpose
@@ -83,6 +83,7 @@ def fit_cell_means(observations: Observations, settings: Settings, purpose: Purp
 def _copy_of(source: Source, settings: Settings) -> Source:
     """Return the observations read once, so that the model never needs its input again."""
     lazy = {role: array for role, array in source.arrays.items() if isinstance(array, da.Array)}
+    require_room_to_keep(lazy.values())
     label = settings.label("Reading")
     return source.frozen().plus({role: keep(array, label) for role, array in lazy.items()})
 

@@ -136,7 +136,7 @@ def _digest_slices(
     source = observations.source.frozen()
     terms = observations.terms
     graph = Graph()
-    totals = source.scan(graph, partial(_summary_and_sums, [terms]), basis)
+    totals = source.scan(graph, partial(_summary_and_sums, [terms]), basis, start_now=True)
     digests = [
         graph.add("xrbk-count", partial(_digest, terms), total, graph.share(basis))
         for total in totals

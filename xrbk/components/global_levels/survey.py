@@ -40,7 +40,7 @@ def survey(observations: Observations, graph: Graph, position: int, rank: int) -
     source = observations.source
     sample_size = int(np.clip(_SAMPLE_PER_KNOT * rank, *_SAMPLE_SIZE_RANGE))
     survey_batch = partial(_summary_and_sample, sample_size, source.cells_per_slice)
-    return source.scan(graph, survey_batch, slices=[position])[0]
+    return source.scan(graph, survey_batch, slices=[position], start_now=True)[0]
 
 
 def survey_slices(observations: Observations, label: str | None) -> tuple[int, Array | None]:
@@ -52,7 +52,8 @@ def survey_slices(observations: Observations, label: str | None) -> tuple[int, A
     if source.count == 1:
         return 0, None
     graph = Graph()
-    surveys = source.scan(graph, partial(_summary_and_sample, SMALL_SAMPLE, source.cells_per_slice))
+    survey_batch = partial(_summary_and_sample, SMALL_SAMPLE, source.cells_per_slice)
+    surveys = source.scan(graph, survey_batch, start_now=True)
     count_tasks = [graph.add("xrbk-count", _usable_count, task) for task in surveys]
     outline_task = graph.add("xrbk-outline", _summary_and_places, graph.total(surveys))
     *usable_counts, (summary, places) = graph.run([*count_tasks, outline_task], label)
@@ -66,7 +67,7 @@ def read_error_sizes(observations: Observations) -> ErrorSizes:
     source = observations.source.only(X, Y, ERROR, WEIGHTS)
     graph = Graph()
     samples = source.scan(
-        graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.cells_per_slice)
+        graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.cells_per_slice), start_now=True
     )
     measure = partial(error_sizes_in, observations.terms)
     return graph.run([graph.add("xrbk-sizes", measure, graph.total(samples))])[0]
@@ -110,7 +111,7 @@ def target_outline(target: Target) -> Array:
         return grid.outline(source.convert)
     graph = Graph()
     sample = source.scan(
-        graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.cells_per_slice)
+        graph, partial(Sample.of, limit=SMALL_SAMPLE, rows=source.cells_per_slice), start_now=True
     )[0]
     return graph.run([graph.add("xrbk-outline", _places, sample)])[0]
 

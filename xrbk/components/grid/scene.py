@@ -17,11 +17,12 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.keep import Shelf, shelved
+from xrbk.blocks.keep import Shelf, require_room_to_keep, shelved
 from xrbk.blocks.windows import Box, Span, gather, spans
 from xrbk.chain.observations import Observations
 from xrbk.field.batch import EDGES, VALUE, X, Y
@@ -119,6 +120,14 @@ class Scene:
         """How often the pixels are halved to give the crown's cells, without ``time=``."""
         return max(_LEAST_FLOORS, floors_to_reach(self.shape, _MOST_CROWN_CELLS))
 
+    @property
+    def token(self) -> str:
+        """A hash of all its fields, in which a lazy or shelved array counts by its name."""
+        arrays = [
+            getattr(array, "name", array) for array in (self.values, *self.covariates, self.mask)
+        ]
+        return tokenize(arrays, self.transform, self.widths, self.wraps, self.transposed)
+
     def window_spans(self) -> tuple[list[Span], list[Span]]:
         """Return the windows' extents along y and along x. Each pair of them is one window."""
         rows, columns = self.shape
@@ -150,6 +159,7 @@ class Scene:
         def copy_of(array: Lazy | Shelf) -> Lazy | Shelf:
             return array if isinstance(array, Shelf) else shelved(array, label)
 
+        require_room_to_keep((self.values, *self.covariates, self.mask))
         mask = None if self.mask is None else copy_of(self.mask)
         covariates = tuple(map(copy_of, self.covariates))
         return replace(self, values=copy_of(self.values), covariates=covariates, mask=mask)

@@ -66,7 +66,8 @@ def fill_stacks(observations: Observations, settings: Settings, mask: Lazy | Non
     assert scene is not None
     scene = scene.shelved(settings.label("Reading"))
     timing = observations.spec.time
-    period = timing.period(settings.season, observations.times) if timing else None
+    assert timing is not None
+    period = timing.period(settings.season, observations.times)
 
     windows = _windows(scene)
     floors = _crown_floors(scene)
@@ -82,8 +83,8 @@ def fill_stacks(observations: Observations, settings: Settings, mask: Lazy | Non
 
     verdicts = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
 
-    inputs = (observations.source.token, observations.times, mask, settings.robust, settings.season)
-    graph = Graph(tokenize(inputs, scene.transform, scene.widths, scene.wraps))
+    time_axis = observations.slices.dims.index(timing.dim)
+    graph = Graph(tokenize(scene.token, time_axis, observations.times, period))
     chunk_tasks: dict[tuple[int, ...], TaskRef] = {}
     for series in all_series:
         for run in series.runs:

@@ -22,6 +22,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from dask.task_spec import TaskRef
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
@@ -95,18 +96,26 @@ def survey_scene(
     """
     graph = Graph()
     row_spans, column_spans = scene.window_spans()
-    block = 2**scene.floors
+    block = min(2**scene.floors, GAP_BLOCK)
+    window_count = len(row_spans) * len(column_spans)
+
+    def sum_window(number: int) -> TaskRef:
+        """Add the task for a window. They are numbered slice by slice, and then row by row."""
+        position, in_slice = divmod(number, window_count)
+        row, column = divmod(in_slice, len(column_spans))
+        index = map(int, np.unravel_index(position, scene.slices_shape))
+        one_slice = tuple(range(at, at + 1) for at in index)
+        patch = scene.read(graph, (*one_slice, row_spans[row].core, column_spans[column].core))
+        return graph.add("xrbk-survey", _sum_window, patch, block)
+
+    numbers = range(math.prod(scene.slices_shape) * window_count)
+    window_sums = graph.start_pass(sum_window, numbers)
     finish = partial(_finish_slice, len(column_spans), block, crown_block)
     survey_tasks = []
     mean_tasks = []
-    for index in np.ndindex(scene.slices_shape):
-        one_slice = tuple(range(at, at + 1) for at in index)
-        window_sums = []
-        for rows in row_spans:
-            for columns in column_spans:
-                patch = scene.read(graph, (*one_slice, rows.core, columns.core))
-                window_sums.append(graph.add("xrbk-survey", _sum_window, patch, block))
-        survey_and_means = graph.add("xrbk-surveyed", finish, *window_sums)
+    for start in numbers[::window_count]:
+        of_slice = window_sums[start : start + window_count]
+        survey_and_means = graph.add("xrbk-surveyed", finish, *of_slice)
         survey_tasks.append(graph.add("xrbk-found", operator.itemgetter(0), survey_and_means))
         if crown_block:
             mean_tasks.append(graph.add("xrbk-means", operator.itemgetter(1), survey_and_means))

@@ -72,7 +72,8 @@ class HistoryState:
     def token(self) -> str:
         """A name for the state, from which dask's keys are made."""
         names = [array.name for array in (self.knots, *self.detail.values())]
-        return tokenize(names, self.times, self.selected, repr(self.covariances))
+        slices = (self.times, self.series_positions, self.selected, self.empty)
+        return tokenize(names, slices, repr(self.covariances), self.basis.token, self.shift)
 
     def selected_slices(self) -> SeriesTimes:
         """Return the series and the time of each slice that the fit has now."""

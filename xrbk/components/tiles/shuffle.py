@@ -11,10 +11,8 @@ they are many, they wait in temporary files, or on a cluster with its workers.
 
 from __future__ import annotations
 
+import itertools
 import math
-import os
-import tempfile
-import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,6 +24,7 @@ from dask.task_spec import TaskRef
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.holding import active_client
+from xrbk.blocks.scratch import Scratch
 
 _COLUMNS = 4  # of a row: u, v, weight and value, as float64
 
@@ -59,9 +58,9 @@ class RowsByTile:
 class Spilled:
     """A `RowsByTile` whose rows are in a temporary file, one tile after another."""
 
-    def __init__(self, path: str, tiles: Array, offsets: Array) -> None:
-        """The ``tiles`` ascend. ``offsets`` has the byte at which each starts, and then the end."""
-        self._path = path
+    def __init__(self, folder: Scratch, tiles: Array, offsets: Array) -> None:
+        """The ``tiles`` ascend. ``offsets`` has the row at which each starts, and then the end."""
+        self._folder = folder
         self._tiles = tiles
         self._offsets = offsets
 
@@ -71,8 +70,7 @@ class Spilled:
         if index == len(self._tiles) or self._tiles[index] != tile:
             return ()
         start, stop = self._offsets[index : index + 2]
-        values = np.fromfile(self._path, float, count=(stop - start) // 8, offset=start)
-        return [values.reshape(-1, _COLUMNS)]
+        return [np.array(self._folder.get(0, "r")[start:stop])]
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle as a plain `RowsByTile`, since another process cannot rely on this one's file."""
@@ -143,15 +141,13 @@ def _deliver_in_groups(
 def _spill(dealt: RowsByTile) -> Spilled:
     """Write rows to a temporary file, which is removed when the result is no longer in use."""
     tiles = np.array(sorted(dealt.pieces), np.int64)
-    offsets = np.zeros(len(tiles) + 1, np.int64)
-    handle, path = tempfile.mkstemp(prefix="xrbk-")
-    spilled = Spilled(path, tiles, offsets)
-    weakref.finalize(spilled, os.remove, path)  # before writing, in case that fails
-    with open(handle, "wb") as file:
-        for index, tile in enumerate(tiles.tolist()):
-            file.writelines(piece.data for piece in dealt.of(tile))
-            offsets[index + 1] = file.tell()
-    return spilled
+    pieces_by_tile = [dealt.of(tile) for tile in tiles.tolist()]
+    row_counts = [sum(map(len, pieces)) for pieces in pieces_by_tile]
+    rows = np.concatenate([np.empty((0, _COLUMNS)), *itertools.chain(*pieces_by_tile)])
+    folder = Scratch(rows.nbytes)
+    with folder.removed_on_failure():
+        folder.put(0, rows)
+    return Spilled(folder, tiles, np.cumsum([0, *row_counts]))
 
 
 def _pick(tiles: Sequence[int], dealt: RowsByTile) -> RowsByTile:

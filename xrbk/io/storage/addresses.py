@@ -23,7 +23,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, ZipS
 
 from xrbk._collector import objects_held_by
 from xrbk._support import Attrs
-from xrbk.blocks.holding import Scratch
+from xrbk.blocks.scratch import Scratch
 from xrbk.io.storage.zarr_internals import unwrapped
 
 StoreLike: TypeAlias = str | os.PathLike[str] | Store | MutableMapping[str, Any]

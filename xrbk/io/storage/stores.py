@@ -26,7 +26,7 @@ from zarr.abc.store import Store
 from zarr.storage import LocalStore, MemoryStore
 
 from xrbk._support import Attrs
-from xrbk.blocks.holding import Scratch
+from xrbk.blocks.scratch import Scratch
 from xrbk.io.storage import contents, folders
 from xrbk.io.storage.addresses import address, contains, is_transactional
 from xrbk.io.storage.zarr_internals import ZarrArray, array_like
