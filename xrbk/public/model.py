@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from numpy.typing import ArrayLike, DTypeLike
 
 from xrbk._support import Attrs
@@ -134,7 +135,8 @@ class Statistics:
         return _unpickled, (Statistics, pickled(self._reduction))
 
     def __dask_tokenize__(self) -> str:
-        return self._reduction.token
+        reduction = self._reduction
+        return tokenize(reduction.token, repr(reduction.spec), reduction.slices)
 
     def __repr__(self) -> str:
         return reprs.text("Statistics", reprs.of_statistics(self._reduction))
@@ -420,7 +422,7 @@ class Model:
         return _unpickled, (Model, pickled(self._fit))
 
     def __dask_tokenize__(self) -> str:
-        return self._fit.token
+        return tokenize(self._fit.token, repr(self._fit.spec), self._fit.slices)
 
     def __repr__(self) -> str:
         return reprs.text("Model", reprs.of_model(self._fit))

@@ -73,10 +73,10 @@ def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | No
     weighted_priors = zip(CANDIDATES, verdict.weights, strict=True)
     blend = {prior: weight for prior, weight in weighted_priors if weight}
 
-    data_token = observations.source.token
-    graph = Graph(
-        tokenize(data_token, mask, scene.transform, scene.widths, blend, verdict.error_model)
-    )
+    # A lazy input is named after its path, so the survey stands for what it holds now.
+    content = [(survey.scaling, survey.gap_counts) for survey in surveys]
+    chunks = _result_chunks(observations.source, scene.transposed)
+    graph = Graph(tokenize(scene.token, content, blend, verdict.error_model, chunks))
     crowns = []
     if has_crown:
         solve = partial(_solve_crown, blend, scene.widths[::crown_block], scene.floors, scene.wraps)
@@ -95,7 +95,6 @@ def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | No
         return graph.add("xrbk-pyramid", fill, scene.read(graph, box), crown)
 
     spans_by_axis = [*map(spans, scene.slices_shape), row_spans, column_spans]
-    chunks = _result_chunks(observations.source, scene.transposed)
     standardised = map_windows(graph, spans_by_axis, window_task, 2, chunks)
     planes = unstandardise(scene, standardised, scalings)
     return Filled(planes, verdict.attrs(CANDIDATES), counts_of(surveys))

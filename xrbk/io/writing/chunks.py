@@ -26,6 +26,7 @@ from zarr.abc.store import Store
 
 from xrbk._support import Array, logger
 from xrbk.blocks.graph import Graph
+from xrbk.blocks.limits import MOST_CHUNKS, opening_size
 from xrbk.blocks.waves import run_in_waves
 from xrbk.io.storage import contents
 from xrbk.io.storage.addresses import address
@@ -73,7 +74,8 @@ def merged_chunks(data: xr.Dataset) -> tuple[xr.Dataset, dict[str, tuple[int, in
     cells_per_chunk = math.prod(sizes.values())
     # A dim in chunks of one is taken for a dim of slices, which stay apart.
     mergeable = {dim: size for dim, size in sizes.items() if 1 < size < data.sizes[dim]}
-    are_many = largest.data.npartitions >= _MANY_CHUNKS
+    # Beyond the limit, merging alone would take minutes, and the call is about to be refused.
+    are_many = _MANY_CHUNKS <= largest.data.npartitions <= MOST_CHUNKS
     if not (are_many and mergeable and cells_per_chunk < _TINY_CHUNK_CELLS):
         return data, {}
     factor = math.ceil((_MERGED_CHUNK_CELLS / cells_per_chunk) ** (1 / len(mergeable)))
@@ -171,6 +173,18 @@ def write_blocks(
             f"The chunks that the workers wrote are not in {address(store)}. "
             "Write to a store that this process and every worker share."
         )
+
+
+def write_opening(store: Store, arrays: Sequence[tuple[ZarrArray, da.Array]]) -> None:
+    """Write the first blocks of any large arrays, before all are planned (see `blocks.limits`).
+
+    `write_blocks` then finds them in the store, as it does when it resumes.
+    """
+    blocks: list[Block] = []
+    for array, lazy in arrays:
+        blocks += itertools.islice(blocks_of(array, lazy), opening_size(lazy.npartitions))
+    if blocks:
+        write_blocks(store, blocks, None, in_waves=True)
 
 
 def _split_into_waves(blocks: Sequence[Block]) -> list[list[Block]]:

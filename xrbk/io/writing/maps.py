@@ -13,6 +13,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
+import dask.array as da
 import xarray as xr
 import zarr
 from dask.base import tokenize
@@ -25,7 +26,14 @@ from xrbk.io.storage import contents, stores
 from xrbk.io.storage.addresses import StoreLike, address, is_transactional, resolve
 from xrbk.io.writing import layout
 from xrbk.io.writing.archives import Archive, append, require_appendable
-from xrbk.io.writing.chunks import Block, MergedSizes, blocks_of, suits_waves, write_blocks
+from xrbk.io.writing.chunks import (
+    Block,
+    MergedSizes,
+    blocks_of,
+    suits_waves,
+    write_blocks,
+    write_opening,
+)
 from xrbk.io.writing.compatibility import labels_to_add, with_dim
 from xrbk.io.writing.exact import DURATION_CODER
 from xrbk.io.writing.labels import plain_labels
@@ -209,17 +217,27 @@ def _create(
     with stores.publishing(store, overwrite, fingerprint, names, inputs) as draft:
         # xarray writes the metadata and the variables in memory. The lazy ones are left to us.
         with contents.quietly():
-            data.to_zarr(
+            _with_stand_ins(data, encoding).to_zarr(
                 draft.outline,
                 compute=False,
                 consolidated=not is_transactional(store),
                 encoding=encoding,
                 zarr_format=_zarr_format(options),
             )
+        write_opening(draft.store, [(draft.array(name), data[name].data) for name in encoding])
         blocks: list[Block] = []
         for name in encoding:
             blocks += blocks_of(draft.array(name), data[name].data)
         write_blocks(draft.store, blocks, label, suits_waves(data), list_store=True)
+
+
+def _with_stand_ins(data: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
+    """Return a map with one empty chunk for each named variable, so that xarray plans no tasks."""
+    outline = data.copy()
+    for name in names:
+        variable = outline.variables[name]
+        variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
+    return outline
 
 
 def _open_written(store: Store) -> xr.Dataset:
