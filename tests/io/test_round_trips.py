@@ -4,11 +4,12 @@ import warnings
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import rioxarray
 import xarray as xr
-from helpers import FIXED, image
+from helpers import FIXED, image, stations
 
 import xrbk
 
@@ -215,3 +216,11 @@ def test_an_append_that_would_lose_a_value_is_refused(tmp_path):
             day(1, values, nodata=65535)
     archive = day(1, 100 + 50 * WAVE, nodata=65535)
     np.testing.assert_array_equal(archive.t == 0, [LEFT, LEFT])
+
+
+def test_nullable_integers_are_filled():
+    table = stations()
+    table["t"] = table.t.round().where(table.station > 8)
+    nullable = table.assign(t=("station", pd.array(table.t.values, "Int64")))
+    out = nullable.rbk.fill("t", dtype="same", **FIXED)
+    np.testing.assert_allclose(out.t, table.rbk.fill("t", **FIXED).t)

@@ -82,8 +82,7 @@ def fill(
         result[layer_name] = (merged.dims, merged.data, result[layer_name].attrs)
     if form:
         filled = result.variables[name]
-        given = pair(gaps.template.variables[var], filled)
-        result[name] = form.restore(filled, is_observed, given)
+        result[name] = form.restore(filled, is_observed, pair(form.given, filled))
     return result
 
 

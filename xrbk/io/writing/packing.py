@@ -58,6 +58,7 @@ def is_same(dtype: DTypeLike) -> bool:
 class InputForm:
     """An InputForm is how an input is held and stored, checked against all of its values."""
 
+    given: xr.Variable  # as `Reading` has it
     packing: Packing
     holds_counts: bool  # the variable holds the numbers as they are stored, and not values
     gaps_are_nan: bool  # a gap that is left becomes NaN, and does not keep the input's number
@@ -72,7 +73,7 @@ class InputForm:
         given = reading.given
         packing = reading.packing
         if given.dtype.kind == "b":
-            return cls(Packing.of({}, np.dtype("u1")), True, False, {}, {})
+            return cls(given, Packing.of({}, np.dtype("u1")), True, False, {}, {})
         if reading.unpacked_by_hand:
             return cls._as_plain_floats(reading)
         holds_counts = given.dtype.kind != "f" or any(key in given.attrs for key in SCALING)
@@ -91,7 +92,7 @@ class InputForm:
             encoding = {}
         attrs = {key: given.attrs[key] for key in (*PACKING, *RASTER_CODES) if key in given.attrs}
         attrs |= _limit_attrs(given.attrs, packing)
-        return cls(packing, holds_counts, gaps_are_nan, attrs, encoding)
+        return cls(given, packing, holds_counts, gaps_are_nan, attrs, encoding)
 
     @classmethod
     def _as_plain_floats(cls, reading: Reading) -> InputForm:
@@ -102,7 +103,9 @@ class InputForm:
             limits = np.sort(packing.values(np.array(packing.count_limits())))
             valid = Range(*np.where(np.isfinite(valid), limits, valid).tolist())
         as_floats = replace(Packing.of({}, reading.given.dtype), valid=valid)
-        return cls(as_floats, holds_counts=False, gaps_are_nan=True, attrs={}, encoding={})
+        return cls(
+            reading.given, as_floats, holds_counts=False, gaps_are_nan=True, attrs={}, encoding={}
+        )
 
     def restore(
         self, filled: xr.Variable, is_observed: xr.Variable, given: xr.Variable
@@ -112,8 +115,6 @@ class InputForm:
         ``filled`` is lazy and in unpacked units, and NaN where a gap is left. ``given`` must have
         its dims and its chunks, since how best to rechunk an input is for the caller to know.
         """
-        if not isinstance(given.dtype, np.dtype):
-            given = filled  # pandas' nullable numbers have no type in common with their fills
         is_observed = is_observed.transpose(*filled.dims)
         merge = partial(_merged, self.packing, self.holds_counts, self.gaps_are_nan)
         merged = da.map_blocks(
