@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs oldest
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -16,6 +16,22 @@ lint: .venv-dev/installed
 
 docs: .venv-dev/installed
 	.venv-dev/bin/sphinx-build -W --keep-going -q -b html docs docs/_build
+
+# A short selection of the tests, on the oldest versions that pyproject.toml allows. The kernels are
+# cached apart, since each version of numba would discard the other's.
+OLDEST_TESTS = tests/blocks/test_scratch.py tests/io/test_stores.py \
+	tests/blocks/test_lasting_models.py::test_units_as_files_write_them \
+	tests/blocks/test_limits.py::test_too_large_a_target_is_refused
+
+oldest: .venv-oldest/installed
+	PYTHONPATH="$(CURDIR)" NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/kernels" \
+		.venv-oldest/bin/python -m pytest -q --disable-warnings $(OLDEST_TESTS)
+
+.venv-oldest/installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/requirements.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile -r .venv-oldest/requirements.txt
+	touch $@
 
 # One virtual environment for each extra.
 .PRECIOUS: .venv-%/installed

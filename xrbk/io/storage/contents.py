@@ -15,11 +15,12 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable, Itera
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
 
+import zarr
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
-from zarr.storage import StorePath, ZipStore
+from zarr.storage import FsspecStore, StorePath, WrapperStore, ZipStore
 
-from xrbk.io.storage.zarr_internals import PARTIAL_FILE, wait_for
+from xrbk.io.storage.zarr_internals import PARTIAL_FILE, unwrapped, wait_for
 from xrbk.io.storage.zarr_internals import ZarrArray as ZarrArray
 
 # The files that make a folder a *node*, that is, a group or an array, in Zarr formats 3 and 2.
@@ -48,9 +49,41 @@ def _collect(store: Store, start_listing: Callable[[], AsyncIterator[str]]) -> s
     """Return the names in a listing. It is started on the event loop, as some stores need."""
 
     async def collect() -> set[str]:
-        return {name async for name in start_listing()}
+        _forget_listings(store)
+        return {name async for name in start_listing() if not _is_folder_marker(name)}
 
     return wait_for(store, collect())
+
+
+def _is_folder_marker(name: str) -> bool:
+    """Return whether a listed name is the empty key by which an object store shows a folder."""
+    return not name or name.endswith("/")
+
+
+class _WithoutFolderMarkers(WrapperStore[Store]):
+    """This view of a store hides a folder's own key, which zarr would take for a member of it."""
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        """Yield the names of the files and folders under a prefix."""
+        async for name in super().list_dir(prefix):
+            if not _is_folder_marker(name):
+                yield name
+
+
+def consolidate(store: Store) -> None:
+    """Gather the metadata of all a group's arrays in the group's own."""
+    with quietly():
+        zarr.consolidate_metadata(_WithoutFolderMarkers(store))
+
+
+def _forget_listings(store: Store) -> None:
+    """Empty fsspec's cache of listings, in which the keys of another writer would be missing."""
+    store = unwrapped(store)
+    filesystem = store.fs if isinstance(store, FsspecStore) else None
+    while filesystem is not None:
+        filesystem.invalidate_cache()
+        # One file system may wrap another, which has a cache of its own.
+        filesystem = getattr(filesystem, "sync_fs", None) or getattr(filesystem, "fs", None)
 
 
 def existing(store: Store, among: Iterable[str]) -> set[str]:
@@ -58,6 +91,7 @@ def existing(store: Store, among: Iterable[str]) -> set[str]:
     candidates = list(among)
 
     async def ask_for_all() -> list[bool]:
+        _forget_listings(store)
         limit = asyncio.Semaphore(_CONCURRENT_REQUESTS)
 
         async def ask(key: str) -> bool:

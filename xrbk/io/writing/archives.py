@@ -26,7 +26,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 from dask.base import tokenize
 from zarr.abc.store import Store
 from zarr.storage import ZipStore
@@ -209,8 +208,7 @@ class Archive:
             document = metadata_document(self.resized(name, length), self.metadata_file)
             contents.put(self.store, f"{name}/{self.metadata_file}", document)
         if not is_transactional(self.store):
-            with contents.quietly():
-                zarr.consolidate_metadata(self.store)
+            contents.consolidate(self.store)
 
 
 def append(archive: Archive, data: xr.Dataset, fingerprint: str, label: str | None) -> None:
