@@ -21,7 +21,8 @@ docs: .venv-dev/installed
 # cached apart, since each version of numba would discard the other's.
 OLDEST_TESTS = tests/blocks/test_scratch.py tests/io/test_stores.py \
 	tests/blocks/test_lasting_models.py::test_units_as_files_write_them \
-	tests/blocks/test_limits.py::test_too_large_a_target_is_refused
+	tests/blocks/test_limits.py::test_too_large_a_target_is_refused \
+	'tests/blocks/test_keys.py::test_a_corrected_store_gives_new_results_while_the_old_are_held[cluster-stacks]'
 
 oldest: .venv-oldest/installed
 	PYTHONPATH="$(CURDIR)" NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/kernels" \
