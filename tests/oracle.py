@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
@@ -99,3 +100,13 @@ class Kriging:
         covariance += unexplained @ self.trend_covariance @ unexplained.T
         covariance += self.params.fine_variance * np.eye(len(at))
         return trend @ self.beta + between @ self.inverse @ self.residual, covariance
+
+
+def bilinear_design(x_nodes, y_nodes, x, y):
+    """S for hat functions on even axes, with the knots numbered row by row."""
+
+    def hats(nodes, places):
+        return np.maximum(1 - abs(np.subtract.outer(places, nodes) / (nodes[1] - nodes[0])), 0)
+
+    products = hats(y_nodes, y)[:, :, None] * hats(x_nodes, x)[:, None]
+    return sp.csr_array(products.reshape(len(x), -1))

@@ -43,12 +43,18 @@ def in_time():
 
 def models():
     model = stations().rbk.fit("t", covariates=["height"], basis=BASIS)
+    grid = cells(15, 20)
+    wall = (abs(grid.x - 9) < 0.4) & (grid.y < 2)
+    points_on_grid = stations(400).rbk.reduce("t", domain=grid, barrier=wall, error="e")
     return {
         "model": model,
         "statistics": model.statistics,
         "batch": monthly_batch(),
         "tiles": with_tiles(),
         "time": in_time(),
+        "points": points_on_grid.fit(),
+        "grid_statistics": points_on_grid,
+        "scene": image(missing=0.2).rbk.fit("t", detail="pyramid"),
         "cells": image(missing=0.1).rbk.fit("t", footprint="cell"),
     }
 

@@ -15,11 +15,13 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xrbk._support import Array, Lazy, cached, one_of, positive
 from xrbk.blocks.along_time import without_spikes
+from xrbk.blocks.keep import keep
 from xrbk.blocks.limits import require_arrays_within_limits, require_within_limits
 from xrbk.blocks.source import Source
 from xrbk.chain.query import Query
@@ -103,6 +105,13 @@ class Observations:
         return tuple(
             of_slice[is_usable] for of_slice, is_usable in zip(places, usable, strict=True)
         )
+
+    def copied(self, label: str | None) -> Observations:
+        """Return the observations read once, so that a model never needs its input again."""
+        arrays = self.source.arrays
+        lazy = {role: array for role, array in arrays.items() if isinstance(array, da.Array)}
+        copies = {role: keep(array, label) for role, array in lazy.items()}
+        return replace(self, source=self.source.frozen().plus(copies))
 
     def with_values(self, values: Lazy) -> Observations:
         """Return the same places with other values. Only the ``source`` changes."""

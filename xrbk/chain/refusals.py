@@ -16,7 +16,9 @@ import xarray as xr
 from xrbk._support import one_of, require_memory, warn, whole
 from xrbk.basis.functions import bytes_to_fit
 from xrbk.chain.settings import Settings
-from xrbk.io.reading import units
+from xrbk.chain.spec import ModelSpec
+from xrbk.io.reading import crs, units
+from xrbk.io.reading.aligning import Slices
 from xrbk.io.reading.packing import Packing, stated_limits
 from xrbk.io.reading.times import Timing
 from xrbk.io.reading.variables import finite_sample
@@ -137,3 +139,32 @@ def _spans_a_turn(values: xr.Variable, names: str) -> bool:
     sample = finite_sample(values)
     least, most = _WRAPPING_SPAN
     return bool(len(sample)) and any(least < np.ptp(sample) / turn <= most for turn in turns)
+
+
+def require_same_units(first: ModelSpec, second: ModelSpec) -> None:
+    """Refuse covariates or coordinates that would need converting from one to the other."""
+    for name, first_units in first.covariate_units.items():
+        second_units = second.covariate_units.get(name, first_units)
+        factor_and_offset = units.factor_and_offset(first_units, second_units)
+        if factor_and_offset != (1, 0):
+            raise ValueError(
+                f"These statistics cannot be added: {name!r} has other units in each. Convert one."
+            )
+    if first.frame.degrees != second.frame.degrees or crs.Conversion.of(
+        first.frame.mapping,
+        first.frame.working_units,
+        second.frame.mapping,
+        second.frame.working_units,
+    ):
+        raise ValueError(
+            "These statistics cannot be added: their CRS or units differ. Reproject one."
+        )
+
+
+def require_same_slices(first: Slices, second: Slices) -> None:
+    """Refuse slices that do not pair off one to one."""
+    if not first.matches(second):
+        raise ValueError(
+            f"These statistics cannot be added: their slices along {first.dims} and "
+            f"{second.dims} differ. To pool them, squeeze or stack those dims before reduce."
+        )

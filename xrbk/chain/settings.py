@@ -14,6 +14,7 @@ import numpy as np
 
 from xrbk._support import one_of, positive, whole
 from xrbk.basis.functions import BasisFunctions
+from xrbk.chain.grid_parameters import GridParameters
 from xrbk.estimators.estimator import METHODS, Estimator
 from xrbk.field.covariance import PRIORS, Covariance
 from xrbk.field.dense import MOST_RANK
@@ -47,6 +48,8 @@ class Settings:
     anisotropy: bool | None = None
     params: Covariance | None = None
     params_basis: BasisFunctions | None = None  # the basis that params= were fitted on
+    grid_params: GridParameters | None = None  # params=, if they are a grid model's
+    barrier: object = None
     per_slice: bool = False
     max_iterations: int | None = None
     detail: bool | float | None = None  # whether to add tiles, or their finest spacing

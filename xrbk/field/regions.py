@@ -26,6 +26,7 @@ from xrbk.field.likelihood import Solution
 from xrbk.field.outputs import Field, Normal
 from xrbk.field.terms import Terms
 
+_MOST_JOINT_REGIONS = 10_000  # their covariance matrix then takes 800 MB
 _REGIONS_PER_SOLVE = 64  # bounds the memory of the dense right-hand sides
 
 # The columns of `Grouped.extra`. All but the last are sums over the cells that the basis covers.
@@ -45,10 +46,26 @@ class RegionalMeans(NamedTuple):
     spread: Array  # the error variances as (regions,), or the covariances as (regions, regions)
 
 
-def labelled_cells(batch: Batch) -> Batch:
-    """Return the cells that belong to a region and have an area."""
+def require_areas(batch: Batch) -> None:
+    """Refuse cells with a negative area."""
     if (batch[AREA] < 0).any():
         raise ValueError("area= has negative values. Give sizes, or NaN to leave a cell out.")
+
+
+def require_regions(count: int, joint: bool) -> None:
+    """Refuse an average over no regions, or over too many for a covariance matrix."""
+    if not count:
+        raise ValueError("No cell has both a label in regions= and an area. Check the mask.")
+    if joint and count > _MOST_JOINT_REGIONS:
+        raise ValueError(
+            f"covariance=True takes at most {_MOST_JOINT_REGIONS:,} regions, not {count:,}. "
+            "Use fewer."
+        )
+
+
+def labelled_cells(batch: Batch) -> Batch:
+    """Return the cells that belong to a region and have an area."""
+    require_areas(batch)
     return batch.subset(np.isfinite(batch[REGION]) & (batch[AREA] > 0))
 
 

@@ -44,7 +44,9 @@ def average(
     query = Query.of(fit.spec, fit.slices, where)
     cells = _cells(query.target, fit.spec.spherical, regions, area)
     means = fit.answers(query).means(cells, joint, "Averaging" if progress else None)
-    is_incomplete = (means.covered < _ALL_COVERED).any(axis=0)  # in any slice
+    # A slice without data has had its own warning.
+    is_fitted = means.covered.any(axis=1) | (not means.covered.any())
+    is_incomplete = (means.covered[is_fitted] < _ALL_COVERED).any(axis=0)  # in any slice
     if is_incomplete.any():
         warn(
             f"{np.sum(is_incomplete)} of {is_incomplete.size} regions have cells "

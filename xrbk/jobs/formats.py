@@ -20,6 +20,8 @@ from xrbk.chain.route import Step
 from xrbk.chain.spec import ModelSpec
 from xrbk.components.global_levels import Reduction
 from xrbk.components.global_levels.saved import get_reduction, put_reduction
+from xrbk.components.grid import GridReduction
+from xrbk.components.grid.saved import get_grid_reduction, put_grid_reduction
 from xrbk.field.transforms import checked_bounds
 from xrbk.io.reading import crs
 from xrbk.io.reading.aligning import Slices
@@ -35,7 +37,10 @@ _COUNTS = ("census/rows", "census/usable", "census/used", "census/fittable")
 
 
 def save(
-    record: Fit | Reduction, store: StoreLike, overwrite: bool, storage_options: Attrs | None
+    record: Fit | Reduction | GridReduction,
+    store: StoreLike,
+    overwrite: bool,
+    storage_options: Attrs | None,
 ) -> None:
     """Save a fit or a reduction. The store appears only when it is whole."""
     require_files(record.files)  # lazy sums are about to read them, so they must still exist
@@ -43,11 +48,13 @@ def save(
         _put_description(writer, record.spec, record.slices, record.counts)
         if isinstance(record, Fit):
             _put_fit(writer, record)
+        elif isinstance(record, GridReduction):
+            put_grid_reduction(writer, record)
         else:
             put_reduction(writer, record)
 
 
-def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction:
+def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction | GridReduction:
     """Open a fit or a reduction, of this format or any earlier one."""
     reader = Reader.open(store, storage_options)
     spec = spec_from_json(reader.content["subject"])
@@ -58,6 +65,8 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction:
     counts = SliceCounts(*map(reader.get, _COUNTS))
     if saved_kinds(reader.content):
         return _get_fit(reader, spec, slices, counts)
+    if "grid_sums" in reader.content:
+        return get_grid_reduction(reader, spec, slices, counts)
     return get_reduction(reader, spec, slices, counts)
 
 

@@ -3,7 +3,7 @@
 `plan` looks at the data and the options, and returns plain data: the components, and a reason for
 each. `carry_out` fits them. The routes are
 
-    pyramid                              gaps in an even grid
+    pyramid                              the grid model: gaps in an even grid, and dense points
     cells                                footprint="cell" on an even grid
     [history,] global levels [, tiles]   everything else
 
@@ -25,14 +25,30 @@ from xrbk.chain.settings import Settings
 from xrbk.components.cells.component import Cells
 from xrbk.components.cells.fitting import fit_cell_means
 from xrbk.components.global_levels import GlobalLevels, Reduction, as_fit, fit_levels, fit_reduction
-from xrbk.components.grid import Grid, Scene, fit_grid
+from xrbk.components.global_levels.fitting import reduce_data
+from xrbk.components.grid import (
+    Grid,
+    GridReduction,
+    Scene,
+    count_inside,
+    fit_grid,
+    fit_grid_statistics,
+    lattice_of,
+    reduce_to_grid,
+)
 from xrbk.components.history.component import History
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
 from xrbk.components.tiles.component import Tiles
 from xrbk.components.tiles.fitting import fit_with_tiles
+from xrbk.io.reading.aligning import Target
 from xrbk.jobs.robust import fit_without_outliers
 
-Job = Literal["fit", "fill", "cross_validate"]
+Job = Literal["fit", "krige", "fill", "cross_validate"]
+# krige takes the grid model by itself from so many points on, and up to so many nodes for each.
+# Sparser data are better served by a likelihood. fill takes it for so many pixels with errors.
+_DENSE_COUNT = 50_000
+_MOST_NODES_PER_POINT = 30
+_NO_EVEN_GRID = "places that are no even grid"
 _BY_DEFAULT = "a model has a basis by default"
 
 
@@ -58,11 +74,19 @@ class Plan:
         return replace(fit, route=tuple(step for step in self.route if step.component in taken))
 
 
-def plan(observations: Observations, settings: Settings, job: Job = "fit") -> Plan:
-    """Choose the route for these data and options, and log it."""
-    if settings.footprint:
+def plan(
+    observations: Observations, settings: Settings, job: Job = "fit", target: Target | None = None
+) -> Plan:
+    """Choose the route for these data and options, and log it. Only ``krige`` has a target."""
+    demand = _demand_for_grid(settings, job)
+    if demand:
+        _require_pyramid(demand, observations, settings)
+        chosen = Plan((Step(Grid.name, demand),))
+    elif settings.footprint:
         chosen = _plan_for_cells(observations, settings)
-    elif job == "fit":
+    elif job == "krige" and _are_dense_points(observations, settings, target):
+        chosen = Plan((Step(Grid.name, "the points are dense on the target's even grid"),))
+    elif job in ("fit", "krige"):
         chosen = _plan_with_basis(settings, _BY_DEFAULT)
     else:
         chosen = _plan_for_gaps(observations, settings, job)
@@ -70,11 +94,55 @@ def plan(observations: Observations, settings: Settings, job: Job = "fit") -> Pl
     return chosen
 
 
+def _demand_for_grid(settings: Settings, job: Job) -> str | None:
+    """Return, as a reason, the option that only the grid model can honour, if one was given."""
+    if settings.grid_params is not None:
+        return "params= of a grid model were given, so nothing was rehearsed"
+    if settings.barrier is not None:
+        return "barrier= was given"
+    # Where gaps are filled, detail='pyramid' may fall back on a basis.
+    if settings.solver == "pyramid" and job in ("fit", "krige"):
+        return "detail='pyramid' was given"
+    return None
+
+
+def _require_pyramid(demand: str, observations: Observations, settings: Settings) -> None:
+    """Refuse options that the grid model cannot honour. Its fit refuses data that have no grid."""
+    obstacles = _beyond_the_grid_model(observations, settings)
+    if obstacles:
+        raise ValueError(
+            f"{demand.partition(',')[0]}, which needs the grid model. That cannot honour "
+            f"{' or '.join(obstacles)}. Leave one of them out."
+        )
+
+
+def _are_dense_points(
+    observations: Observations, settings: Settings, target: Target | None
+) -> bool:
+    """Return whether the grid model suits ``krige``. For many points, that takes a pass."""
+    if observations.source.cells_per_slice < _DENSE_COUNT or observations.grid is not None:
+        return False
+    if settings.domain is not None or _beyond_the_grid_model(observations, settings):
+        return False
+    lattice = lattice_of(observations, settings, target)
+    if lattice is None:
+        return False
+    enough = max(_DENSE_COUNT, lattice.grid.source().cells_per_slice / _MOST_NODES_PER_POINT)
+    source = observations.source
+    return source.cells_per_slice >= enough and count_inside(source, lattice.nodes) >= enough
+
+
 def _plan_for_gaps(observations: Observations, settings: Settings, job: Job) -> Plan:
     """Take the pyramid where it can serve. ``cross_validate`` takes it only when asked to."""
     if settings.solver == "tiles":
         return _plan_with_basis(settings, "detail='tiles' was given")
-    obstacles = " or ".join(_beyond_the_pyramid(observations, settings))
+    beyond = _beyond_the_pyramid(observations, settings)
+    is_large_scene = observations.grid and observations.source.cells_per_slice >= _DENSE_COUNT
+    if settings.solver == "pyramid" or (is_large_scene and settings.domain is None):
+        serves = not _beyond_the_grid_model(observations, settings)
+        if serves and lattice_of(observations, settings):
+            beyond = []
+    obstacles = " or ".join(beyond)
     if obstacles and job == "cross_validate" and settings.solver is None:
         return _plan_with_basis(settings, _BY_DEFAULT)
     if obstacles:
@@ -121,8 +189,21 @@ def _plan_with_basis(settings: Settings, reason: str) -> Plan:
     return Plan(tuple(route), in_rounds=settings.robust)
 
 
+def _beyond_the_grid_model(observations: Observations, settings: Settings) -> list[str]:
+    """Return what the grid model cannot honour, even with its system for points."""
+    for_points = ("weights=", "error=", "domain=", _NO_EVEN_GRID)
+    obstacles = _beyond_the_pyramid(observations, settings)
+    needs_points = [obstacle for obstacle in obstacles if obstacle in for_points]
+    needs_points += ["barrier="] * (settings.barrier is not None)
+    obstacles = [obstacle for obstacle in obstacles if obstacle not in for_points]
+    if settings.time:
+        obstacles += [f"time= with {obstacle}" for obstacle in needs_points]
+    others = {"footprint=": settings.footprint, "detail='tiles'": settings.solver == "tiles"}
+    return obstacles + [obstacle for obstacle, is_there in others.items() if is_there]
+
+
 def _beyond_the_pyramid(observations: Observations, settings: Settings) -> list[str]:
-    """Return the options, and the traits of the data, that only a model with a basis can honour.
+    """Return the options, and the traits of the data, that the solve for exact pixels lacks.
 
     An option whose value changes nothing, such as ``error=0``, is not among them.
     """
@@ -133,21 +214,29 @@ def _beyond_the_pyramid(observations: Observations, settings: Settings) -> list[
         "trend=": settings.trend != "constant",
         "weights=": settings.weights is not None,
         "error=": bool(settings.error),
+        "detail=": settings.detail is not None,
+        "domain=": settings.domain is not None,
+        "splines, coordinates or repeats as covariates": list(terms.covariates) != terms.variables,
+        "classes as covariates": bool(terms.classes),
+        "robust= without time=": settings.robust and not settings.time,
+        _NO_EVEN_GRID: Scene.of(observations) is None,
+    }
+    found = [obstacle for obstacle, is_there in obstacles.items() if is_there]
+    return found + _options_of_basis(settings, observations.slices.count)
+
+
+def _options_of_basis(settings: Settings, slice_count: int) -> list[str]:
+    """Return the options that say how the covariance of a basis is to be estimated."""
+    options = {
         "prior=": settings.prior is not None,
         "method=": settings.method is not None,
         "anisotropy=": settings.anisotropy is not None,
         "params=": settings.params is not None,
-        "per_slice=": settings.per_slice and observations.slices.count > 1,
+        "per_slice=": settings.per_slice and slice_count > 1,
         "max_iterations=": settings.max_iterations is not None,
-        "detail=": settings.detail is not None,
-        "domain=": settings.domain is not None,
         "variance='constant'": settings.variance == "constant",
-        "splines, coordinates or repeats as covariates": list(terms.covariates) != terms.variables,
-        "classes as covariates": bool(terms.classes),
-        "robust= without time=": settings.robust and not settings.time,
-        "places that are no even grid": Scene.of(observations) is None,
     }
-    return [obstacle for obstacle, is_there in obstacles.items() if is_there]
+    return [option for option, is_there in options.items() if is_there]
 
 
 def carry_out(
@@ -178,8 +267,38 @@ def _fit_levels_alone(observations: Observations, settings: Settings, purpose: P
     return as_fit(fit_levels(observations, replace(settings, detail=False), purpose.outline))
 
 
-def fit_statistics(reduction: Reduction, settings: Settings) -> Fit:
+def reduce_statistics(
+    observations: Observations, settings: Settings, fine_variance: float | None
+) -> Reduction | GridReduction:
+    """Reduce the data to sums: over a grid's nodes if an option asks for that, or over a basis."""
+    demand = _demand_for_grid(settings, "fit")
+    if demand:
+        _require_pyramid(demand, observations, settings)
+        if settings.time:
+            raise ValueError("A grid model with time= needs the pixels, and not sums. Use fit.")
+        return reduce_to_grid(observations, settings, fine_variance)
+    if settings.detail or settings.solver:
+        raise TypeError("Tiles need the data, so reduce takes only detail='pyramid'. Use fit.")
+    return reduce_data(observations, settings, fine_variance)
+
+
+def fit_statistics(reduction: Reduction | GridReduction, settings: Settings) -> Fit:
     """Fit from sums alone, which leaves no room for components that need the observations."""
+    if isinstance(reduction, GridReduction):
+        obstacles = _options_of_basis(settings, reduction.slices.count)
+        if obstacles:
+            raise ValueError(
+                f"A grid model cannot honour {' or '.join(obstacles)}. Leave that out."
+            )
+        reason = _demand_for_grid(settings, "fit") or "the statistics are sums over a grid's nodes"
+        return Plan((Step(Grid.name, reason),)).recorded_in(
+            fit_grid_statistics(reduction, settings)
+        )
+    if settings.grid_params:
+        raise ValueError(
+            "These params= are a grid model's, and the statistics are sums over a basis. Reduce "
+            "with detail='pyramid'."
+        )
     levels = Step(GlobalLevels.name, "the statistics are sums over a basis")
     if not reduction.spec.time:
         return Plan((levels,)).recorded_in(as_fit(fit_reduction(reduction, settings)))

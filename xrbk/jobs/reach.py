@@ -26,6 +26,7 @@ from xrbk.chain.observations import Observations
 from xrbk.chain.query import Query
 from xrbk.chain.spec import ModelSpec
 from xrbk.components.global_levels import levels_of
+from xrbk.components.grid import grid_of
 from xrbk.field.batch import X, Y
 from xrbk.field.sums import Sums
 from xrbk.io.reading.aligning import Slices, on_cells
@@ -108,6 +109,7 @@ def _within(
     geometry = GLOBE.geometry if fit.spec.spherical else Geometry()
     groups = _slices_that_count(fit, query)
 
+    grid = grid_of(fit)
     measured_to = "the observations"
     if fit.places:
         graph = Graph(tokenize(fit.places, groups, source.token, distance))
@@ -115,6 +117,9 @@ def _within(
         is_near = near_places(graph, places, source, geometry, distance)
     elif observations is not None:
         is_near = near_observed(observations.source, groups, source, geometry, distance)
+    elif grid:
+        measured_to = f"the nodes beside the observations, which are {grid.nodes.height:.3g} apart"
+        is_near = near_observed(grid.occupied_nodes(), groups, source, geometry, distance)
     else:
         levels = levels_of(fit)
         width = _CELL_WIDTH * min(levels.basis.spacings)

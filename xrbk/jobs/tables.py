@@ -12,12 +12,16 @@ import xarray as xr
 
 from xrbk._support import Array
 from xrbk.components.global_levels import Levels, Reduction
+from xrbk.components.grid import GridReduction
+from xrbk.components.grid import tables as grid_tables
 from xrbk.field.posterior import Posterior
 from xrbk.field.sums import Sums
 
 
-def gram(reduction: Reduction) -> xr.DataArray:
+def gram(reduction: Reduction | GridReduction) -> xr.DataArray:
     """Return S'V⁻¹S as a sparse array over (*the slices' dims, knot, other_knot)."""
+    if isinstance(reduction, GridReduction):
+        return grid_tables.gram(reduction)
     import sparse
 
     pattern = reduction.basis.index.pattern
@@ -35,8 +39,10 @@ def gram(reduction: Reduction) -> xr.DataArray:
     return reduction.slices.label(stacked, "knot", "other_knot")
 
 
-def moment(reduction: Reduction) -> xr.DataArray:
+def moment(reduction: Reduction | GridReduction) -> xr.DataArray:
     """Return S'V⁻¹y over (*the slices' dims, knot)."""
+    if isinstance(reduction, GridReduction):
+        return grid_tables.moment(reduction)
     moments = []
     for sums in _sums_over_all_knots(reduction):
         # The sums are of y minus a shift, which is added back here.

@@ -18,15 +18,19 @@ from scipy.spatial.distance import cdist
 
 from xrbk._support import Array, Labelled
 from xrbk.basis.geometry import Geometry
+from xrbk.basis.regions import GLOBE
 from xrbk.blocks.graph import Graph
 from xrbk.chain.fit import Fit
 from xrbk.chain.outliers import keys_of
 from xrbk.chain.route import route_text
 from xrbk.components.global_levels import Levels, levels_of
 from xrbk.components.global_levels.describing import variogram_summary
+from xrbk.components.grid import grid_of
+from xrbk.components.grid.variogram import implied_variogram
 from xrbk.field.batch import Batch, X, Y
 from xrbk.field.sample import Sample
 from xrbk.field.solving import as_used
+from xrbk.field.terms import Terms
 from xrbk.field.variogram import between_pairs, curve_of_tiles
 from xrbk.io.reading.aligning import ONE_FIELD
 from xrbk.jobs.residuals import fitted_data
@@ -50,7 +54,7 @@ class _Pairs(NamedTuple):
 
 def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
     """Return the empirical and the model's variogram along ``lag``, pooled over a few slices."""
-    levels = levels_of(fit)
+    grid = grid_of(fit)
     _, _, source = fitted_data(fit, given)
     fittable = np.flatnonzero(fit.counts.fittable)
     positions = np.unique(fittable[np.linspace(0, len(fittable) - 1, _MOST_SLICES).astype(int)])
@@ -58,6 +62,7 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
     draw = partial(Sample.of, limit=_SAMPLE, rows=source.cells_per_slice)
     samples = graph.run(source.scan(graph, draw, slices=positions.tolist()))
 
+    geometry = _geometry_of(fit)
     empirical = []
     modelled = []
     for position, sample in zip(positions.tolist(), samples, strict=True):
@@ -65,15 +70,22 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
         batch = sample.batch.subset(np.argsort(sample.lots))
         if fit.rejected:  # the outliers that robust=True left out would swamp every lag
             batch = batch.subset(~np.isin(keys_of(batch), fit.rejected[position]))
-        of_slice = levels.take([position], ONE_FIELD)
-        if batch.size > 1 and of_slice.posteriors.first is not None:
-            empirical.append(_empirical_pairs(of_slice, batch))
-            modelled.append(_model_pairs(of_slice, batch))
+        if batch.size < 2:
+            continue
+        if grid:
+            slopes = grid.scalings[grid.positions[position], 2:]
+            empirical.append(_empirical_pairs(fit.spec.terms, geometry, slopes, batch))
+            continue
+        levels = levels_of(fit).take([position], ONE_FIELD)
+        if levels.posteriors.first is not None:
+            slopes = levels.posteriors.first.mean[levels.basis.rank + 1 :]
+            empirical.append(_empirical_pairs(fit.spec.terms, geometry, slopes, batch))
+            modelled.append(_model_pairs(levels, batch))
     if not empirical:
         raise ValueError("These data have no two usable values. Pass the data that were fitted.")
 
     places = np.vstack([sample.places for sample in samples])
-    diagonal = np.linalg.norm(np.ptp(levels.basis.geometry.points(*places.T), axis=0))
+    diagonal = np.linalg.norm(np.ptp(geometry.points(*places.T), axis=0))
     edges = np.linspace(0, _LONGEST_LAG * diagonal, _LAG_COUNT + 1)
     counts, lags, semivariances = _binned(empirical, edges)
     if not counts.any():
@@ -81,12 +93,18 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
             "These data have no two values near enough to each other for a variogram. Pass the "
             "data that were fitted."
         )
-    _, _, implied = _binned(modelled, edges)
+    if grid:
+        stated = np.mean([fit.spec.terms.noise.parts(sample.batch)[1].mean() for sample in samples])
+        implied, nugget = implied_variogram(grid, lags, semivariances, float(stated))
+        summary = {"nugget": nugget, "sill": np.inf, "range": np.inf}
+    else:
+        _, _, implied = _binned(modelled, edges)
+        found = variogram_summary(levels_of(fit))
+        summary = {"nugget": found.nugget, "sill": found.sill, "range": found.range}
 
     spec = fit.spec
     has_units = "units" in spec.attrs and not spec.terms.transform
     squared = {"units": f"({spec.attrs['units']})^2"} if has_units else {}
-    summary = variogram_summary(levels)
     table = xr.Dataset(
         {
             "empirical": ("lag", semivariances, squared),
@@ -98,12 +116,7 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
             "lag_from": ("lag", edges[:-1]),
             "lag_to": ("lag", edges[1:]),
         },
-        {
-            "nugget": summary.nugget,
-            "sill": summary.sill,
-            "range": summary.range,
-            "xrbk_route": route_text(fit.route),
-        },
+        {**summary, "xrbk_route": route_text(fit.route)},
     )
     return table.isel(lag=counts > 0)
 
@@ -115,13 +128,16 @@ def _distances(geometry: Geometry, batch: Batch, anchor_count: int) -> Array:
     return np.where(np.tri(anchor_count, batch.size) > 0, np.nan, distances)
 
 
-def _empirical_pairs(levels: Levels, batch: Batch) -> _Pairs:
+def _geometry_of(fit: Fit) -> Geometry:
+    """Return the geometry in which a fit measures distances."""
+    if grid_of(fit):
+        return GLOBE.geometry if fit.spec.spherical else Geometry()
+    return levels_of(fit).basis.geometry
+
+
+def _empirical_pairs(terms: Terms, geometry: Geometry, slopes: Array, batch: Batch) -> _Pairs:
     """Return half the squared difference of the detrended values, for all pairs of a batch."""
-    posterior = levels.posteriors.first
-    assert posterior
-    geometry = levels.basis.geometry
-    *covariates, values = levels.spec.terms.columns(geometry, batch, response=True)
-    slopes = posterior.mean[levels.basis.rank + 1 :]
+    *covariates, values = terms.columns(geometry, batch, response=True)
     residuals = values - slopes @ np.reshape(covariates, (len(slopes), batch.size))
     return _Pairs(
         _distances(geometry, batch, batch.size), (residuals[:, None] - residuals) ** 2 / 2

@@ -18,7 +18,7 @@ import xarray as xr
 from xrbk._support import positive
 from xrbk.chain.fit import Purpose
 from xrbk.chain.observations import read
-from xrbk.components.global_levels.fitting import reduce_data
+from xrbk.components.grid.lattice import origins_of_barrier
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
 from xrbk.io.writing.maps import Destination
@@ -30,7 +30,7 @@ from xrbk.jobs import validate
 from xrbk.jobs.folds import Folds
 from xrbk.jobs.gaps import Gaps
 from xrbk.jobs.labels import with_scalar
-from xrbk.jobs.plan import carry_out, plan
+from xrbk.jobs.plan import carry_out, plan, reduce_statistics
 from xrbk.jobs.predict import predict, request_for
 from xrbk.jobs.reach import Reach
 from xrbk.jobs.sampled_covariates import with_covariates_of
@@ -91,7 +91,7 @@ def reduce(
                 "Otherwise the statistics do not depend on it: leave it out."
             )
         fine_variance = float(fine_variance)
-    return Statistics(reduce_data(observations, settings, fine_variance))
+    return Statistics(reduce_statistics(observations, settings, fine_variance))
 
 
 def fit(
@@ -110,9 +110,14 @@ def fit(
     max_rank : int, optional
         The most functions in the automatic basis, which is solved in one piece. By default tiles
         take over beyond 64,000. Without tiles, or to reach a wide target, it goes up to 250,000.
-    detail : bool or float
-        Finer levels, solved in tiles: True, False, or the finest spacing. By default they are
+    detail : bool, float or "pyramid"
+        "pyramid" gives the grid model, whose knots are the nodes of the data's own even grid or of
+        a gridded ``domain=``. It is for pixels, swaths and dense points. The other values are for
+        finer levels, solved in tiles: True, False, or the finest spacing. By default they are
         added to the automatic basis where they pay. Such a model reads its data again to predict.
+    barrier : DataArray or str
+        A mask on the grid, true where the field is not and does not pass, such as land. It takes
+        the grid model. Values there are not used, and the map there is NaN.
     variance : {"local", "constant"}
         By default the automatic model's errors follow the local roughness, where that pays.
     robust : bool, default False
@@ -150,7 +155,7 @@ def fit(
     anisotropy : bool
         By default it is kept where the likelihood supports it.
     params : Parameters
-        Use these and skip estimation.
+        Use these and skip estimation. Those of a grid model take that route, with no rehearsal.
     per_slice : bool, default False
         Estimate the covariance's shape for each slice of a batch, not once for all.
     max_iterations : int
@@ -179,6 +184,9 @@ def krige(
 
     Takes the options of `fit` and of `Model.write`. ``var`` may be a list of variables.
     A covariate that only a gridded target has, such as a terrain model, is sampled from it.
+
+    Dense points and swaths take the grid model, on the target's nodes: from 50,000 points on, with
+    one for every 30 nodes of an even grid, unless an option needs a basis.
     """
     refuse_unknown(options, KrigeOptions)
     settings = settings_of(options, progress)
@@ -190,7 +198,7 @@ def krige(
     # Bad options are refused before any time is spent on fitting.
     request = request_for(**options_among(options, PredictOptions))
     reach = Reach(**options_among(options, ReachOptions))
-    inputs = origins(data) + origins(target) + reach.origins
+    inputs = origins(data) + origins(target) + reach.origins + origins_of_barrier(settings.barrier)
     target, merged_sizes = chunked_for(store, target)
     destination: StoreLike | Destination | None = store
     for observations in observations_of.values():
@@ -200,7 +208,8 @@ def krige(
     for name, observations in observations_of.items():
         query = reach.query(observations.spec, observations.slices, target)
         reach.mask(query)  # which refuses one that does not fit
-        planned = plan(observations, settings)
+        # The levels of parts= are those of a basis.
+        planned = plan(observations, settings, "fit" if request.parts else "krige", query.outline)
         fitted = carry_out(planned, observations, settings, Purpose(query.outline))
         maps = predict(
             fitted, target, request, options.get("dtype", "float64"), reach, observations
@@ -245,7 +254,7 @@ def fill(
     settings = settings_of(options, progress, fills=True)
     dtype = options.get("dtype", "float64")
     check_dtype(dtype)
-    inputs = origins(data)
+    inputs = origins(data) + origins_of_barrier(settings.barrier)
     data, merged_sizes = chunked_for(store, data)
     destination: StoreLike | Destination | None = store
     to_fill = {}
@@ -359,10 +368,13 @@ def select(
     named = dict(bases) if isinstance(bases, Mapping) else dict(enumerate(bases))
     if not named or "basis" in options:
         raise ValueError("Give the candidates as a list or dict of bases, and no basis=.")
-    if options.get("footprint"):
-        raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
     candidates = {name: functions_of(basis, NO_BASIS) for name, basis in named.items()}
-    settings = settings_of(options, progress)
+    settings = settings_of(options, progress, fills=True)
+    if settings.solver == "pyramid" or settings.barrier is not None or settings.grid_params:
+        raise ValueError(
+            "select compares bases, and a grid model has none. Leave out detail='pyramid', "
+            "barrier= and a grid model's params=, or score that model with cross_validate."
+        )
     observations, *others = (
         read(data, var, replace(settings, basis=basis)) for basis in candidates.values()
     )

@@ -21,6 +21,7 @@ from xrbk.blocks.holding import pickled
 from xrbk.chain.fit import Fit
 from xrbk.components.global_levels import Levels, Reduction, levels_of
 from xrbk.components.global_levels.adding import added
+from xrbk.components.grid import GridReduction, grid_of
 from xrbk.field.covariance import Covariance
 from xrbk.field.splines import Spline
 from xrbk.io.reading.aligning import Slices
@@ -48,8 +49,8 @@ from xrbk.public.options import (
     refuse_unknown,
     settings_of,
 )
-from xrbk.public.parameters import Parameters, parameters_of
-from xrbk.public.plots import plot_model
+from xrbk.public.parameters import Parameters, parameters_of, parameters_of_grid
+from xrbk.public.plots import plot_model, plot_variogram_alone
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,11 +71,16 @@ class Statistics:
     fine_variance / weights + error².
     """
 
-    _reduction: Reduction
+    _reduction: Reduction | GridReduction
 
     @property
     def basis(self) -> Basis:
         """The basis of the sums."""
+        if isinstance(self._reduction, GridReduction):
+            raise ValueError(
+                "The knots of these sums are a grid's nodes, whose places are the coordinates of "
+                "moment. To reduce more data on them, pass the same domain= and detail='pyramid'."
+            )
         return Basis(self._reduction.basis)
 
     @property
@@ -94,7 +100,7 @@ class Statistics:
 
     @property
     def gram(self) -> xr.DataArray:
-        """S'V⁻¹S over (knot, other_knot), as a ``sparse.COO``."""
+        """S'V⁻¹S over (knot, other_knot), as a ``sparse.COO``. A grid model's is lazy."""
         return tables.gram(self._reduction)
 
     @property
@@ -125,7 +131,7 @@ class Statistics:
         """Return the statistics of both sets of data together."""
         if not isinstance(other, Statistics):
             return NotImplemented
-        return Statistics(added(self._reduction, other._reduction))
+        return Statistics(_added(self._reduction, other._reduction))
 
     def __radd__(self, other: int) -> Statistics:
         """Add to zero, which is where ``sum`` starts."""
@@ -168,6 +174,14 @@ class Model:
     @property
     def statistics(self) -> Statistics:
         """The statistics that were fitted, to add new data to."""
+        grid = grid_of(self._fit)
+        if grid and grid.reduction:
+            return Statistics(grid.reduction)
+        if grid:
+            raise ValueError(
+                "A grid model of exact pixels, or a saved one, holds its map and not its sums. "
+                "Use ds.rbk.reduce with detail='pyramid', and save those."
+            )
         if self._fit.of_anomalies:
             raise ValueError("A model with time= holds the sums of anomalies. Use ds.rbk.reduce.")
         return Statistics(self._levels.reduction)
@@ -175,6 +189,9 @@ class Model:
     @property
     def params(self) -> Parameters:
         """The covariance, to pass as ``params=``. With several slices it has ``rescale=True``."""
+        grid = grid_of(self._fit)
+        if grid:
+            return parameters_of_grid(grid.parameters, grid.scalings[grid.positions[0], 1])
         return parameters_of(self._covariance, self.basis)
 
     @property
@@ -347,7 +364,8 @@ class Model:
 
         ``data`` must be those that the model was fitted to. The results are ``var_residual``, on
         the transformed scale if there is one, and ``var_z``, the same over its standard error.
-        They equal refitting without that observation, unless the model pools or has tiles.
+        They equal refitting without that observation, unless the model pools or has tiles. A grid
+        model is solved again eight times, each without an eighth of the observations.
         """
         return as_columns_of(data, residuals(self._fit, data))
 
@@ -363,6 +381,7 @@ class Model:
         Dataset
             ``empirical``, ``model`` and the number of ``pairs``, along ``lag``. Its attributes are
             the model's ``nugget``, ``sill`` and ``range``, at which 95% of the rise is reached.
+            A grid model's prior has no sill, so its last two are infinite.
         """
         return variogram(self._fit, data)
 
@@ -379,9 +398,10 @@ class Model:
 
         Given the ``data`` that were fitted, their `variogram` is drawn too.
         """
-        return plot_model(
-            self._fit, self._covariance, None if data is None else self.variogram(data)
-        )
+        variogram = None if data is None else self.variogram(data)
+        if grid_of(self._fit):
+            return plot_variogram_alone(variogram)
+        return plot_model(self._fit, self._covariance, variogram)
 
     def save(
         self,
@@ -429,6 +449,20 @@ class Model:
 
     def _repr_html_(self) -> str:
         return reprs.html("Model", reprs.of_model(self._fit))
+
+
+def _added(
+    first: Reduction | GridReduction, second: Reduction | GridReduction
+) -> Reduction | GridReduction:
+    """Return the sum of two reductions of one kind."""
+    if isinstance(first, Reduction) and isinstance(second, Reduction):
+        return added(first, second)
+    if isinstance(first, GridReduction) and isinstance(second, GridReduction):
+        return first + second
+    raise ValueError(
+        "These statistics cannot be added: one is over a grid's nodes, and the other over a basis. "
+        "Reduce both with the same detail=."
+    )
 
 
 def _unpickled(kind: type, content: bytes) -> object:

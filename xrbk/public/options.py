@@ -19,7 +19,7 @@ from xrbk.chain.settings import Settings
 from xrbk.field.splines import Spline
 from xrbk.io.writing.maps import StoreOptions
 from xrbk.public.basis import Basis, functions_of
-from xrbk.public.parameters import Parameters, covariance_of
+from xrbk.public.parameters import Parameters, covariance_of, grid_parameters_of
 
 NO_BASIS = "basis= must be an xrbk.Basis, such as xrbk.Basis.triangular(...)."
 
@@ -41,6 +41,8 @@ class DataOptions(TypedDict, total=False):
     footprint: Literal["cell"] | None
     time: str | None
     step: str | float | None
+    detail: bool | float | Literal["pyramid", "tiles"] | None
+    barrier: xr.DataArray | str | None
 
 
 class FitOptions(TypedDict, total=False):
@@ -75,9 +77,8 @@ class ReachOptions(TypedDict, total=False):
 
 
 class ModelOptions(DataOptions, FitOptions, total=False):
-    """These are all the options of ``fit``. The two added here need the data themselves."""
+    """These are all the options of ``fit``. The one added here needs the data themselves."""
 
-    detail: bool | float | Literal["pyramid", "tiles"] | None
     robust: bool
 
 
@@ -114,7 +115,7 @@ def options_among(options: Attrs, group: type) -> Any:
 def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings:
     """Return the model's options as settings, with a `Basis` or `Parameters` unwrapped.
 
-    Only a call that ``fills`` the data's own gaps may ask for the pyramid.
+    A call that ``fills`` the data's own gaps cannot take them as means over cells.
     """
     fields = options_among(options, ModelOptions)
     if fills and fields.get("footprint"):
@@ -123,11 +124,6 @@ def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings
     if isinstance(fields.get("detail"), str):
         solver = fields.pop("detail")
         one_of("detail", solver, ("pyramid", "tiles", True, False))
-        if solver == "pyramid" and not fills:
-            raise ValueError(
-                "detail='pyramid' fills a grid's own gaps and makes no model. Use it with fill() "
-                "or cross_validate(), or leave it out here."
-            )
         fields["solver"] = solver
 
     if fields.get("basis") is not None:
@@ -137,7 +133,8 @@ def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings
     if params is not None:
         if not isinstance(params, Parameters):
             raise TypeError("params= must be an xrbk.Parameters, such as model.params.")
-        fields["params"] = covariance_of(params)
+        fields["grid_params"] = grid_parameters_of(params)
+        fields["params"] = None if fields["grid_params"] else covariance_of(params)
         if params.basis is not None:
             fields["params_basis"] = functions_of(params.basis, NO_BASIS)
     return Settings(**fields, progress=progress)

@@ -8,6 +8,7 @@ variation with variance σδ². Inside xrbk the same numbers are a `Covariance`;
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -15,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xrbk._support import Array, one_of, positive
+from xrbk.chain.grid_parameters import KINDS, GridParameters
 from xrbk.field import dense
 from xrbk.field.cell_means import Pooling
 from xrbk.field.covariance import PRIORS, Covariance, Stage
@@ -35,6 +37,9 @@ class Parameters:
     entry for each level of the basis. The parameters of an automatic model also carry, out of
     sight, how it pools neighbouring observations, its local variance, and its stages of tiles.
     Those count in ``==``.
+
+    A grid model's parameters have ``prior="pyramid"``, and cannot be built by hand. All that its
+    rehearsal learnt is out of sight, but for σδ².
 
     Parameters
     ----------
@@ -73,9 +78,12 @@ class Parameters:
     rescale: bool = False
     basis: Basis | None = None
     _learnt: _Learnt = (None, None, (), 0.0)
+    _grid: str | None = None  # a grid model's parameters, as JSON
 
     def __post_init__(self) -> None:
         """Check the fields against the prior, and store them as floats and tuples of floats."""
+        if self._grid is not None:
+            return
         one_of("prior", self.prior, PRIORS)
         positive("fine_variance", self.fine_variance, or_zero=True)
         # The class is frozen, so its fields can be set only in this way.
@@ -156,6 +164,9 @@ class Parameters:
         return hash((self.prior, self.fine_variance, self.variances))
 
     def __repr__(self) -> str:
+        grid = grid_parameters_of(self)
+        if grid is not None:
+            return f"Parameters(prior='pyramid', <learnt from {KINDS[grid.kind]}>)"
         return repr(covariance_of(self))
 
 
@@ -197,3 +208,15 @@ def parameters_of(covariance: Covariance, basis: Basis) -> Parameters:
             covariance.shared_variance,
         ),
     )
+
+
+def grid_parameters_of(params: Parameters) -> GridParameters | None:
+    """Return the record within a grid model's parameters, or None for any others."""
+    stored = params._grid  # noqa: SLF001
+    return None if stored is None else GridParameters.from_json(json.loads(stored))
+
+
+def parameters_of_grid(parameters: GridParameters, scale: float) -> Parameters:
+    """Return a grid model's record as parameters for the user. ``scale`` is that of its data."""
+    fine_variance = parameters.points.fine_variance * scale**2 if parameters.points else 0.0
+    return Parameters(prior="pyramid", fine_variance=float(fine_variance), _grid=parameters.token)

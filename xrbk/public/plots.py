@@ -92,6 +92,15 @@ def plot_model(fit: Fit, covariance: Covariance, variogram: xr.Dataset | None) -
     return figure
 
 
+def plot_variogram_alone(variogram: xr.Dataset | None) -> Figure:
+    """Draw the one panel that a grid model has."""
+    if variogram is None:
+        raise ValueError("A grid model has no levels to draw. Pass its data, for their variogram.")
+    figure, ax = extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    _plot_variogram(variogram, ax)
+    return figure
+
+
 def _plot_variogram(variogram: xr.Dataset, ax: Axes) -> None:
     """Draw the data's semivariances as points, and the model's as a line."""
     ax.plot(variogram["lag"], variogram["empirical"], "o", label="data, about the trend")

@@ -7,6 +7,7 @@ from html import escape
 from xrbk.chain.fit import Fit, Rows
 from xrbk.components.global_levels import Reduction
 from xrbk.components.global_levels.describing import basis_rows
+from xrbk.components.grid import GridReduction
 from xrbk.field.transforms import UNBOUNDED
 from xrbk.io.reading.conventions import is_time
 
@@ -25,8 +26,10 @@ def html(kind: str, rows: Rows) -> str:
     return f"<table><caption>xrbk.{kind}</caption>{body}</table>"
 
 
-def of_statistics(reduction: Reduction) -> Rows:
+def of_statistics(reduction: Reduction | GridReduction) -> Rows:
     """Describe the data and the basis of some sums."""
+    if isinstance(reduction, GridReduction):
+        return [*_data_rows(reduction), ("pyramid", reduction.nodes.describe())]
     return _data_rows(reduction) + basis_rows(reduction)
 
 
@@ -42,7 +45,7 @@ def of_model(fit: Fit) -> Rows:
     return rows
 
 
-def _data_rows(record: Fit | Reduction) -> Rows:
+def _data_rows(record: Fit | Reduction | GridReduction) -> Rows:
     """Describe what was modelled. Rows with nothing to say are left out."""
     spec = record.spec
     terms = spec.terms

@@ -69,7 +69,7 @@ def fit_error_model(
     coefficients[0] += log_half_width - np.log(Z_95)
 
     deepest = float(np.quantile(predictors[:, LOG_DISTANCE], _DEEPEST_QUANTILE))
-    return ErrorModel(coefficients, deepest, _growth_with_distance(coefficients, predictors))
+    return ErrorModel(coefficients, deepest, growth_with_distance(coefficients, predictors))
 
 
 def weighted_quantile(values: Array, weights: Array, probability: float) -> float:
@@ -122,7 +122,7 @@ def _quantile_regression(
     return (from_whitened @ result.x)[1:]
 
 
-def _growth_with_distance(coefficients: Array, predictors: Array) -> float:
+def growth_with_distance(coefficients: Array, predictors: Array) -> float:
     """Return the slope of log se on the log distance, over the further half of the pixels."""
     log_distance = predictors[:, LOG_DISTANCE]
     further_half = predictors[log_distance >= np.median(log_distance)]

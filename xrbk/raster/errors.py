@@ -64,13 +64,17 @@ class Surroundings(NamedTuple):
     features: Array  # the f_k, on floor 1
 
     @classmethod
-    def of(cls, pyramid: Pyramid, crown: Crown | None = None) -> Surroundings:
+    def of(
+        cls, pyramid: Pyramid, crown: Crown | None = None, distance: Array | None = None
+    ) -> Surroundings:
         """Describe an image that is filled by itself, with six features.
 
         Three are the log slope between pixels, averaged over three widths, minus the contrast. The
         fourth is the widest of those log slopes itself. The last two are the `observed_shares`.
+        A ``distance`` to data that lie between the pixels replaces the pyramid's own.
         """
-        distance = pyramid.distance
+        if distance is None:
+            distance = pyramid.distance
         if crown is not None:  # data beyond the window may be nearer
             top = len(pyramid.gaps) - 1
             distance_in_scene = lowered((crown.distance + 1) * 2**top, top, distance.shape)
@@ -141,6 +145,12 @@ class ErrorModel(NamedTuple):
 # The model for a scene that cannot be rehearsed. It trusts `USUAL` up to 20 pixels from data. That
 # and the growth were set by judgement; benchmarks/raster_constants.py gives 2.81 and 0.42.
 UNREHEARSED = ErrorModel(USUAL, deepest=3.0, growth=0.4)
+
+
+def crown_planes(mean: Array, pyramid: Pyramid, distance: Array) -> Array:
+    """Return the fields of a `Crown` as one array, given its fill and the pyramid of its data."""
+    contrast = contrast_of(pyramid, halved(np.log(np.maximum(distance, 1))))
+    return np.array([mean, doubled(contrast, mean.shape), distance])
 
 
 def contrast_of(pyramid: Pyramid, log_distance: Array, crown: Crown | None = None) -> Array:

@@ -90,7 +90,11 @@ def distances(observed: Array, widths: Array | float = 1.0) -> Array:
     height. A path goes by steps to the eight neighbours, so on square cells the distance is up to
     8% longer than a straight line. It is `FAR` if nothing is observed.
     """
-    distance = np.where(observed, np.float32(0), FAR)
+    return spread_distances(np.where(observed, np.float32(0), FAR), widths)
+
+
+def spread_distances(distance: Array, widths: Array | float) -> Array:
+    """Complete, in place, an image of distances that is `FAR` but for the cells beside data."""
     row_widths = np.broadcast_to(widths, len(distance)).astype(np.float32)
     _chamfer_transform(distance, row_widths)
     return distance

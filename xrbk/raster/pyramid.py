@@ -196,11 +196,11 @@ class Pyramid:
         """Return each floor's system. Priors with the same L and W share them."""
         powers = (prior.steer, prior.weigh)
         if powers not in self._systems_by_powers:
-            tensors = (self._tensor(floor, *powers) for floor in range(len(self.gaps)))
+            tensors = (self.tensor(floor, *powers) for floor in range(len(self.gaps)))
             self._systems_by_powers[powers] = [Relaxation(tensor) for tensor in tensors]
         return self._systems_by_powers[powers]
 
-    def _tensor(self, floor: int, steer: float, weigh: float) -> Array:
+    def tensor(self, floor: int, steer: float, weigh: float) -> Array:
         """Return the coefficients of L and W on one floor, in the shape (4, row, column)."""
         widths = self.widths[floor]
         shape = self.gaps[floor].shape

@@ -100,10 +100,10 @@ def _thinned(mask: Array, kept_share: float, side: int, rng: np.random.Generator
 
 def distance_class_counts(log_distance: Array) -> Array:
     """Return how many of the given log distances lie in each class of distance."""
-    return np.bincount(_distance_classes(log_distance), minlength=len(_DISTANCE_CLASS_EDGES) + 1)
+    return np.bincount(distance_classes(log_distance), minlength=len(_DISTANCE_CLASS_EDGES) + 1)
 
 
-def _distance_classes(log_distance: Array) -> Array:
+def distance_classes(log_distance: Array) -> Array:
     """Return the number of each log distance's class."""
     return np.searchsorted(_DISTANCE_CLASS_EDGES, log_distance)
 
@@ -152,17 +152,15 @@ class Verdict:
         hidden_per_sample = [trial.hidden_count / max(len(trial.errors), 1) for trial in trials]
         sampling_weights = np.repeat(hidden_per_sample, sample_sizes)
         log_distance = predictors[:, LOG_DISTANCE]
-        classes = _distance_classes(log_distance)
+        classes = distance_classes(log_distance)
         real_counts = np.sum([trial.real_gap_counts for trial in trials], axis=0)
-        weights = _weights_like_real_gaps(sampling_weights, classes, real_counts)
+        weights = weights_like_real_gaps(sampling_weights, classes, real_counts)
 
-        blend = best_blend(errors, _robust_weights(errors, weights), max_candidates)
+        blend = best_blend(errors, robust_weights(errors, weights), max_candidates)
         blend_errors = errors @ blend
 
-        independent_count = _independent_count(weights, sampling_weights, log_distance)
-        error_model = fit_error_model(
-            blend_errors, predictors, weights, independent_count, usual_coefficients
-        )
+        worth = independent_count(weights, sampling_weights, log_distance)
+        error_model = fit_error_model(blend_errors, predictors, weights, worth, usual_coefficients)
 
         scales = np.repeat([trial.scale for trial in trials], sample_sizes)
         return cls(
@@ -170,7 +168,7 @@ class Verdict:
             error_model=error_model,
             count=sum(trial.hidden_count for trial in trials),
             rmse=float(np.sqrt(weights @ (blend_errors * scales) ** 2)),
-            doubt=_doubt_about_depth(classes, real_counts),
+            doubt=doubt_about_depth(classes, real_counts),
         )
 
     @classmethod
@@ -229,7 +227,7 @@ def _minimum_variance_shares(moments: Array) -> Array:
     return shares / shares.sum()
 
 
-def _weights_like_real_gaps(sampling_weights: Array, classes: Array, real_counts: Array) -> Array:
+def weights_like_real_gaps(sampling_weights: Array, classes: Array, real_counts: Array) -> Array:
     """Return weights that add to one, and give each class of distance its share of the real gaps.
 
     ``sampling_weights`` says how many hidden pixels each sampled one stands for.
@@ -243,13 +241,13 @@ def _weights_like_real_gaps(sampling_weights: Array, classes: Array, real_counts
     return weights / weights.sum()
 
 
-def _robust_weights(errors: Array, weights: Array) -> Array:
+def robust_weights(errors: Array, weights: Array) -> Array:
     """Lower the weights of pixels with large errors, so that a few of them decide no blend."""
     mean_square = np.mean(errors**2, axis=1)
     return weights / np.sqrt(mean_square + weights @ mean_square + 1e-30)
 
 
-def _independent_count(weights: Array, sampling_weights: Array, log_distance: Array) -> float:
+def independent_count(weights: Array, sampling_weights: Array, log_distance: Array) -> float:
     """Return the effective sample size of weighted errors that are correlated in space.
 
     A pixel is taken to share its error with a square about as wide as its distance to data.
@@ -259,7 +257,7 @@ def _independent_count(weights: Array, sampling_weights: Array, log_distance: Ar
     return float(1 / np.sum(weights**2 * samples_per_area))
 
 
-def _doubt_about_depth(classes: Array, real_counts: Array) -> str | None:
+def doubt_about_depth(classes: Array, real_counts: Array) -> str | None:
     """Return a complaint if most real gaps lie over one class further from data than was tested."""
     deepest_reached = classes.max() + 1
     if real_counts[: deepest_reached + 1].sum() >= _MIN_REACHED_SHARE * real_counts.sum():

@@ -20,6 +20,10 @@ With M the system's matrix, and D the row sums of a bound on |M|, step k = 0, 1,
 where the first step has no earlier one. That is Chebyshev iteration of the fourth kind. It needs
 only an upper bound on the spectrum, which is one for D⁻¹ M.
 
+`PulledRelaxation` holds no cell fixed. It adds a term for data that lie between the cells:
+
+    (G + L W L + t W L) z = b,    where G is a symmetric stencil over eight neighbours.
+
 The *state* is one array (plane, row, column) that holds z, the links and the work space, with a
 margin of zeros. The kernels see it flat, and work on *vectors* of `LANES` consecutive cells. In
 them, ``offset`` is a vector's position within a plane, ``stride`` is the length of a row, and
@@ -51,6 +55,13 @@ _SOUTH = 6
 _SOUTH_EAST = 7
 _SOUTH_WEST = 8
 _PLANES = 9
+# The *pull* is laid out as the state is. It holds b, G's diagonal, and G's links in the same order.
+_MOMENT = 0
+_DIAGONAL = 1
+_PULL_LINKS = 2
+_FORCE = 6  # G z - b
+_PULL_PLANES = 7
+_LINK_OFFSETS = ((0, 1), (1, 0), (1, 1), (1, -1))  # in rows and columns
 
 # So many steps share one sweep down the rows, whose planes then stay in the second-level cache.
 _STEPS_PER_SWEEP = 8
@@ -70,6 +81,7 @@ class Relaxation:
         """``tensor`` has the shape (4, row, column), and holds a, b, c and W."""
         self._interior = _interior(tensor.shape[1:])
         self._state = _initial_state(tensor)
+        self._pull = np.zeros(0, np.float32)
         self.values = self._state[_VALUES][self._interior]
 
     def release(self, free: Array, tension: float) -> None:
@@ -110,7 +122,44 @@ class Relaxation:
             self._free_row_starts,
             _chebyshev_coefficients(steps),
             self._scalars,
+            self._pull.reshape(-1),
         )
+
+
+class PulledRelaxation(Relaxation):
+    """This is the system with the data's term. Call `pull`, and then set ``moment``, which is b."""
+
+    def __init__(self, tensor: Array, open_links: Array | None = None) -> None:
+        """``open_links`` is false where a link is cut, as (east to south-west, row, column)."""
+        super().__init__(tensor)
+        self._pull = np.zeros((_PULL_PLANES, *self._state.shape[1:]), np.float32)
+        self.moment = self._pull[_MOMENT][self._interior]
+        if open_links is not None:
+            self._state[_EAST:, *self._interior] *= open_links
+
+    def pull(self, stencil: Array, factor: float, free: Array, tension: float) -> None:
+        """Set G to a factor times a stencil, which is (3, 3, row, column) and not negative."""
+        for plane, (down, right) in enumerate(((0, 0), *_LINK_OFFSETS), _DIAGONAL):
+            np.multiply(stencil[1 + down, 1 + right], factor, out=self._pull[plane][self._interior])
+        self.release(free, tension)
+        # D gains G's row sums. A cell without links has only those, and its rate was infinite.
+        rate = self._state[_RATE][self._interior]
+        with np.errstate(divide="ignore"):
+            rate[:] = 1 / (1 / rate + np.float32(factor) * stencil.sum(axis=(0, 1)))
+        rate[np.isinf(rate)] = 0
+
+    def residual(self) -> Array:
+        """Return b - M z at the free cells, and zero at the others."""
+        self._state[_STEP] = 0
+        _set_residual(
+            self._state.reshape(-1),
+            self._state.shape[2],
+            self._near_offsets,
+            self._free_offsets,
+            self._scalars,
+            self._pull.reshape(-1),
+        )
+        return self._state[_STEP][self._interior] * self._free
 
 
 def dilated(mask: Array) -> Array:
@@ -236,6 +285,20 @@ def _laplacian(state: Array, offset: int, source: int, stride: int, plane_size: 
 
 
 @hot
+def _pull_at(state: Array, pull: Array, offset: int, stride: int, plane_size: int) -> Any:
+    """Return one vector of G z - b."""
+    cell = _VALUES * plane_size + offset
+    total = load_singles(pull, _DIAGONAL * plane_size + offset) * load_singles(state, cell)
+    link = _PULL_LINKS * plane_size + offset
+    for to_neighbour in (1, stride, stride + 1, stride - 1):
+        ahead = load_singles(pull, link) * load_singles(state, cell + to_neighbour)
+        behind = load_singles(state, cell - to_neighbour)
+        total = total + fma(load_singles(pull, link - to_neighbour), behind, ahead)
+        link += plane_size
+    return total - load_singles(pull, _MOMENT * plane_size + offset)
+
+
+@hot
 def _absolute_laplacian(
     state: Array, offset: int, source: int, stride: int, plane_size: int
 ) -> Any:
@@ -282,6 +345,24 @@ def _set_rates(
 
 
 @kernel
+def _set_residual(
+    state: Array, stride: int, near_offsets: Array, free_offsets: Array, scalars: Array, pull: Array
+) -> None:
+    """Write b - M z into the plane of steps."""
+    plane_size = len(state) // _PLANES
+    tension = spread(scalars, 0)
+    for offset in near_offsets:
+        curvature = _laplacian(state, offset, _VALUES * plane_size, stride, plane_size)
+        weight = load_singles(state, _WEIGHT * plane_size + offset)
+        store(state, _BEND * plane_size + offset, weight * curvature)
+    for offset in free_offsets:
+        force = _laplacian(state, offset, _BEND * plane_size, stride, plane_size)
+        force = fma(tension, load_singles(state, _BEND * plane_size + offset), force)
+        force = force + _pull_at(state, pull, offset, stride, plane_size)
+        store(state, _STEP * plane_size + offset, (tension - tension) - force)
+
+
+@kernel
 def _relax(
     state: Array,
     stride: int,
@@ -291,8 +372,9 @@ def _relax(
     free_row_starts: Array,
     coefficients: Array,
     scalars: Array,
+    pull: Array,
 ) -> None:
-    """Take one Chebyshev step for each row of ``coefficients``, in place.
+    """Take one Chebyshev step for each row of ``coefficients``, in place. ``pull`` may be empty.
 
     A step reads z two rows away. So several steps can go down the image together, each two rows
     behind the one before, and give the same result as if they took turns.
@@ -313,6 +395,9 @@ def _relax(
                     curvature = _laplacian(state, offset, _VALUES * plane_size, stride, plane_size)
                     weight = load_singles(state, _WEIGHT * plane_size + offset)
                     store(state, _BEND * plane_size + offset, weight * curvature)
+                    if len(pull):
+                        force = _pull_at(state, pull, offset, stride, plane_size)
+                        store(pull, _FORCE * plane_size + offset, force)
 
                 # W L z is now known all round the row above, so that row can move.
                 momentum = spread(coefficients, 2 * (first_step + lag))
@@ -322,6 +407,8 @@ def _relax(
                     residual = _laplacian(state, offset, _BEND * plane_size, stride, plane_size)
                     bend = load_singles(state, _BEND * plane_size + offset)
                     residual = fma(tension, bend, residual)
+                    if len(pull):
+                        residual = residual + load_singles(pull, _FORCE * plane_size + offset)
                     last_step = load_singles(state, _STEP * plane_size + offset)
                     rate = load_singles(state, _RATE * plane_size + offset)
                     step = momentum * last_step - gain * rate * residual

@@ -13,7 +13,7 @@ weights that each target gives to a few consecutive cells. Pairs of axes come in
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -22,16 +22,17 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
-from numpy.typing import DTypeLike
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.blocks.windows import gather
 from xrbk.chain.answers import Answers
+from xrbk.chain.loaded_answers import LoadedAnswers
+from xrbk.components.cells.loadings import AlongAxis, cell_loadings
 from xrbk.field.batch import EDGES, Batch, X, Y
+from xrbk.field.loadings import Loadings, Stream
 from xrbk.field.outputs import Normal
-from xrbk.field.regions import RegionalMeans
 from xrbk.io.reading.edges import edges_of
 from xrbk.raster.refining import (
     HALO,
@@ -44,14 +45,9 @@ from xrbk.raster.refining import (
     on_grid,
 )
 
-_ONLY_MAPS = (
-    "With footprint='cell', a model gives maps and their errors, but not how those go together. "
-    "To {}, pass basis= or max_rank= too, which fits the reduced basis model to the cells."
-)
-
 
 @dataclass(frozen=True, eq=False)
-class RefinedAnswers(Answers):
+class RefinedAnswers(LoadedAnswers):
     """These are the answers of a fit to cells' means. The fields are those of `component.Cells`."""
 
     planes: da.Array  # (2, slice, y, x): the residual, and its filling error
@@ -90,16 +86,12 @@ class RefinedAnswers(Answers):
             for box in boxes:
                 columns, rows = box
                 planes = gather(graph, self.planes, (range(2), (position,), rows, columns))
-                make = partial(_Refiner.of, axes, box, self.refinement, scaling, covariates)
+                make = partial(
+                    _Refiner.of, axes, box, self.refinement, scaling, covariates, position
+                )
                 by_chunk.append(graph.add("xrbk-field", make, planes))
             by_slice.append(by_chunk)
         return by_slice
-
-    def draws(self, count: int, seed: int, dtype: DTypeLike) -> da.Array:
-        raise ValueError(_ONLY_MAPS.format("simulate"))
-
-    def means(self, cells: Source, joint: bool, label: str | None) -> RegionalMeans:
-        raise ValueError(_ONLY_MAPS.format("average"))
 
 
 @dataclass(frozen=True)
@@ -158,6 +150,7 @@ class _Refiner(NamedTuple):
     refinement: Refinement
     scaling: Array  # the level, the scale and the slopes
     covariates: Sequence[str]
+    streams: Sequence[Stream]
     # These three are (row, column) over the box.
     residual: Array
     filling_error: Array
@@ -171,12 +164,16 @@ class _Refiner(NamedTuple):
         refinement: Refinement,
         scaling: Array,
         covariates: Sequence[str],
+        position: int,
         planes: Array,
     ) -> _Refiner:
         """Return the predictor for the planes in a box, which are (2, 1, row, column)."""
         residual, filling_error = planes[:, 0].astype(float)
         bending = curvature(residual, refinement.floor)
-        return cls(axes, box, refinement, scaling, covariates, residual, filling_error, bending)
+        streams = [Stream((position,), 1.0)]
+        return cls(
+            axes, box, refinement, scaling, covariates, streams, residual, filling_error, bending
+        )
 
     def mean(self, batch: Batch) -> Array:
         """Return the mean at a batch of targets."""
@@ -195,6 +192,43 @@ class _Refiner(NamedTuple):
         variance = scale**2 * variance + 0 * mean  # NaN where the mean is
         levels = scale * residual[None] if parts else np.empty((0, len(residual)))
         return Normal(mean, variance, 0.0, 1.0, levels, variance)
+
+    def loaded(self, batch: Batch) -> tuple[Normal, Iterator[Loadings]]:
+        """Return the prediction at a batch of targets, and the loadings of its errors."""
+        normal = self.normal(batch)
+        targets = np.flatnonzero(np.isfinite(normal.mean))
+        if not len(targets):
+            return normal, iter(())
+        columns = self._along(0, batch, X, EDGES[:2], targets)
+        rows = self._along(1, batch, Y, EDGES[2:], targets)
+        box_columns, box_rows = self.box
+        in_box = (
+            rows.cells - box_rows.start,
+            (columns.cells - box_columns.start) % self.axes[0].size,
+        )
+        scale = self.scaling[1]
+        within = self.curvature[in_box] * self.refinement.error(
+            np.sqrt(rows.widths * columns.widths)
+        )
+        # Round the globe, a block that holds the seam has cells at both ends of the axis.
+        is_block = EDGES[0] in batch and not self.axes[0].wraps
+        filling_error = scale * self.filling_error[in_box]
+        return normal, cell_loadings(
+            targets, rows, columns, scale * within, filling_error, self.refinement.octave, is_block
+        )
+
+    def _along(
+        self, axis_number: int, batch: Batch, role: str, edges: Sequence[str], targets: Array
+    ) -> AlongAxis:
+        """Return where some of a batch's targets lie along one axis."""
+        axis = self.axes[axis_number]
+        centres = batch[role][targets]
+        ends = [axis.position(centres)]
+        if edges[0] in batch:
+            ends = [axis.position(batch[edge][targets], centres) for edge in edges]
+        middles = (ends[0] + ends[-1]) / 2
+        cells = np.minimum(middles.astype(np.int64), axis.size - 1)
+        return AlongAxis(cells, middles - cells, np.minimum(abs(ends[-1] - ends[0]), 1))
 
     def _at_points(self, batch: Batch) -> tuple[Array, Array]:
         """Return the residual and its variance at scattered points."""

@@ -65,7 +65,14 @@ class Cells(Summarised):
 
     def answers(self, fit: Fit, query: Query) -> Answers:
         return RefinedAnswers(
-            query, self.planes, self.edges, self.scalings, self.refinement, self.positions
+            query,
+            fit.predictive,
+            False,
+            self.planes,
+            self.edges,
+            self.scalings,
+            self.refinement,
+            self.positions,
         )
 
     def options(self) -> Attrs:

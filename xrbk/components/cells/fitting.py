@@ -19,8 +19,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.keep import keep, require_room_to_keep
-from xrbk.blocks.source import Source
+from xrbk.blocks.keep import keep
 from xrbk.blocks.windows import gather
 from xrbk.chain.fit import Fit, Purpose
 from xrbk.chain.observations import Observations
@@ -50,7 +49,7 @@ _CELLS_TO_CHECK = 100_000  # a sample that shows whether covariates are collinea
 
 def fit_cell_means(observations: Observations, settings: Settings, purpose: Purpose) -> Fit:
     """Take the covariates out of the cells' means, fill the gaps, and rehearse the refining."""
-    observations = replace(observations, source=_copy_of(observations.source, settings))
+    observations = observations.copied(settings.label("Reading"))
     scene = Scene.of(observations)
     assert scene is not None
     surveys = survey_scene(scene, observations, settings)[0]
@@ -78,14 +77,6 @@ def fit_cell_means(observations: Observations, settings: Settings, purpose: Purp
     )
     counts = counts_of(surveys)
     return Fit(spec, observations.slices, settings.bounds, counts, observations.origins, (cells,))
-
-
-def _copy_of(source: Source, settings: Settings) -> Source:
-    """Return the observations read once, so that the model never needs its input again."""
-    lazy = {role: array for role, array in source.arrays.items() if isinstance(array, da.Array)}
-    require_room_to_keep(lazy.values())
-    label = settings.label("Reading")
-    return source.frozen().plus({role: keep(array, label) for role, array in lazy.items()})
 
 
 def _require_independent_covariates(observations: Observations) -> None:

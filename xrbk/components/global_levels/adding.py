@@ -22,12 +22,10 @@ from xrbk.basis.geometry import Geometry
 from xrbk.blocks.graph import add
 from xrbk.blocks.per_slice import PerSlice
 from xrbk.chain.fit import SliceCounts
-from xrbk.chain.spec import ModelSpec
+from xrbk.chain.refusals import require_same_slices, require_same_units
 from xrbk.components.global_levels.statistics import Reduction
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
-from xrbk.io.reading import crs, units
-from xrbk.io.reading.aligning import Slices
 
 
 def added(first: Reduction, second: Reduction) -> Reduction:
@@ -37,8 +35,8 @@ def added(first: Reduction, second: Reduction) -> Reduction:
     if second.by_error and not first.by_error:
         second = second.at_fine_variance(first.spec.terms.noise.held)
     _require_same_model(first, second)
-    _require_same_units(first.spec, second.spec)
-    _require_same_slices(first.slices, second.slices)
+    require_same_units(first.spec, second.spec)
+    require_same_slices(first.slices, second.slices)
     terms = _with_classes_of_both(first.spec.terms, second.spec.terms)
     first = _with_columns_of(terms, first)
     second = _with_columns_of(terms, second)
@@ -152,32 +150,3 @@ def _require_same_model(first: Reduction, second: Reduction) -> None:
     for words, trait in _model_traits(first).items():
         if trait != second_traits[words]:
             raise ValueError(f"These statistics cannot be added: they have different {words}.")
-
-
-def _require_same_units(first: ModelSpec, second: ModelSpec) -> None:
-    """Refuse covariates or coordinates that would need converting from one to the other."""
-    for name, first_units in first.covariate_units.items():
-        second_units = second.covariate_units.get(name, first_units)
-        factor_and_offset = units.factor_and_offset(first_units, second_units)
-        if factor_and_offset != (1, 0):
-            raise ValueError(
-                f"These statistics cannot be added: {name!r} has other units in each. Convert one."
-            )
-    if first.frame.degrees != second.frame.degrees or crs.Conversion.of(
-        first.frame.mapping,
-        first.frame.working_units,
-        second.frame.mapping,
-        second.frame.working_units,
-    ):
-        raise ValueError(
-            "These statistics cannot be added: their CRS or units differ. Reproject one."
-        )
-
-
-def _require_same_slices(first: Slices, second: Slices) -> None:
-    """Refuse slices that do not pair off one to one."""
-    if not first.matches(second):
-        raise ValueError(
-            f"These statistics cannot be added: their slices along {first.dims} and "
-            f"{second.dims} differ. To pool them, squeeze or stack those dims before reduce."
-        )

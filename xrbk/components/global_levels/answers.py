@@ -40,6 +40,7 @@ from xrbk.field.regions import (
     RegionalMeans,
     labelled_cells,
     regional_means,
+    require_regions,
     sum_fitted,
     sum_linear,
     sum_unfitted,
@@ -52,8 +53,6 @@ from xrbk.field.transforms import Predictive
 
 # The draws in a chunk share the evaluation of the basis. Set by judgement.
 _DRAWS_PER_CHUNK = 8
-# The covariance matrix of so many regions takes 800 MB.
-_MOST_JOINT_REGIONS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,14 +184,7 @@ def finished_means(
 
     Each of the ``tile_shares`` has some regions' labels, and a tile's part of their covariance.
     """
-    region_count = len(sums.labels)
-    if not region_count:
-        raise ValueError("No cell has both a label in regions= and an area. Check the mask.")
-    if joint and region_count > _MOST_JOINT_REGIONS:
-        raise ValueError(
-            f"covariance=True takes at most {_MOST_JOINT_REGIONS:,} regions, not "
-            f"{region_count:,}. Use fewer."
-        )
+    require_regions(len(sums.labels), joint)
     if field is None:
         return unfitted_means(sums, joint)
     return regional_means(field, solution, sums, joint, linear, tile_shares)

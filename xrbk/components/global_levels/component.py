@@ -97,4 +97,8 @@ def levels_of(fit: Fit) -> Levels:
             return component.levels
         if isinstance(component, Summarised):
             return component.summary
-    raise ValueError("This model has no basis functions. For those, fit with detail= left out.")
+    raise ValueError(
+        "This is a grid model, whose knots are a grid's nodes and whose settings come from a "
+        "rehearsal. It has no basis object, likelihood or table of coefficients, and its repr "
+        "shows what it has. For those, fit with detail= left out."
+    )

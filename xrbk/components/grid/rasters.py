@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -25,20 +26,21 @@ from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array, Attrs, Lazy
+from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf
 from xrbk.blocks.source import Chunks, Source
 from xrbk.blocks.windows import Box, Window, map_windows, read_on_demand, rechunked_like, spans
 from xrbk.chain.fit import SliceCounts
+from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.components.grid.rehearsing import CANDIDATES, rehearse
+from xrbk.components.grid.rehearsing_correlation import correlation_in_scene
 from xrbk.components.grid.scene import HALO_IN_CROWN_CELLS, Patch, Scene
 from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, survey_scene
-from xrbk.raster.errors import Crown, ErrorModel, Surroundings, contrast_of
-from xrbk.raster.floors import doubled, halved
+from xrbk.raster.errors import Crown, ErrorModel, Surroundings, crown_planes
 from xrbk.raster.pyramid import PriorShape, Pyramid, shifted_to_crown
 
 # These were set by judgement.
@@ -53,12 +55,18 @@ class Filled(NamedTuple):
     """This is what the pyramid gives for a scene's gaps."""
 
     planes: da.Array  # (2, *the source's dims): mean and standard error, on the transformed scale
-    attrs: Attrs  # what the rehearsal chose and measured
+    parameters: GridParameters
     counts: SliceCounts
+    scalings: Sequence[Scaling]
 
 
-def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | None) -> Filled:
-    """Survey and rehearse now, and fill lazily. ``mask`` is true at the gaps that are wanted."""
+def fill_rasters(
+    observations: Observations, settings: Settings, mask: Lazy | None, for_model: bool
+) -> Filled:
+    """Survey and rehearse now, and fill lazily. ``mask`` is true at the gaps that are wanted.
+
+    ``for_model`` also finds how the errors go together.
+    """
     scene = Scene.of(observations, mask)
     assert scene is not None
     row_spans, column_spans = scene.window_spans()
@@ -69,9 +77,14 @@ def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | No
     )
     scalings = _scalings_to_restore(surveys, observations)
 
-    verdict = rehearse(scene, surveys, settings.label("Rehearsing"))
+    given = settings.grid_params
+    verdict = given.verdicts[0] if given else rehearse(scene, surveys, settings.label("Rehearsing"))
     weighted_priors = zip(CANDIDATES, verdict.weights, strict=True)
     blend = {prior: weight for prior, weight in weighted_priors if weight}
+    parameters = given or GridParameters("scene", (verdict,))
+    if for_model and not given:
+        correlation = correlation_in_scene(scene, surveys, blend, verdict.error_model)
+        parameters = replace(parameters, correlation=correlation)
 
     # A lazy input is named after its path, so the survey stands for what it holds now.
     content = [(survey.scaling, survey.gap_counts) for survey in surveys]
@@ -97,7 +110,7 @@ def fill_rasters(observations: Observations, settings: Settings, mask: Lazy | No
     spans_by_axis = [*map(spans, scene.slices_shape), row_spans, column_spans]
     standardised = map_windows(graph, spans_by_axis, window_task, 2, chunks)
     planes = unstandardise(scene, standardised, scalings)
-    return Filled(planes, verdict.attrs(CANDIDATES), counts_of(surveys))
+    return Filled(planes, parameters, counts_of(surveys), scalings)
 
 
 def _scalings_to_restore(
@@ -149,9 +162,7 @@ def _solve_crown(
 
     pyramid = Pyramid(padded, np.resize(widths, len(padded)))
     mean = pyramid.blend({prior.above(floors): weight for prior, weight in blend.items()})
-    log_distance = np.log(np.maximum(pyramid.distance, 1))
-    contrast = contrast_of(pyramid, halved(log_distance))
-    planes = np.array([mean, doubled(contrast, mean.shape), pyramid.distance])
+    planes = crown_planes(mean, pyramid, pyramid.distance)
     return planes[:, :rows, overlap : overlap + columns]
 
 
@@ -177,7 +188,7 @@ def _fill_window(
     window: Window,
     floors: int,
     patch: Patch,
-    crown_planes: Array | None,
+    crown_part: Array | None,
 ) -> Array | None:
     """Return the mean and the standard error of z in a window, without its halo.
 
@@ -192,7 +203,7 @@ def _fill_window(
     block = 2**floors
     crop = (slice(0, shape[0]), slice(0, shape[1]))
     crown = None
-    if crown_planes is not None:
+    if crown_part is not None:
         # The crown holds the edges, so it is enough to solve a box around the gaps.
         crop = (
             _extent_to_solve(np.asarray(wanted.any(axis=1)), without_halo[0], block),
@@ -200,7 +211,7 @@ def _fill_window(
         )
         patch = patch.cropped(*crop)
         crown_cells = (slice(pixels.start // block, pixels.stop // block) for pixels in crop)
-        crown = Crown(*crown_planes[:, *crown_cells])
+        crown = Crown(*crown_part[:, *crown_cells])
 
     values = scaling.standardise(patch.layers()).reshape(patch.shape)
     if crown is None:

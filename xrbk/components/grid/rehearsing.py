@@ -60,8 +60,8 @@ _CLEARANCE_IN_DEPTHS = 2  # how far a hidden pixel must lie from its window's si
 
 def rehearse(scene: Scene, surveys: Sequence[SliceSurvey], label: str | None) -> Verdict:
     """Choose the blend of `CANDIDATES` for a scene, and fit the model of its errors."""
-    side = _window_side(scene, surveys)
-    count = _window_count(scene, side)
+    side = window_side(scene, surveys)
+    count = window_count(scene, side)
     graph = Graph()
     trials = []
     for seed, (position, box) in enumerate(windows_at_gaps(scene, surveys, side, count)):
@@ -75,7 +75,7 @@ def rehearse(scene: Scene, surveys: Sequence[SliceSurvey], label: str | None) ->
     return Verdict.of(graph.run(trials, label), USUAL, most_blended)
 
 
-def _window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
+def window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
     """Return the side of the windows in pixels, which is enough to hold gaps like the real ones."""
     depths = [
         survey.depth
@@ -90,7 +90,7 @@ def _window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
     return side
 
 
-def _window_count(scene: Scene, side: int) -> int:
+def window_count(scene: Scene, side: int) -> int:
     """Return how many windows of this side are rehearsed."""
     pixels = np.clip(_REHEARSED_SHARE * scene.values.size, *_REHEARSED_PIXELS)
     pixels = min(pixels, _MOST_REPEATS * scene.values.size)
@@ -100,7 +100,7 @@ def _window_count(scene: Scene, side: int) -> int:
 
 def windows_at_gaps(
     scene: Scene, surveys: Sequence[SliceSurvey], side: int, count: int
-) -> list[tuple[int, Box]]:
+) -> list[tuple[int, tuple[range, range]]]:
     """Draw square windows, and return each one's index among the surveys, with its box.
 
     A window is centred on one of the survey's blocks. A block's chance goes with its number of gaps
@@ -111,18 +111,24 @@ def windows_at_gaps(
     for survey in surveys:
         has_data_nearby = ndimage.maximum_filter(survey.observed_counts, blocks_in_window) > 0
         by_slice.append(survey.gap_counts * has_data_nearby * bool(survey.scaling.scale))
-    chances = np.array(by_slice)
+    return windows_by_chance(np.array(by_slice), scene.shape, side, count)
+
+
+def windows_by_chance(
+    chances: Array, shape: tuple[int, int], side: int, count: int
+) -> list[tuple[int, tuple[range, range]]]:
+    """Draw windows of a grid around blocks that have these chances, as (slice, row, column)."""
     if not chances.any():
         return []
 
     # The draw is stratified. Even steps would keep meeting the same part of a pattern that repeats.
     quantiles = (np.arange(count) + np.random.default_rng(0).uniform(0.01, 1, count)) / count
     cumulative = np.cumsum(chances, dtype=float)
-    windows: list[tuple[int, Box]] = []
+    windows: list[tuple[int, tuple[range, range]]] = []
     for drawn in np.searchsorted(cumulative, quantiles * cumulative[-1]):
         position, row, column = map(int, np.unravel_index(drawn, chances.shape))
-        rows = _centred_on_block(row, side, scene.shape[0])
-        columns = _centred_on_block(column, side, scene.shape[1])
+        rows = _centred_on_block(row, side, shape[0])
+        columns = _centred_on_block(column, side, shape[1])
         windows.append((position, (rows, columns)))
     return windows
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from xrbk._support import Array, Attrs
 from xrbk.blocks.graph import Graph
+from xrbk.chain.grid_parameters import GridParameters
 from xrbk.components.grid.rehearsing import clear_of_sides, distances_to_sides, windows_at_gaps
 from xrbk.components.grid.runs import Run
 from xrbk.components.grid.scene import Patch, Scene
@@ -81,6 +82,12 @@ class Verdicts(NamedTuple):
     mostly_unseen: bool = False  # most of the real gaps lie in dates that saw nothing
 
     @classmethod
+    def of(cls, parameters: GridParameters) -> Verdicts:
+        """Return the verdicts in a stack's parameters."""
+        partly_seen, unseen = parameters.verdicts
+        return cls(partly_seen, unseen, parameters.mostly_unseen)
+
+    @classmethod
     def unproven(cls, reason: str) -> Verdicts:
         """Return the defaults, for a stack that could not be rehearsed for this reason."""
         default = Verdict.unproven(len(CANDIDATES), USUAL_IN_TIME, reason)
@@ -108,19 +115,16 @@ class _DateTrial(NamedTuple):
 
 def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None) -> Verdicts:
     """Choose the blends of `CANDIDATES` for a stack, and fit the models of their errors."""
-    runs = [(series, run) for series in all_series if series.scaling.scale for run in series.runs]
-    run_surveys = [_survey_of_run(series, run) for series, run in runs]
-    if not any(survey.gap_counts.any() for survey in run_surveys):
+    windows = windows_of_stack(scene, all_series)
+    if not windows:
         return Verdicts.unproven("there are no gaps beside varying values")
 
-    _, first_run = runs[0]
-    side, count = _side_and_count(scene, len(first_run.read), len(all_series))
     graph = Graph()
     tasks = []
-    for seed, (run_index, box) in enumerate(windows_at_gaps(scene, run_surveys, side, count)):
-        series, run = runs[run_index]
+    sample_size = _SAMPLE_SIZE // len(windows)
+    for seed, (series, run, box) in enumerate(windows):
         to_sides = distances_to_sides(box, scene.shape)
-        rehearse = partial(_trials, series, run.calendar, to_sides, _SAMPLE_SIZE // count, seed)
+        rehearse = partial(_trials, series, run.calendar, to_sides, sample_size, seed)
         patch = scene.read(graph, (*series.box_of(run.read), *box))
         tasks.append(graph.add("xrbk-rehearse", rehearse, patch))
     dates: list[_DateTrial] = list(itertools.chain(*graph.run(tasks, label)))
@@ -135,6 +139,20 @@ def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None
     if unseen_trials:
         verdicts = verdicts._replace(unseen=_verdict_for_unseen(unseen_trials))
     return verdicts._replace(mostly_unseen=_gaps_are_mostly_in_unseen_dates(all_series))
+
+
+def windows_of_stack(
+    scene: Scene, all_series: Sequence[Series], most: int = _WINDOW_COUNTS[1]
+) -> list[tuple[Series, Run, tuple[range, range]]]:
+    """Draw at ``most`` so many windows where the gaps are, each in one run of one series."""
+    runs = [(series, run) for series in all_series if series.scaling.scale for run in series.runs]
+    run_surveys = [_survey_of_run(series, run) for series, run in runs]
+    if not runs:
+        return []
+    _, first_run = runs[0]
+    side, count = _side_and_count(scene, len(first_run.read), len(all_series))
+    windows = windows_at_gaps(scene, run_surveys, side, min(count, most))
+    return [(*runs[run_index], box) for run_index, box in windows]
 
 
 def _survey_of_run(series: Series, run: Run) -> SliceSurvey:
@@ -216,15 +234,8 @@ def _trials(
     rows, columns = patch.shape
     truth = series.standardise(patch)  # it may have gained a row or a column
     seen = np.isfinite(truth[:, :rows, :columns])
-    wanted = patch.wanted().reshape(-1, rows, columns)
-    # Land in a sea's temperatures would otherwise pass for most of the gaps.
-    passing_gaps = wanted & seen.any(axis=0)
-    if passing_gaps.any():
-        wanted = passing_gaps
-    if not wanted.any():
-        return []
-    hidden = _values_to_hide(wanted, seen, rng, seed)
-    if not 0 < hidden.sum() < seen.sum():
+    wanted, hidden = gaps_and_hidden(truth, patch, rng, seed)
+    if not hidden.any():
         return []
 
     widths = np.resize(patch.widths, truth.shape[1])
@@ -244,6 +255,23 @@ def _trials(
         trial = Trial(errors, surroundings, int(scored.sum()), real_depths, series.scaling.scale)
         trials.append(_DateTrial(trial, unseen))
     return trials
+
+
+def gaps_and_hidden(
+    truth: Array, patch: Patch, rng: np.random.Generator, draw: int
+) -> tuple[Array, Array]:
+    """Return a window's real gaps, and the values to hide, of which there may be none."""
+    rows, columns = patch.shape
+    seen = np.isfinite(truth[:, :rows, :columns])
+    wanted = patch.wanted().reshape(-1, rows, columns)
+    # Land in a sea's temperatures would otherwise pass for most of the gaps.
+    passing_gaps = wanted & seen.any(axis=0)
+    if passing_gaps.any():
+        wanted = passing_gaps
+    if not wanted.any():
+        return wanted, wanted
+    hidden = _values_to_hide(wanted, seen, rng, draw)
+    return wanted, hidden & (hidden.sum() < seen.sum())
 
 
 def _values_to_hide(gaps: Array, seen: Array, rng: np.random.Generator, draw: int) -> Array:

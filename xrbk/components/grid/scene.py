@@ -118,7 +118,7 @@ class Scene:
     @property
     def floors(self) -> int:
         """How often the pixels are halved to give the crown's cells, without ``time=``."""
-        return max(_LEAST_FLOORS, floors_to_reach(self.shape, _MOST_CROWN_CELLS))
+        return crown_floors(self.shape)
 
     @property
     def token(self) -> str:
@@ -130,18 +130,7 @@ class Scene:
 
     def window_spans(self) -> tuple[list[Span], list[Span]]:
         """Return the windows' extents along y and along x. Each pair of them is one window."""
-        rows, columns = self.shape
-        crown_block = 2**self.floors
-        core = _CORE if self.floors <= _LEAST_FLOORS + 1 else _LARGE_CORE
-        halo = max(_LEAST_HALO, HALO_IN_CROWN_CELLS * crown_block)
-        margin = max(_LEAST_MARGIN, crown_block)
-        row_spans = spans(rows, core, halo, margin)
-        column_spans = spans(columns, core, halo, margin, self.wraps)
-        if self.wraps and len(row_spans) == len(column_spans) == 1:
-            # A single window has no crown, so only a wide halo can see across the seam.
-            halo = min(columns // 2, _MOST_WRAPPED_HALO)
-            column_spans = spans(columns, core, halo, margin, True)
-        return row_spans, column_spans
+        return window_spans(self.shape, self.wraps)
 
     def read(self, graph: Graph, box: Box, after: TaskRef | None = None) -> TaskRef:
         """Add the task that gives the `Patch` in a box.
@@ -167,6 +156,28 @@ class Scene:
     def as_observed(self, array: da.Array) -> da.Array:
         """Put the last two axes of an array, which are (y, x), in the observations' own order."""
         return array.swapaxes(-1, -2) if self.transposed else array
+
+
+def crown_floors(shape: tuple[int, int]) -> int:
+    """Return how often a grid of this shape is halved to give its crown."""
+    return max(_LEAST_FLOORS, floors_to_reach(shape, _MOST_CROWN_CELLS))
+
+
+def window_spans(shape: tuple[int, int], wraps: bool) -> tuple[list[Span], list[Span]]:
+    """Return the extents of a grid's windows, along y and along x."""
+    rows, columns = shape
+    floors = crown_floors(shape)
+    crown_block = 2**floors
+    core = _CORE if floors <= _LEAST_FLOORS + 1 else _LARGE_CORE
+    halo = max(_LEAST_HALO, HALO_IN_CROWN_CELLS * crown_block)
+    margin = max(_LEAST_MARGIN, crown_block)
+    row_spans = spans(rows, core, halo, margin)
+    column_spans = spans(columns, core, halo, margin, wraps)
+    if wraps and len(row_spans) == len(column_spans) == 1:
+        # A single window has no crown, so only a wide halo can see across the seam.
+        halo = min(columns // 2, _MOST_WRAPPED_HALO)
+        column_spans = spans(columns, core, halo, margin, True)
+    return row_spans, column_spans
 
 
 def floors_to_reach(shape: tuple[int, int], most_cells: int) -> int:

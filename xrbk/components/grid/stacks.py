@@ -37,15 +37,18 @@ from dask.task_spec import TaskRef
 from xrbk._support import Array, Lazy
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.windows import Span, spans
+from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.components.grid.rasters import Filled, crown_over, unstandardise
+from xrbk.components.grid.rehearsing_correlation import correlation_in_stack
 from xrbk.components.grid.rehearsing_stacks import Verdicts, rehearse_stack
 from xrbk.components.grid.runs import Run
 from xrbk.components.grid.scene import Patch, Scene, floors_to_reach
 from xrbk.components.grid.series import Series, scalings_by_position, split_into_series
 from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
+from xrbk.raster.correlation import Correlation
 from xrbk.raster.dates import Calendar
 from xrbk.raster.pyramid import PriorShape, shifted_to_crown
 from xrbk.raster.stack import Stack, coarse_fill
@@ -60,8 +63,10 @@ _CROWN_TAKES_OVER = (24, 96)  # between so many pixels from data
 _CROWN_PRIOR = PriorShape(1.5, 0, 0)  # a stretched membrane, which does not overshoot in wide gaps
 
 
-def fill_stacks(observations: Observations, settings: Settings, mask: Lazy | None) -> Filled:
-    """Survey and rehearse now, and fill lazily. ``mask`` is true at the gaps that are wanted."""
+def fill_stacks(
+    observations: Observations, settings: Settings, mask: Lazy | None, for_model: bool
+) -> Filled:
+    """Do as `fill_rasters` does, with the help of the other dates."""
     scene = Scene.of(observations.without_spikes() if settings.robust else observations, mask)
     assert scene is not None
     scene = scene.shelved(settings.label("Reading"))
@@ -81,10 +86,11 @@ def fill_stacks(observations: Observations, settings: Settings, mask: Lazy | Non
     series_has_data = np.isfinite([scaling.level for scaling in scalings])
     warn_of_empty(observations.spec, observations.slices, series_has_data)
 
-    verdicts = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
+    parameters = settings.grid_params or _rehearsed(scene, all_series, settings, for_model)
+    verdicts = Verdicts.of(parameters)
 
     time_axis = observations.slices.dims.index(timing.dim)
-    graph = Graph(tokenize(scene.token, time_axis, observations.times, period))
+    graph = Graph(tokenize(scene.token, time_axis, observations.times, period, parameters.token))
     chunk_tasks: dict[tuple[int, ...], TaskRef] = {}
     for series in all_series:
         for run in series.runs:
@@ -100,7 +106,17 @@ def fill_stacks(observations: Observations, settings: Settings, mask: Lazy | Non
     in_c_order = [chunk_tasks[index] for index in sorted(chunk_tasks)]
     standardised = graph.array(in_c_order, chunks, np.float32)
     planes = unstandardise(scene, standardised, scalings)
-    return Filled(planes, verdicts.attrs(), counts_of(surveys))
+    return Filled(planes, parameters, counts_of(surveys), scalings)
+
+
+def _rehearsed(
+    scene: Scene, all_series: Sequence[Series], settings: Settings, for_model: bool
+) -> GridParameters:
+    """Return what a rehearsal of the stack learns."""
+    verdicts = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
+    by_kind_of_date = (verdicts.partly_seen, verdicts.unseen)
+    correlation = correlation_in_stack(scene, all_series, verdicts) if for_model else Correlation()
+    return GridParameters("stack", by_kind_of_date, verdicts.mostly_unseen, correlation=correlation)
 
 
 def _windows(scene: Scene) -> list[tuple[Span, Span]]:

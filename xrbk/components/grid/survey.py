@@ -229,7 +229,7 @@ def _estimate_scaling(windows: Sequence[_WindowSums], totals: Array, seen_count:
     if not seen_count:
         return Scaling(math.nan, np.zeros(len(totals) - 1), 0.0)
     products = np.sum([sums.products for sums in windows], axis=0)
-    coefficients = _regress_on_covariates(products.sum(axis=0))
+    coefficients = regress_on_covariates(products.sum(axis=0))
     # These weights on the layers give the values less the covariates' effect.
     residual_weights = np.append(1, -coefficients)
 
@@ -247,7 +247,7 @@ def _estimate_scaling(windows: Sequence[_WindowSums], totals: Array, seen_count:
     return Scaling(float(level), coefficients, scale)
 
 
-def _regress_on_covariates(products: Array) -> Array:
+def regress_on_covariates(products: Array) -> Array:
     """Return the least squares coefficients of the first layer on the others, from cross products.
 
     The covariates are scaled to one size first, so that their units do not decide the rank.

@@ -1,0 +1,146 @@
+"""This module holds what a grid model's rehearsal learnt, which ``params=`` hands to another fit.
+
+All of it is for standardised values, so it carries over to data of another level and size.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrbk._support import Attrs
+from xrbk.raster.correlation import Correlation
+from xrbk.raster.errors import ErrorModel
+from xrbk.raster.node_system import Smoothing
+from xrbk.raster.point_fill import PointErrors, PointPrior
+from xrbk.raster.point_rehearsal import PointVerdict
+from xrbk.raster.rehearsal import Verdict
+
+# What each kind of parameters was learnt from, for messages.
+KINDS = {
+    "scene": "exact pixels without time=",
+    "stack": "pixels with time=",
+    "points": "points, or pixels with error=, weights= or barrier=",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class GridParameters:
+    """These are a grid model's blend of priors, its standard errors, and their correlation."""
+
+    kind: str  # one of `KINDS`
+    # A scene has one. A stack has one for dates that are partly seen, and one for unseen dates.
+    # Their weights go by position in the lists of candidates, so those lists may only grow.
+    verdicts: tuple[Verdict, ...] = ()
+    mostly_unseen: bool = False  # most of a stack's gaps lay in unseen dates
+    points: PointVerdict | None = None
+    correlation: Correlation = Correlation()  # noqa: RUF009
+
+    @property
+    def token(self) -> str:
+        """A name for all the numbers."""
+        return json.dumps(self.to_json())
+
+    def require_kind(self, kind: str) -> None:
+        """Refuse data of another kind than these parameters were learnt from."""
+        if kind != self.kind:
+            raise ValueError(
+                f"These params= were learnt from {KINDS[self.kind]}, and these data are "
+                f"{KINDS[kind]}. Fit a model to data of this kind, and pass its params."
+            )
+
+    def to_json(self) -> Attrs:
+        """Return the parameters as JSON."""
+        return {
+            "kind": self.kind,
+            "verdicts": [_verdict_to_json(verdict) for verdict in self.verdicts],
+            "mostly_unseen": self.mostly_unseen,
+            "points": _points_to_json(self.points) if self.points else None,
+            "correlation": list(map(float, self.correlation)),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Attrs) -> GridParameters:
+        """Return the parameters that `to_json` stored."""
+        return cls(
+            stored["kind"],
+            tuple(map(_verdict_from_json, stored["verdicts"])),
+            stored["mostly_unseen"],
+            _points_from_json(stored["points"]) if stored["points"] else None,
+            Correlation(*stored["correlation"]),
+        )
+
+
+def _evidence_to_json(verdict: Verdict | PointVerdict) -> Attrs:
+    """Return how a rehearsal did."""
+    rmse = None if math.isnan(verdict.rmse) else float(verdict.rmse)
+    return {"count": int(verdict.count), "rmse": rmse, "doubt": verdict.doubt}
+
+
+def _evidence_from_json(stored: Attrs) -> Attrs:
+    """Return the fields that `_evidence_to_json` stored."""
+    rmse = math.nan if stored["rmse"] is None else stored["rmse"]
+    return {"count": stored["count"], "rmse": rmse, "doubt": stored["doubt"]}
+
+
+def _errors_to_json(model: ErrorModel) -> Attrs:
+    """Return the regression for the standard error."""
+    return {
+        "coefficients": model.coefficients.tolist(),
+        "deepest": float(model.deepest),
+        "growth": float(model.growth),
+    }
+
+
+def _errors_from_json(stored: Attrs) -> ErrorModel:
+    """Return the regression that `_errors_to_json` stored."""
+    return ErrorModel(np.array(stored["coefficients"]), stored["deepest"], stored["growth"])
+
+
+def _verdict_to_json(verdict: Verdict) -> Attrs:
+    """Return the verdict of a scene or a stack."""
+    chosen = {"weights": verdict.weights.tolist(), "errors": _errors_to_json(verdict.error_model)}
+    return {**chosen, **_evidence_to_json(verdict)}
+
+
+def _verdict_from_json(stored: Attrs) -> Verdict:
+    """Return the verdict that `_verdict_to_json` stored."""
+    errors = _errors_from_json(stored["errors"])
+    return Verdict(np.array(stored["weights"]), errors, **_evidence_from_json(stored))
+
+
+def _points_to_json(verdict: PointVerdict) -> Attrs:
+    """Return the verdict of points."""
+    return {
+        "plain": list(verdict.plain),
+        "blend": [[list(prior), share] for prior, share in verdict.blend],
+        "errors": _errors_to_json(verdict.errors.regression),
+        "spacing": verdict.errors.spacing,
+        "noise_gain": verdict.errors.noise_gain,
+        "near_factors": verdict.errors.near_factors,
+        "fine_variance": verdict.fine_variance,
+        "shared_share": verdict.shared_share,
+        "smoothing_length": verdict.smoothing_length,
+        **_evidence_to_json(verdict),
+    }
+
+
+def _points_from_json(stored: Attrs) -> PointVerdict:
+    """Return the verdict that `_points_to_json` stored."""
+    return PointVerdict(
+        Smoothing(*stored["plain"]),
+        tuple((PointPrior(*prior), share) for prior, share in stored["blend"]),
+        PointErrors(
+            _errors_from_json(stored["errors"]),
+            stored["spacing"],
+            stored["noise_gain"],
+            tuple(stored["near_factors"]),
+        ),
+        stored["fine_variance"],
+        stored["shared_share"],
+        stored["smoothing_length"],
+        **_evidence_from_json(stored),
+    )

@@ -1,0 +1,152 @@
+"""A trial of points is one window, in which some cells are hidden. See `point_rehearsal`.
+
+Single cells, small squares, and copies of the real wide gaps are hidden, so that the hidden points
+lie at all the distances from data that the nodes do. A hidden cell is scored from its sums.
+
+The constants here were set by judgement, on the tuning windows of benchmarks/points.py.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from xrbk._support import Array, cached
+from xrbk.raster.cell_sums import CellSums, Standardising
+from xrbk.raster.errors import MIN_DISTANCE
+from xrbk.raster.floors import distances
+from xrbk.raster.links import Links
+from xrbk.raster.point_fill import PointWindow, distances_beside
+from xrbk.raster.rehearsal import (
+    distance_class_counts,
+    stand_in_gaps,
+)
+
+_SINGLE_SHARE = 0.06  # of the cells, are hidden one by one
+_SQUARE_SHARE = 0.1  # are hidden in squares as wide as the points' own gaps
+_LEAST_WIDE_SHARE = 0.02  # of the nodes must lie in wide gaps, for those to be copied
+_SAMPLE_SIZE = 12_000  # hidden cells that are scored, in each window
+_CLEARANCE_IN_DEPTHS = 2  # how far a hidden cell must lie from its window's cut sides
+
+
+@dataclass(frozen=True, eq=False)
+class PointTrial:
+    """A trial is one window, of which some cells are hidden. Arrays over cells follow ``sums``."""
+
+    sums: CellSums
+    factors: Array  # on each cell's sums
+    stated: Array  # the mean variance of each cell's stated errors, standardised
+    standardising: Standardising
+    scale: float  # the size of one standardised unit, in the data's units
+    widths: Array
+    barrier: Array | None
+    to_sides: Array  # each node's distance from the window's cut sides
+    block: int  # the side of a square that holds a few occupied cells
+    seed: int
+
+    def _window_of(self, chosen: Array | slice) -> PointWindow:
+        """Return the window with only some of its cells."""
+        sums = CellSums(self.sums.records[chosen], self.sums.shape, self.sums.layer_count)
+        return PointWindow(
+            *sums.system(self.factors[chosen], self.standardising),
+            distances_beside(sums, self.widths),
+            self.widths,
+            None if self.barrier is None else Links.around(self.barrier),
+        )
+
+    @cached
+    def whole(self) -> PointWindow:
+        return self._window_of(slice(None))
+
+    @cached
+    def training(self) -> PointWindow:
+        return self._window_of(~self.is_hidden)
+
+    @cached
+    def is_field(self) -> Array:
+        """The mask of the nodes that are to be mapped."""
+        return np.ones(self.sums.node_shape, bool) if self.barrier is None else ~self.barrier
+
+    @cached
+    def real_gap_counts(self) -> Array:
+        """The `distance_class_counts` of the nodes, with all the data."""
+        distance = np.maximum(self.whole.distance[self.is_field], MIN_DISTANCE)
+        return distance_class_counts(np.log(distance))
+
+    @cached
+    def is_hidden(self) -> Array:
+        """Whether each occupied cell is hidden."""
+        rng = np.random.default_rng(self.seed)
+        rows, columns = self.sums.cells
+        square_count = [size // self.block + 1 for size in self.sums.shape]
+        hidden = (rng.random(square_count) < _SQUARE_SHARE)[
+            rows // self.block, columns // self.block
+        ]
+        hidden |= rng.random(len(rows)) < _SINGLE_SHARE
+
+        depths = (self.whole.distance > self.block) & self.is_field
+        wide_gaps = distances(depths) <= self.block
+        if wide_gaps.mean() > _LEAST_WIDE_SHARE:
+            hidden |= stand_in_gaps(wide_gaps, ~wide_gaps & self.is_field, rng, self.seed)[
+                rows, columns
+            ]
+        return np.zeros_like(hidden) if hidden.all() else hidden
+
+    @cached
+    def _scorable(self) -> tuple[Array, Array]:
+        """The indices of the hidden cells that are clear of the sides, and their log distances."""
+        hidden = np.flatnonzero(self.is_hidden)
+        centroids = [self.sums.means.row[hidden], self.sums.means.column[hidden]]
+        distance = ndimage.map_coordinates(
+            self.training.distance, centroids, order=1, mode="nearest"
+        )
+        rows, columns = self.sums.cells
+        is_clear = self.to_sides[rows[hidden], columns[hidden]] >= _CLEARANCE_IN_DEPTHS * distance
+        is_clear &= distance < max(self.sums.shape) ** 2  # a barrier may part it from all data
+        return hidden[is_clear], np.log(np.maximum(distance[is_clear], MIN_DISTANCE))
+
+    @cached
+    def _sample(self) -> Array:
+        """Some positions among those."""
+        count = len(self._scorable[0])
+        return np.sort(np.random.default_rng(self.seed).permutation(count)[:_SAMPLE_SIZE])
+
+    @cached
+    def scored(self) -> Array:
+        """The indices of the cells that are scored."""
+        return self._scorable[0][self._sample]
+
+    @property
+    def log_distance(self) -> Array:
+        """Of each scored cell, to the cells that are not hidden."""
+        return self._scorable[1][self._sample]
+
+    @property
+    def sampling_weights(self) -> Array:
+        """How many hidden cells each scored one stands for."""
+        return np.full(len(self.scored), len(self._scorable[0]) / max(len(self.scored), 1))
+
+    @cached
+    def _scored_sums(self) -> CellSums:
+        return self.sums.subset(self.scored)
+
+    def residuals(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Return the scored cells' `CellSums.residuals`."""
+        return self._scored_sums.residuals(self.standardising, first, second)
+
+    def single_errors(self, solution: Array) -> Array:
+        """Return, for each scored cell, an error that is distributed as one of its points' is."""
+        mean, mean_square = self.residuals(solution, solution)
+        scatter = np.sqrt(np.maximum(mean_square - mean**2, 0))
+        return mean + scatter * np.random.default_rng(self.seed).standard_normal(len(mean))
+
+    def nearest_nodes(self) -> tuple[Array, Array]:
+        """Return the row and the column of the node nearest to each scored cell's centroid."""
+        means = self._scored_sums.means
+        return np.rint(means.row).astype(int), np.rint(means.column).astype(int)
+
+    def point_weights(self) -> Array:
+        """Return the mean weight of each scored cell's points."""
+        return (self.factors * self.sums.means.weight / self.sums.counts)[self.scored]
