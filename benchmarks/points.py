@@ -3,6 +3,9 @@
 `sampled` draws points from two real scenes, so that the truth is known at every node. `swaths`
 holds out blocks of three real swaths. Each run is a new process, and the time is that of its second
 call. With --release, the basis model of that checkout is scored too.
+
+The *tuning windows*, on which constants were chosen, are those of `sampled` with a side of 500 from
+row and column 100 and 1,400, and of 600 from 0.
 """
 
 import argparse

@@ -90,7 +90,11 @@ def test_every_released_format_opens(folder, tmp_path):
 
 @pytest.mark.parametrize(
     "archive",
-    sorted(path for name in ("tiles", "time", "cells") for path in SAVED.glob(f"*/{name}.zip")),
+    sorted(
+        path
+        for name in ("tiles", "time", "cells", "points", "scene")
+        for path in SAVED.glob(f"*/{name}.zip")
+    ),
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_saved_components_open_and_save_again(archive, tmp_path):
@@ -103,6 +107,15 @@ def test_saved_components_open_and_save_again(archive, tmp_path):
     assert_same_maps(model.predict(cells(2, 3)), expected, 1e-4)
     assert_same_maps(again.predict(cells(2, 3)), expected, 1e-4)
     assert again.params == model.params
+
+
+@pytest.mark.parametrize("archive", sorted(SAVED.glob("*/grid_statistics.zip")))
+def test_saved_sums_on_a_grid_fit_as_they_did(archive, tmp_path):
+    shutil.unpack_archive(archive, tmp_path / "sums")
+    shutil.unpack_archive(archive.with_name("points.zip"), tmp_path / "model")
+    model = xrbk.load(tmp_path / "sums").fit(params=xrbk.load(tmp_path / "model").params)
+    expected = json.loads((archive.parent / "expected.json").read_text())["points"]
+    assert_same_maps(model.predict(cells(2, 3)), expected, 1e-3)
 
 
 def test_the_order_of_the_pattern_is_not_part_of_the_format(tmp_path, monkeypatch):

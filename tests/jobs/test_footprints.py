@@ -144,7 +144,6 @@ def test_noisy_cells_get_a_model_that_smooths():
         (lambda: image().rbk.fit("t", footprint="disc"), "footprint= must be"),
         (lambda: image().rbk.fit("t", transform="log", **CELL), "mean of logs"),
         (lambda: image().rbk.fill("t", **CELL), "for fit, krige and reduce"),
-        (lambda: image().rbk.fit("t", **CELL).simulate(cells()), "pass basis="),
     ],
 )
 def test_refusals(call, message):

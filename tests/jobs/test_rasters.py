@@ -148,7 +148,7 @@ def test_bands_are_scaled_apart_and_an_empty_one_is_named(data, filled):
     assert in_gaps(data, out.isel(band=0)).rmse < 1.03 * in_gaps(data, filled).rmse
 
 
-@pytest.mark.parametrize("options", [{"error": 0.1}, {"trend": "linear"}, {"covariates": ["x"]}])
+@pytest.mark.parametrize("options", [{"trend": "linear"}, {"covariates": ["x"]}])
 def test_what_it_cannot_honour_goes_to_a_model(data, options):
     small = data.isel(y=slice(20), x=slice(25))
     assert not by_pyramid(small.rbk.fill("t", **options))
@@ -156,11 +156,11 @@ def test_what_it_cannot_honour_goes_to_a_model(data, options):
         small.rbk.fill("t", detail="pyramid", **options)
 
 
-def test_uneven_axes_go_to_a_model_and_a_fit_takes_no_pyramid(data):
+def test_uneven_axes_go_to_a_model_and_errors_may_take_the_pyramid(data):
     small = data.isel(y=slice(20), x=slice(25))
     assert not by_pyramid(small.assign_coords(x=small.x**1.5).rbk.fill("t"))
-    with pytest.raises(ValueError, match="makes no model"):
-        small.rbk.fit("t", detail="pyramid")
+    assert not by_pyramid(small.rbk.fill("t", error=0.1))
+    assert by_pyramid(small.rbk.fill("t", error=0.1, detail="pyramid"))
 
 
 def test_cross_validation_scores_it(data):

@@ -21,7 +21,7 @@ import xarray as xr
 
 from xrbk._support import Array, Lazy, cached, one_of, positive
 from xrbk.blocks.along_time import without_spikes
-from xrbk.blocks.keep import keep
+from xrbk.blocks.keep import keep, require_room_to_keep
 from xrbk.blocks.limits import require_arrays_within_limits, require_within_limits
 from xrbk.blocks.source import Source
 from xrbk.chain.query import Query
@@ -110,6 +110,7 @@ class Observations:
         """Return the observations read once, so that a model never needs its input again."""
         arrays = self.source.arrays
         lazy = {role: array for role, array in arrays.items() if isinstance(array, da.Array)}
+        require_room_to_keep(lazy.values())
         copies = {role: keep(array, label) for role, array in lazy.items()}
         return replace(self, source=self.source.frozen().plus(copies))
 

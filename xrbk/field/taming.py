@@ -24,7 +24,7 @@ from xrbk.field.residuals import CellResiduals
 from xrbk.field.terms import Terms
 
 # The doubt rises from zero to one between each of these pairs.
-_ERROR_RAMP = (0.5, 1.0)  # the fitted error, in s
+_ERROR_RAMP = (0.35, 1.0)  # the fitted error, in s
 _OVERSHOOT_RAMP = (0.1, 0.5)  # how far the map lies beyond the data's range, in s
 _OVERSHOOT_BESIDE_DATA_RAMP = (0.15, 0.35)  # the same beside an observation, in the data's range
 _DISTANCE_RAMP = (0.5, 1.5)  # from the data, in their root mean square distance from their centre
