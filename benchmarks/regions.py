@@ -8,22 +8,11 @@ import numpy as np
 import xarray as xr
 from cubes import STACKS
 from measuring import core_seconds
-from scenes import clouds, discs, stripes
-from windows import WINDOWS, raster
+from windows import WINDOWS, window
 
 import xrbk
 
 SIDES = (4, 16, 64)
-
-
-def window(folder, name, row, column, side, mask):
-    truth = raster(folder, name)[row : row + side, column : column + side].astype(float)
-    masks = {"clouds": lambda shape: clouds(folder, shape), "discs": discs, "stripes": stripes}
-    coords = {
-        dim: np.arange(size, dtype=float) for dim, size in zip("yx", truth.shape, strict=True)
-    }
-    truth = xr.DataArray(truth, coords, name="z")
-    return truth.where(~masks[mask](truth.shape)), truth
 
 
 def squares(like, side):
@@ -52,7 +41,7 @@ def slopes(image, gaps):
 def scenes(folder):
     pooled = {side: [] for side in SIDES}
     for place in WINDOWS["report"]:
-        seen, truth = window(folder, *place)
+        truth, seen = window(folder, *place)
         model = seen.rbk.fit(detail="pyramid")
         for side, found in pooled.items():
             found.append(covered(model, seen, truth, side))
@@ -66,10 +55,9 @@ def scenes(folder):
 
 
 def stacks(folder):
-    for name in list(STACKS)[:6]:
-        cube = STACKS[name](folder)
-        seen = cube.seen.rename("z")
-        truth = cube.truth.fillna(seen)
+    for name in ("farmland", "Slovenia", "Alaska 0", "ERA5", "Madrid 2"):
+        seen, truth = STACKS[name](folder)
+        truth = truth.fillna(seen)
         model = seen.rbk.fit(time="time", detail="pyramid")
         shares = [covered(model, seen, truth, side).mean().round(2) for side in SIDES]
         # Squares of 4 over 4 dates, counting only the pixels whose truth is known.
@@ -88,12 +76,12 @@ def times(folder):
         pairs = [[core_seconds(job)[0] for job in (first, second)] for _ in range(2)]
         return np.divide(*np.min(pairs, axis=0))
 
-    large, _ = window(folder, "himalaya", 0, 0, 2500, "clouds")
+    _, large = window(folder, "himalaya", 0, 0, 2500, "clouds")
     model = large.rbk.fit(detail="pyramid")
     regions = squares(large, 25)
     average = ratio(lambda: model.average(large, regions), lambda: large.rbk.fill().compute())
     print(f"average over 10,000 regions, with its solve: {average:.2f} of the fill's time")
-    small, _ = window(folder, "himalaya", 3000, 200, 500, "clouds")
+    _, small = window(folder, "himalaya", 3000, 200, 500, "clouds")
     given = ratio(
         lambda: small.rbk.fill(params=model.params).compute(), lambda: small.rbk.fill().compute()
     )
