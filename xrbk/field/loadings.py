@@ -5,9 +5,9 @@
 The n_k are standard normals on the nodes of a few lattices, and the sparse A holds the *loadings*.
 A normal is a hash of the seed and of its lattice and node, so a draw is the same for any chunks.
 
-With the areas a, a region's total has the error variance Σ_k (Σ_i a_i A_ik)². The inner sums add
-over batches. A node that no other batch can reach is *closed*, and is squared at once, so that only
-the nodes along the batches' edges are held.
+With a_i the area of each target in a region, its total has the error variance Σ_k (Σ_i a_i A_ik)².
+The inner sums add over batches. A node that no other batch can reach is *closed*, and its sum is
+squared at once, so that only the nodes along the batches' edges are held.
 """
 
 from __future__ import annotations

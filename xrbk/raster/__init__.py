@@ -1,4 +1,4 @@
-"""This package holds the mathematics of filling and refining one window of a regular grid.
+"""This package holds the mathematics of filling, gridding and refining one window of a grid.
 
 A *window* is a box of pixels that fits in memory. Everything here works on plain arrays, mostly in
 single precision, and knows nothing of xarray or dask. The layers above cut a scene into windows.
@@ -13,8 +13,15 @@ To fill a time series of images:
     `stack` adds each date's interpolated residuals, and `never_observed` fills what remains.
     `spikes` finds outliers in time.
 
+To interpolate scattered points to the nodes of a grid:
+    `cell_sums` sums them by cell, and `links` joins the nodes around any barrier.
+    `node_system` solves the kriging equations, and `point_fill` blends a few solutions.
+
 To give standard errors:
     `errors` models them. `rehearsal` cross-validates a fill, and `calibration` fits the model.
+    For points, `point_rehearsal` cross-validates on the cells that `point_trial` hides,
+    `noisy_calibration` fits the model, and `near_data` corrects it beside the data.
+    `correlation` says how the errors go together, for draws and regional means.
 
 To go from cell means to finer pixels:
     `refining` does area-to-point kriging.

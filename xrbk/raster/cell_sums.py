@@ -4,7 +4,8 @@ The knots are the *nodes* of an even grid, and the basis functions are bilinear.
 S has four entries s, for the corners of the *cell* that it lies in. A cell is named by its first
 corner, and the corners come in the order (0, 0), (0, 1), (1, 0), (1, 1) in rows and columns.
 
-With w a point's weight, and v its *layers*, which are the value and then the covariates, each
+Let w be a point's entry in D⁻¹, and v its *layers*, which are the value and then the covariates.
+"weights" is the user's ``weights=``, by which a point's δ has the variance σδ² / weights. Each
 occupied cell keeps
 
     the count,    Σ w² / weights,    Σ w s s',    Σ w v s',    Σ w v v'.
@@ -78,7 +79,8 @@ class CellSums:
     ) -> CellSums:
         """Add up what lies in a box, from tables that each have the box's first row and column.
 
-        ``barrier`` is true at those of the box's nodes that the field does not have.
+        ``barrier`` is true at those of the box's nodes that the field does not have. A point
+        whose nearest node is one of them is left out.
         """
         capacity = min(sum(len(table) for table, _, _ in (*points, *records)), shape[0] * shape[1])
         totals = np.zeros((capacity, record_width(layer_count)))
@@ -150,9 +152,10 @@ class CellSums:
     def residuals(
         self, standardising: Standardising, first: Array, second: Array
     ) -> tuple[Array, Array]:
-        """Compare the points with two images of the nodes, which leave them the residuals r and r₂.
+        """Return each cell's weighted means of r and of r r₂.
 
-        Return each cell's weighted means of r and of r r₂.
+        A point's residuals r and r₂ are its z less the bilinear interpolation of ``first`` and of
+        ``second``, which are images of the nodes.
         """
         table = np.empty((2, len(self)))
         images = (np.ascontiguousarray(image, np.float32) for image in (first, second))
@@ -190,7 +193,7 @@ def _moment(record: Array, corner: int, loadings: Array, offset: float) -> float
 
 @hot
 def _keep_to_one_side(shares: Array, blocked: Array, row: int, column: int, nearest: int) -> None:
-    """Move a point's shares off the corners that a barrier holds, or parts from its nearest."""
+    """Renormalise s over the corners that are linked, within the cell, to the ``nearest`` one."""
     for corner in range(_CORNERS):
         if blocked[row + corner // 2, column + corner % 2]:
             shares[corner] = 0.0

@@ -5,7 +5,7 @@ The error at a place x, which is the distance d from data, is written as
     error(x) = se(x) Σ_f √share_f(d) n_f(x).
 
 n_f is noise of unit variance on *floor* f: independent normals at every 2^f-th node, interpolated
-bilinearly. The shares add to one. Apart from a *white* share on floor 0, they go as
+bilinearly and rescaled. The shares add to one. Apart from a *white* share on floor 0, they go as
 
     r^p / (1 + r^(p + q)),        r = 2^f / (k d),
 
@@ -52,7 +52,7 @@ class ErrorImage(NamedTuple):
 
     rows: Array
     columns: Array
-    errors: Array  # over their predicted size, which includes any measurement error
+    errors: Array  # z-scores: over their predicted size, which includes any measurement error
     sizes: Array  # the standard errors, in the same units
     distances: Array
 

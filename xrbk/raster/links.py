@@ -137,7 +137,7 @@ def restricted_stencil(stencil: Array) -> Array:
 
 
 def _stencil_restricted_down(stencil: Array) -> Array:
-    """Return P'GP where P acts along the columns alone, so that G is tridiagonal for it."""
+    """Return P'GP for the P that halves the number of rows, and keeps every column."""
     rows, columns = stencil.shape[2:]
     coarse = np.zeros((3, 3, rows // 2 + 1, columns), np.float32)
     kept = (rows + 1) // 2

@@ -6,9 +6,10 @@ the track has none across it. And no hidden point is as near to data as the node
 So a field is simulated from the prior, observed at the real points, and solved with and without the
 hidden ones. Its errors are known everywhere. At each of a few distances from data,
 
-    factor² = (square error / regression²) at the nodes, over the same at the hidden points.
+    factor² = (square error / regression²) at the nodes, over the same at the hidden points,
 
-The standard error is the regression times that factor, which is one far from data.
+where the errors are the simulation's and the regression is the real data's. The standard error is
+the regression times that factor, which is one far from data.
 """
 
 from __future__ import annotations

@@ -3,8 +3,9 @@
     (S'D⁻¹S + λ (L W L + t W L)) η = S'D⁻¹z
 
 η holds the field at the nodes, and `cell_sums` gives the two sums. The prior is that of `pyramid`,
-and λ is the ratio of the noise to it. `pyramid` itself solves the case where the data lie on the
-nodes and λ tends to zero.
+with the Laplacian L, the local stiffness W and the tension t. λ is the variance of a point's noise
+over the prior's scale. `pyramid` itself solves the case where the data lie on the nodes and λ
+tends to zero.
 
 The method is conjugate gradients, with a multigrid *cycle* as the preconditioner. A cycle restricts
 the residual to every *floor*, which is a grid of every second node of the floor below. Then, from
@@ -65,7 +66,7 @@ class Floors:
 
 
 class Smoothing(NamedTuple):
-    """These are the two numbers of the module's equation."""
+    """These are λ and t of the module's equation."""
 
     penalty: float  # λ, for weights that average one over the points
     tension: float  # t
@@ -107,8 +108,8 @@ class NodeSystem:
             finest.moment[:] = residual
             residual = finest.residual()
 
-        # Each direction is made conjugate to the last. A cycle is not symmetric, so that is
-        # explicit.
+        # A cycle is not symmetric, so the usual recurrence fails. As in flexible conjugate
+        # gradients, each direction is explicitly made conjugate to the last.
         last: tuple[Array, Array, float] | None = None
         for _ in range(cycles):
             direction = self._cycle(0, residual).copy()

@@ -3,7 +3,7 @@
 `calibration` fits the errors themselves. Here each error e also holds a measurement error, of the
 known variance n², which is no part of the standard error s:
 
-    e / √(s² + n²)  is Student's t,        log s = c + x'b,
+    e / √(s² + n²)  is Student's t, scaled to a variance of one,        log s = c + x'b,
 
 with the contrast c and the terms x of `errors`. The coefficients b maximise that likelihood, with a
 ridge towards their usual values. Then the intercept is moved so that 95% intervals cover 95%.

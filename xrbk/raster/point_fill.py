@@ -4,7 +4,7 @@ The mean is a blend of solutions of `node_system` under a few priors. A prior th
 takes that from a first, isotropic solution, since scattered points have no slopes of their own.
 
 The standard error is the regression of `errors`, on the distance d to the points and on the slopes
-of that first solution. A hidden point is never nearer to the others than their spacing d₀, so a
+of that first solution. Few hidden points are nearer to the others than their spacing d₀, so a
 rehearsal cannot test less. A factor from `near_data` makes up for that:
 
     se² = (regression(the greater of d and d₀) × factor(d))² + gain × stated error².

@@ -7,8 +7,8 @@
 4. `noisy_calibration` fits the regression for the standard error, given any stated noise.
 5. `near_data` carries that over from the hidden points to the nodes.
 
-A stated error beyond the nugget cannot be independent from point to point. The excess is *shared*
-by all the points, and is added to every node's variance.
+A stated error far above the nugget cannot be independent from point to point. The excess is
+*shared* by all the points, and is added to every node's variance.
 
 The constants here were set by judgement, on the tuning windows of benchmarks/points.py.
 """
@@ -179,7 +179,8 @@ def rehearse_points(
 
     nugget, smooth_variance = _nugget_and_rest(solved, hidden)
     stated = hidden.near_mean(hidden.stated)
-    # A field that is smoother than the prior hides up to half of the nugget, but not of this.
+    # If the field is smoother than the prior, the nugget's estimate can be half the truth. So the
+    # stated error is tested against more: the nugget's geometric mean with the mean square error.
     most_nugget = math.sqrt(nugget * (nugget + smooth_variance))
     independent_share = most_nugget / stated if most_nugget < _SHARED_BELOW * stated else 1.0
     noise_variances = independent_share * hidden.stated

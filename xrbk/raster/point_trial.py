@@ -109,7 +109,7 @@ class PointTrial:
 
     @cached
     def _sample(self) -> Array:
-        """Some positions among those."""
+        """The positions, within `_scorable`, of a random sample."""
         count = len(self._scorable[0])
         return np.sort(np.random.default_rng(self.seed).permutation(count)[:_SAMPLE_SIZE])
 
@@ -120,7 +120,7 @@ class PointTrial:
 
     @property
     def log_distance(self) -> Array:
-        """Of each scored cell, to the cells that are not hidden."""
+        """The log of each scored cell's distance to the cells that are not hidden."""
         return self._scorable[1][self._sample]
 
     @property
