@@ -51,15 +51,16 @@ def scenes(folder):
             f"{found[-1].mean():.2f} of {len(found[-1])}" for found in pooled.values()
         )
         print(f"{place}: covers {shares}; a draw's slopes {ratio:.2f} of the truth's", flush=True)
-    print("Pooled:", {side: round(np.hstack(found).mean(), 3) for side, found in pooled.items()})
+    print("Pooled:", {side: round(float(np.hstack(found).mean()), 3) for side, found in pooled.items()})
 
 
 def stacks(folder):
     for name in ("farmland", "Slovenia", "Alaska 0", "ERA5", "Madrid 2"):
         seen, truth = STACKS[name](folder)
-        truth = truth.fillna(seen)
+        seen = seen.reset_coords(drop=True)
+        truth = truth.reset_coords(drop=True).fillna(seen)
         model = seen.rbk.fit(time="time", detail="pyramid")
-        shares = [covered(model, seen, truth, side).mean().round(2) for side in SIDES]
+        shares = [round(float(covered(model, seen, truth, side).mean()), 2) for side in SIDES]
         # Squares of 4 over 4 dates, counting only the pixels whose truth is known.
         blocks = dict.fromkeys(seen.dims, 4)
         draws = model.simulate(seen, draws=24, seed=0).z.where(truth.notnull()).compute()
