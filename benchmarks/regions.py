@@ -51,7 +51,10 @@ def scenes(folder):
             f"{found[-1].mean():.2f} of {len(found[-1])}" for found in pooled.values()
         )
         print(f"{place}: covers {shares}; a draw's slopes {ratio:.2f} of the truth's", flush=True)
-    print("Pooled:", {side: round(float(np.hstack(found).mean()), 3) for side, found in pooled.items()})
+    print(
+        "Pooled:",
+        {side: round(float(np.hstack(found).mean()), 3) for side, found in pooled.items()},
+    )
 
 
 def stacks(folder):

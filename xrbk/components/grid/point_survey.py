@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -38,6 +37,7 @@ class PointSurvey(NamedTuple):
 
     scaling: Scaling
     spread: float  # the standard deviation of the values less the covariates' effect
+    limits: tuple[float, float]  # within which those, less the level, surely lie
     fine_variance: float  # σδ² for weighing cells, if the errors differ between the points
     mean_weight: float  # of a point, after that
     stated_variance: float  # the mean of error², weighted as the points are
@@ -80,7 +80,7 @@ class _WindowSurvey(NamedTuple):
     sample: _Sample
     occupied: Array
     depth: float
-    extremes: tuple[float, float]
+    extremes: Array  # (2, layer): the least and the greatest of the cells' means
 
 
 def survey_points(reduction: GridReduction, label: str | None) -> list[PointSurvey]:
@@ -121,7 +121,7 @@ def _survey_window(sampled_share: float, sums: CellSums, barrier: Array | None) 
     if len(sums):
         distance = _DEPTH_BLOCK * distances(_counts_in_blocks(sums, _DEPTH_BLOCK) > 0)
         depth = float(np.quantile(distance, _DEPTH_QUANTILE))
-    extremes = (means.layers[0].min(initial=np.inf), means.layers[0].max(initial=-np.inf))
+    extremes = np.array([means.layers.min(1, initial=np.inf), means.layers.max(1, initial=-np.inf)])
     return _WindowSurvey(sample, _counts_in_blocks(sums, GAP_BLOCK), depth, extremes)
 
 
@@ -150,7 +150,7 @@ def _finish(
     sample = _Sample(*(np.concatenate(arrays, axis=-1) for arrays in parts))
     if not len(sample.counts):
         scaling = Scaling(math.nan, np.zeros(sample.layers.shape[1] - 1), 0.0)
-        return PointSurvey(scaling, 0.0, 0.0, 1.0, 0.0, 2, 0.0, occupied)
+        return PointSurvey(scaling, 0.0, (0.0, 0.0), 0.0, 1.0, 0.0, 2, 0.0, occupied)
 
     # Only the more precise pairs are used, so that noisy points need no weighing yet.
     pair_weights = sample.weights[:2].min(axis=0)
@@ -170,11 +170,15 @@ def _finish(
     residuals = residual_weights @ sample.layers[0]
     level = np.average(residuals, weights=weights)
     spacing = max(float(np.median(sample.gaps)), 1.0)
-    scale = _scale(math.sqrt(2 * scatter) / spacing, [window.extremes for window in windows])
+    lows, highs = np.stack([window.extremes for window in windows], axis=1)
+    extremes = np.array([lows.min(axis=0), highs.max(axis=0)])
+    scale = _scale(math.sqrt(2 * scatter) / spacing, *extremes[:, 0])
+    low, high = np.sort(extremes * residual_weights, axis=0).sum(axis=1) - level
     stated = stated_variances(noise, sample.counts, sample.weights[0])
     return PointSurvey(
         scaling=Scaling(float(level if scale else np.median(residuals)), coefficients, scale),
         spread=math.sqrt(np.average((residuals - level) ** 2, weights=weights)),
+        limits=(float(low), float(high)),
         fine_variance=float(fine_variance),
         mean_weight=float(weights.sum() / sample.counts.sum()),
         stated_variance=float(np.average(stated, weights=weights)),
@@ -184,10 +188,8 @@ def _finish(
     )
 
 
-def _scale(typical_step: float, extremes: Sequence[tuple[float, float]]) -> float:
+def _scale(typical_step: float, low: float, high: float) -> float:
     """Return the scale, which is zero only if the values differ by no more than rounding."""
-    low = min(low for low, _ in extremes)
-    high = max(high for _, high in extremes)
     if high - low <= 1e-13 * abs(high):
         return 0.0
     return float(max(typical_step, _LEAST_SCALE * (high - low)))

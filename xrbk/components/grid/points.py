@@ -44,6 +44,7 @@ from xrbk.raster.point_rehearsal import PointVerdict
 
 # These were set by judgement.
 _CHUNK = 1024
+_MOST_OVERSHOOT = 0.25  # by which the map may leave the data's range, as a share of that
 _MOST_ERROR = 1.5  # far from all data, in the data's own standard deviations
 # The crown's functions cannot follow the points' detail, which counts as noise. So its λ is at
 # least this share of a typical node's weight.
@@ -163,6 +164,10 @@ def _solve_window(
         planes[0], slopes = window.blended(
             verdict.plain, verdict.blend, place.floors if crown else None
         )
+        # A stiff plate carries a steep rim's slope far into a gap.
+        low, high = np.divide(survey.limits, survey.scaling.scale)
+        allowance = _MOST_OVERSHOOT * (high - low)
+        planes[0] = np.clip(planes[0], low - allowance, high + allowance)
         surroundings = window.surroundings(slopes, crown)
         independent = (1 - verdict.shared_share) * survey.stated_variance / survey.scaling.scale**2
         error = verdict.errors.standard_error(surroundings, independent)
