@@ -200,6 +200,7 @@ def test_params_skip_the_rehearsal(model, data):
     other = points(seed=3).assign(t=lambda d: 10 * d.t)
     out = other.rbk.krige("t", GRID, error=1.0, params=model.params).compute()
     assert "nothing was rehearsed" in out.xrbk_route
+    assert out.rehearsal.startswith("none")
     assert scores(out / 10).rmse < 0.07
     assert scores(out / 10).coverage > 0.9
 
@@ -283,3 +284,16 @@ def test_bad_input_is_refused(data, model):
     for words, call in refusals:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_a_saved_selection_draws_as_it_did(model, data, tmp_path):
+    days = data.assign(t=data.t + xr.DataArray([0, 1], dims="day"))
+    second = days.rbk.fit("t", domain=GRID, params=model.params).isel(day=[1])
+    second.save(tmp_path / "model")
+    draws = (each.simulate(GRID, seed=0) for each in (second, xrbk.load(tmp_path / "model")))
+    xr.testing.assert_equal(*draws)
+
+
+def test_a_steep_rim_is_not_carried_far_beyond_the_data():
+    ramp = points(noise=0.001).assign(t=lambda d: np.exp(d.x / 30)).where(lambda d: d.x < 300)
+    assert ramp.rbk.krige("t", GRID, detail="pyramid").t.max() < 1.26 * ramp.t.max()

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import NamedTuple, TypeAlias
 
+FROM_PARAMS = "params= of a grid model were given, so nothing was rehearsed"
+
 
 class Step(NamedTuple):
     """A step names one component of a route, and gives the reason that it was chosen."""

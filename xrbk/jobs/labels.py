@@ -14,7 +14,7 @@ from xrbk._support import Attrs, Labelled, Lazy
 from xrbk._version import __version__
 from xrbk.chain.descriptions import covariate_to_json
 from xrbk.chain.fit import Fit
-from xrbk.chain.route import route_text
+from xrbk.chain.route import FROM_PARAMS, route_text
 from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.writing import cf
 
@@ -53,6 +53,8 @@ def provenance(fit: Fit) -> Attrs:
     for component in fit.components:
         options |= component.options()
         of_components |= component.attrs()
+    if any(step.reason == FROM_PARAMS for step in fit.route):
+        of_components["rehearsal"] = "none: the settings and the figures are those of params="
     return {
         "Conventions": "CF-1.8",
         "source": f"Reduced basis kriging by xrbk {__version__}",

@@ -20,7 +20,7 @@ from typing import Literal
 from xrbk._support import logger, warn
 from xrbk.chain.fit import Fit, Fitter, Purpose
 from xrbk.chain.observations import Observations
-from xrbk.chain.route import Route, Step, route_text
+from xrbk.chain.route import FROM_PARAMS, Route, Step, route_text
 from xrbk.chain.settings import Settings
 from xrbk.components.cells.component import Cells
 from xrbk.components.cells.fitting import fit_cell_means
@@ -97,7 +97,7 @@ def plan(
 def _demand_for_grid(settings: Settings, job: Job) -> str | None:
     """Return, as a reason, the option that only the grid model can honour, if one was given."""
     if settings.grid_params is not None:
-        return "params= of a grid model were given, so nothing was rehearsed"
+        return FROM_PARAMS
     if settings.barrier is not None:
         return "barrier= was given"
     # Where gaps are filled, detail='pyramid' may fall back on a basis.
@@ -147,7 +147,7 @@ def _plan_for_gaps(observations: Observations, settings: Settings, job: Job) -> 
         return _plan_with_basis(settings, _BY_DEFAULT)
     if obstacles:
         if settings.solver == "pyramid":
-            warn(f"The pyramid cannot honour {obstacles}, so a model is fitted, with tiles.")
+            warn(f"The pyramid cannot honour {obstacles}, so a basis is fitted, with tiles.")
         return _plan_with_basis(settings, f"the faster route cannot honour {obstacles}")
     if settings.solver == "pyramid":
         return Plan((Step(Grid.name, "detail='pyramid' was given"),))

@@ -186,7 +186,8 @@ def krige(
     A covariate that only a gridded target has, such as a terrain model, is sampled from it.
 
     Dense points and swaths take the grid model, on the target's nodes: from 50,000 points on, with
-    one for every 30 nodes of an even grid, unless an option needs a basis.
+    one for every 30 nodes of an even grid, unless an option needs a basis. ``domain=``, ``parts=``
+    and ``detail="tiles"`` also keep the basis model.
     """
     refuse_unknown(options, KrigeOptions)
     settings = settings_of(options, progress)

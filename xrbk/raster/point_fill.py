@@ -165,7 +165,8 @@ class PointWindow:
 
     def solve(self, prior: PointPrior, first: Array, slopes: Pyramid) -> Array:
         """Return the solution under any prior, given a first one and its `at_data`."""
-        powers = (prior.steer, prior.weigh)
+        # A grain makes some links negative, and L would be indefinite with some of them cut.
+        powers = (0.0 if self._links else prior.steer, prior.weigh)
         if powers == (0, 0):
             return self.isotropic(prior.smoothing, first)
         if powers not in self._systems:

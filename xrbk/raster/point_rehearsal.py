@@ -266,7 +266,7 @@ def _candidates(plain: Smoothing, has_barrier: bool) -> list[PointPrior]:
     penalty, tension = plain
     taut = (max(penalty / 2, _LEAST.penalty), 6 * tension)
     priors = [PointPrior(*plain), PointPrior(2 * penalty, tension / 6), PointPrior(*taut)]
-    if has_barrier:  # a grain makes some links negative, and then they cannot be cut
+    if has_barrier:  # which allows no grain
         return [*priors, PointPrior(*plain, 0, 0.5)]
     return [
         *priors,

@@ -50,6 +50,7 @@ class Grid(Component):
         None  # the sums, unless they were pixels or the model was saved
     )
     in_time: Array | None = None  # (slice, 2): with time=, each slice's series and its date's rank
+    numbers: Array | None = None  # (slice,): seeds of the draws, if other than the positions
     selected: tuple[int, ...] | None = None  # the fit's slices along those axes, after `take`
 
     name = "pyramid"
@@ -61,7 +62,7 @@ class Grid(Component):
 
     @property
     def token(self) -> str:
-        numbers = (self.scalings, self.shared_variances, self.in_time, self.positions)
+        numbers = (self.scalings, self.shared_variances, self.in_time, self.numbers, self.positions)
         return tokenize(self.planes.name, self.nodes.token, self.parameters.token, numbers)
 
     def solved_if_small(self, label: str | None) -> Grid:
@@ -95,11 +96,15 @@ class Grid(Component):
             name=self.token,
         )
 
+    def _number(self, position: int) -> int:
+        """Return the position that a slice had in the first fit, which saving a selection loses."""
+        return position if self.numbers is None else int(self.numbers[position])
+
     def _field(self, position: int) -> SliceField:
         """Return what predicts the slice at a position along the arrays."""
         points = self.parameters.points
         correlation = self.parameters.correlation
-        streams = [Stream((position,), 1.0)]
+        streams = [Stream((self._number(position),), 1.0)]
         if self.in_time is not None:
             series, date = self.in_time[position].tolist()
             noises = correlation.in_time(date)
@@ -162,6 +167,7 @@ class Grid(Component):
         }
         writer.put("pyramid/scalings", self.scalings[positions])
         writer.put("pyramid/shared_variances", self.shared_variances[positions])
+        writer.put("pyramid/numbers", np.array(list(map(self._number, positions))))
         if self.in_time is not None:
             writer.put("pyramid/in_time", self.in_time[positions])
         put_array(writer, "pyramid/images", images)
@@ -179,6 +185,7 @@ class Grid(Component):
             reader.get("pyramid/shared_variances"),
             GridParameters.from_json(stored["parameters"]),
             get_barrier(reader, stored["barrier"]),
+            numbers=reader.get("pyramid/numbers"),
             in_time=reader.get("pyramid/in_time") if "pyramid/in_time" in reader else None,
         )
 

@@ -24,7 +24,7 @@ _REHEARSED_SHARE = 0.25  # of the nodes
 _REHEARSED_NODES = (300_000, 800_000)
 _WINDOW_COUNTS = (3, 16)
 _MOST_REPEATS = 4  # times that a small grid is rehearsed over
-_SIDES = (160, 384)
+_SIDES = (160, 256)  # the real swaths of benchmarks/points.py had a say in the second
 _SIDE_IN_DEPTHS = 8
 _SIDE_IN_BLOCKS = 20
 _LARGE_GRID = 2**22  # nodes; beyond it a third prior costs more than it gains
@@ -76,7 +76,7 @@ def _side_and_count(shape: tuple[int, int], surveys: Sequence[PointSurvey]) -> t
     wanted = [max(_SIDE_IN_DEPTHS * s.depth, _SIDE_IN_BLOCKS * s.block) for s in surveys]
     side = int(np.clip(np.median(wanted), *_SIDES))
     if math.prod(shape) <= 2 * side**2:
-        side = max(side, min(max(shape), 2 * _SIDES[1]))
+        side = max(side, min(max(shape), 3 * _SIDES[1]))
     total = math.prod(shape) * len(surveys)
     rehearsed = min(np.clip(_REHEARSED_SHARE * total, *_REHEARSED_NODES), _MOST_REPEATS * total)
     in_window = math.prod(min(side, size) for size in shape)
