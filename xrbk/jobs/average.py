@@ -19,6 +19,7 @@ from xrbk._support import Labelled, warn
 from xrbk.blocks.source import Source
 from xrbk.chain.fit import Fit
 from xrbk.chain.query import Query
+from xrbk.components.grid import grid_of
 from xrbk.field.batch import AREA, REGION, X, Y
 from xrbk.field.regions import RegionalMeans
 from xrbk.io.reading.aligning import Slices, Target, on_cells
@@ -48,9 +49,10 @@ def average(
     is_fitted = means.covered.any(axis=1) | (not means.covered.any())
     is_incomplete = (means.covered[is_fitted] < _ALL_COVERED).any(axis=0)  # in any slice
     if is_incomplete.any():
+        beyond = "outside the grid, on a barrier" if grid_of(fit) else "outside the basis"
         warn(
             f"{np.sum(is_incomplete)} of {is_incomplete.size} regions have cells "
-            "outside the basis or without a covariate. Their means are over the rest; "
+            f"{beyond} or without a covariate. Their means are over the rest; "
             "see 'covered'."
         )
     return _labelled_means(fit, query.target.slices, means, joint)

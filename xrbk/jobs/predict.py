@@ -42,6 +42,8 @@ def request_for(
 
 def check_float_type(dtype: DTypeLike) -> None:
     """Refuse a type for the results other than single or double precision."""
+    if isinstance(dtype, str) and dtype == "same":
+        raise ValueError("dtype='same' is only for fill. Pass 'float32' or 'float64'.")
     one_of("dtype", np.dtype(dtype).name, ("float64", "float32"))
 
 

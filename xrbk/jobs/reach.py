@@ -113,7 +113,7 @@ def _within(
     measured_to = "the observations"
     if fit.places:
         graph = Graph(tokenize(fit.places, groups, source.token, distance))
-        places = [graph.share(np.vstack([fit.places[at] for at in group])) for group in groups]
+        places = [graph.share(_places_of(fit, group)) for group in groups]
         is_near = near_places(graph, places, source, geometry, distance)
     elif observations is not None:
         is_near = near_observed(observations.source, groups, source, geometry, distance)
@@ -136,6 +136,16 @@ def _within(
         # An observation may lie anywhere in its cell, and no place in its reach may be lost.
         is_near = near_places(graph, places, source, geometry, distance + width)
     return xr.Variable((*target.slices.dims, *target.dims), is_near), measured_to
+
+
+def _places_of(fit: Fit, positions: Sequence[int]) -> Array:
+    """Return some slices' observed places, as (n, 2)."""
+    return _never_empty(np.vstack([fit.places[at] for at in positions]))
+
+
+def _never_empty(places: Array) -> Array:
+    """Return (n, 2) places, or one missing place for none, since `near_places` needs a row."""
+    return places if len(places) else np.full((1, 2), np.nan)
 
 
 def _slices_that_count(fit: Fit, query: Query) -> list[Sequence[int]]:
@@ -165,4 +175,4 @@ def _occupied_cells(geometry: Geometry, *slices: Sums) -> Array:
                 "Pass that to krige, or give a mask as where=."
             )
         centroids.append(sums.cells.centroids)
-    return np.column_stack(geometry.coordinates(np.hstack(centroids).T))
+    return _never_empty(np.column_stack(geometry.coordinates(np.hstack(centroids).T)))

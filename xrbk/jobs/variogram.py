@@ -57,6 +57,11 @@ def variogram(fit: Fit, given: Labelled) -> xr.Dataset:
     grid = grid_of(fit)
     _, _, source = fitted_data(fit, given)
     fittable = np.flatnonzero(fit.counts.fittable)
+    if not len(fittable):
+        raise ValueError(
+            f"No slice of this model has enough values of {fit.spec.name!r} for a variogram. "
+            "Select another."
+        )
     positions = np.unique(fittable[np.linspace(0, len(fittable) - 1, _MOST_SLICES).astype(int)])
     graph = Graph()
     draw = partial(Sample.of, limit=_SAMPLE, rows=source.cells_per_slice)

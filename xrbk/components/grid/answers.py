@@ -123,11 +123,13 @@ class _NodesHit:
         if WANTED in batch and np.isnan(batch.arrays[WANTED]).all():
             return cls()
         axes = _positions(nodes, convert, batch)
-        has_place = np.isfinite(batch.arrays[X]).all() and np.isfinite(batch.arrays[Y]).all()
+        is_outside = np.isnan(axes[0]) | np.isnan(axes[1])
+        if is_outside.any():  # a target without coordinates is missing, and not outside
+            is_outside = is_outside & np.isfinite(batch.arrays[X]) & np.isfinite(batch.arrays[Y])
         return cls(
             tuple(np.fmin.reduce(axis, axis=None, initial=np.inf) for axis in axes),
             tuple(np.fmax.reduce(axis, axis=None, initial=-np.inf) for axis in axes),
-            bool(has_place) and any(np.isnan(axis).any() for axis in axes),
+            bool(is_outside.any()),
         )
 
     def __add__(self, other: _NodesHit) -> _NodesHit:

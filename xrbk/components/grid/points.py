@@ -22,6 +22,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
+from scipy import ndimage
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
@@ -64,6 +65,13 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
     is_fitted = is_fitted & np.isfinite([survey.scaling.level for survey in surveys])
     if not is_fitted.any():
         raise ValueError("Every value lies on the barrier. It must be true where the field is not.")
+    # The scale comes from differences between cells, so one cell would pass for a constant field.
+    is_fitted = is_fitted & np.array([survey.occupied.sum() > 1 for survey in surveys])
+    if not is_fitted.any():
+        raise ValueError(
+            f"All the usable values of {reduction.spec.name!r} lie in one cell of the grid, so "
+            "they say nothing of how the field varies. Check the grid's spacing, units and CRS."
+        )
     warn_of_empty(reduction.spec, reduction.slices, is_fitted)
     parameters = settings.grid_params
     if parameters is None:
@@ -77,12 +85,14 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
     scalings[~is_fitted, 0] = np.nan
     planes = _planes(reduction, surveys, parameters)
     stated = np.array([survey.stated_variance for survey in surveys])
+    # Values that do not vary have no independent noise, so all of a stated error is shared.
+    shared_shares = np.where(scalings[:, 1] > 0, parameters.points.shared_share, 1.0)
     return Grid(
         reduction.nodes,
         planes[:2],
         planes[2],
         scalings,
-        shared_variances=parameters.points.shared_share * stated,
+        shared_variances=shared_shares * stated,
         parameters=parameters,
         barrier=reduction.barrier,
         reduction=reduction,
@@ -171,13 +181,48 @@ def _solve_window(
         surroundings = window.surroundings(slopes, crown)
         independent = (1 - verdict.shared_share) * survey.stated_variance / survey.scaling.scale**2
         error = verdict.errors.standard_error(surroundings, independent)
+        if not verdict.count:
+            error = np.maximum(error, _least_unrehearsed_error(survey, surroundings.log_distance))
         limit = np.float32(_MOST_ERROR * survey.spread / survey.scaling.scale + 1e-6)
         planes[1] = error / np.sqrt(np.sqrt(1 + np.minimum(error / limit, 1e6) ** 4))
         planes[2] = np.exp(surroundings.log_distance)
+        if barrier is not None:
+            # Nothing fixes the solution in a lake, so it gets the data's mean and the most error.
+            is_pulled = stencil[1, 1] > 0  # `pull_towards` has added the crown's weights
+            in_lake = _lakes(barrier, window.has_data | (is_pulled & _on_cut_edges(barrier, place)))
+            planes[0, in_lake] = 0
+            planes[1, in_lake] = limit
     if barrier is not None:
         planes[:2, barrier] = np.nan
     _, rows, columns = place.window
     return planes[:, None, rows.inner, columns.inner]
+
+
+def _least_unrehearsed_error(survey: PointSurvey, log_distance: Array) -> Array:
+    """Return a floor for errors of z that no rehearsal has tested.
+
+    Its square rises with the distance as a random walk's does, and levels off at twice the data's
+    variance, which is the mean square difference of two unrelated values. It is half way there at a
+    few of the points' spacings.
+    """
+    distance = np.exp(log_distance)
+    spread = survey.spread / survey.scaling.scale
+    return spread * np.sqrt(2 * distance / (distance + survey.block))
+
+
+def _on_cut_edges(image: Array, place: _Place) -> Array:
+    """Return the mask of a window's outermost nodes, on the sides where the lattice goes on."""
+    mask = np.zeros(image.shape, bool)
+    edges = (mask[0], mask[-1], mask[:, 0], mask[:, -1])
+    for edge, is_cut in zip(edges, place.cut_edges, strict=True):
+        edge |= is_cut
+    return mask
+
+
+def _lakes(barrier: Array, is_informed: Array) -> Array:
+    """Return the mask of the *lakes*: the nodes that a barrier parts from all the informed ones."""
+    waters, _ = ndimage.label(~barrier)
+    return ~barrier & ~np.isin(waters, np.unique(waters[is_informed]))
 
 
 def _pull_to_crown(
@@ -290,6 +335,8 @@ def _solve_crown(
     plain = on_crown(PointPrior(*verdict.plain)).smoothing
     blend = [(on_crown(prior), share) for prior, share in verdict.blend]
     mean, slopes = window.blended(plain, blend, cycles=_CROWN_CYCLES)
+    if links:
+        mean[window.distance >= FAR] = 0  # in a lake, as `_solve_window` does
     return crown_planes(mean, slopes, window.distance)[..., overlap : overlap + columns]
 
 
