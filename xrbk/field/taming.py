@@ -4,7 +4,8 @@ As there, s is the data's standard deviation about their trend, which the code c
 The data are seen through their *cells*: their means over patches half a knot spacing wide.
 
 The constants were chosen on five months of US station temperatures, with a fifth of the stations
-or all those near a coast or border held out. `benchmarks/coasts.py` scores other months.
+or all those near a coast or border held out. `benchmarks/coasts.py` scores other months, which
+had a say only in the start of `_ERROR_RAMP`.
 """
 
 from __future__ import annotations
