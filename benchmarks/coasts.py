@@ -1,6 +1,6 @@
 """US station temperatures with elevation, mapped on to all of PRISM: how sane the maps stay.
 
-Twelve months of maxima and twelve of minima, which had a say in one constant alone. Run the part
+Twelve months of maxima and twelve of minima, none of which had a say in any constant. Run the part
 `fifth` with an earlier checkout on PYTHONPATH to compare its accuracy.
 """
 

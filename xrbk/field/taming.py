@@ -4,8 +4,7 @@ As there, s is the data's standard deviation about their trend, which the code c
 The data are seen through their *cells*: their means over patches half a knot spacing wide.
 
 The constants were chosen on five months of US station temperatures, with a fifth of the stations
-or all those near a coast or border held out. `benchmarks/coasts.py` scores other months, which
-had a say only in the start of `_ERROR_RAMP`.
+or all those near a coast or border held out. `benchmarks/coasts.py` scores other months.
 """
 
 from __future__ import annotations
@@ -25,7 +24,7 @@ from xrbk.field.residuals import CellResiduals
 from xrbk.field.terms import Terms
 
 # The doubt rises from zero to one between each of these pairs.
-_ERROR_RAMP = (0.35, 1.0)  # the fitted error, in s
+_ERROR_RAMP = (0.5, 1.0)  # the fitted error, in s
 _OVERSHOOT_RAMP = (0.1, 0.5)  # how far the map lies beyond the data's range, in s
 _OVERSHOOT_BESIDE_DATA_RAMP = (0.15, 0.35)  # the same beside an observation, in the data's range
 _DISTANCE_RAMP = (0.5, 1.5)  # from the data, in their root mean square distance from their centre
