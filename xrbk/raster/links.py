@@ -76,7 +76,7 @@ class Links(NamedTuple):
         return np.minimum(found, FAR).reshape(sources.shape).astype(np.float32)
 
 
-def shape_above(shape: tuple[int, ...]) -> tuple[int, int]:
+def node_shape_above(shape: tuple[int, ...]) -> tuple[int, int]:
     """Return the shape of the grid above. Its last node may lie one beyond this grid's."""
     return shape[0] // 2 + 1, shape[1] // 2 + 1
 

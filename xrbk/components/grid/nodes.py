@@ -16,14 +16,13 @@ from xrbk._support import Array, Attrs, cached
 from xrbk.basis.regions import KM_PER_DEGREE
 from xrbk.blocks.source import Source
 from xrbk.blocks.windows import Span
-from xrbk.components.grid.scene import crown_floors, window_spans
+from xrbk.components.grid.scene import LEAST_COSINE, crown_floors, window_spans
 from xrbk.field.batch import X, Y
 from xrbk.io.reading.crs import Conversion
 from xrbk.io.reading.grid import RegularGrid
 from xrbk.raster.grain import MOST_ASPECT
 
 MARGIN = 8  # nodes, around a target. Set by judgement.
-_LEAST_COSINE = 1e-9  # of a latitude, so that the cells at a pole have a width
 _DECIMALS = 9  # of a position. Rounding puts a place that is on a node exactly there.
 _SAME_WITHIN = 1e-3  # of a step, for two grids to count as one
 
@@ -99,7 +98,7 @@ class Nodes:
         widths = np.full(len(self.y) + 1, abs(x_step / y_step))
         if self.spherical:
             latitudes = np.append(self.y, self.y[-1] + y_step)
-            widths *= np.maximum(abs(np.cos(np.radians(latitudes))), _LEAST_COSINE)
+            widths *= np.maximum(abs(np.cos(np.radians(latitudes))), LEAST_COSINE)
         return widths
 
     @property

@@ -39,7 +39,7 @@ from xrbk.raster.cell_sums import CellSums
 from xrbk.raster.correlation import fit_correlation
 from xrbk.raster.errors import Crown, crown_planes
 from xrbk.raster.floors import FAR
-from xrbk.raster.links import Links, interpolated, restricted, restricted_stencil, shape_above
+from xrbk.raster.links import Links, interpolated, node_shape_above, restricted, restricted_stencil
 from xrbk.raster.point_fill import PointPrior, PointWindow, distances_beside
 from xrbk.raster.point_rehearsal import PointVerdict
 
@@ -232,7 +232,7 @@ def _pull_to_crown(
     shapes = [window.distance.shape]
     links_by_floor = [links]
     for _ in range(place.floors - 1):
-        shapes.append(shape_above(shapes[-1]))
+        shapes.append(node_shape_above(shapes[-1]))
         links_by_floor.append(links_by_floor[-1].above() if links_by_floor[-1] else None)
     mean = crown.mean
     reached = np.ones_like(mean)  # which falls to zero where a barrier hides the crown's nodes
@@ -364,7 +364,7 @@ def _crown_over(floors: int, column_count: int, rows: range, columns: range, cro
     """Return a crown at the nodes of a window's own floor of that height."""
     shape = (len(rows) + 1, len(columns) + 1)
     for _ in range(floors):
-        shape = shape_above(shape)
+        shape = node_shape_above(shape)
     block = 2**floors
     crown_rows = np.minimum(rows.start // block + np.arange(shape[0]), crown.shape[1] - 1)
     # Across the globe's seam, a window's nodes need not line up with the crown's.

@@ -41,7 +41,7 @@ HALO_IN_CROWN_CELLS = 4
 
 _LEAST_FLOORS = 3  # between the pixels and the crown
 _MOST_CROWN_CELLS = 2**22  # so that one task solves it in a few hundred megabytes
-_LEAST_COSINE = 1e-9  # of a latitude, so that the cells at a pole have a width
+LEAST_COSINE = 1e-9  # of a latitude, so that the cells at a pole have a width
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Scene:
             if degrees_beyond_a_turn > x_step / 2:  # some meridians come twice
                 return None
             wraps = abs(degrees_beyond_a_turn) < x_step / 2
-            widths *= np.maximum(np.cos(np.radians(grid.y)), _LEAST_COSINE)
+            widths *= np.maximum(np.cos(np.radians(grid.y)), LEAST_COSINE)
 
         transposed = arrays[X].shape[-2] > 1 or arrays[Y].shape[-1] > 1
 
