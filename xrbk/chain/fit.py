@@ -14,6 +14,7 @@ index in C order over the dims that number them.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -42,12 +43,19 @@ Rows: TypeAlias = list[tuple[str, str]]  # the lines of a repr, each a label and
 
 
 class SliceCounts(NamedTuple):
-    """These arrays count the observations, with one entry for each slice."""
+    """These arrays count the observations, with one entry for each slice, and give their size."""
 
     rows: Array  # all the values, missing ones too
     usable: Array  # those that have a value, a place and all their covariates
     used: Array  # those that are usable, and that the model reaches
     fittable: Array  # true where the used ones are enough to estimate the trend
+    # The largest magnitude of a value in any slice. Older saved models do not know it.
+    largest: float = math.inf
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        """The fields that have an entry for each slice."""
+        return self.rows, self.usable, self.used, self.fittable
 
     @property
     def total_used(self) -> int:
@@ -58,8 +66,9 @@ class SliceCounts(NamedTuple):
         return int(self.rows.sum()) - self.total_used
 
     def take(self, positions: Sequence[int]) -> SliceCounts:
-        """Return the counts of the slices at these positions."""
-        return SliceCounts(*(count[list(positions)] for count in self))
+        """Return the counts of the slices at these positions. The size stays that of all."""
+        rows, usable, used, fittable = (count[list(positions)] for count in self.arrays)
+        return SliceCounts(rows, usable, used, fittable, self.largest)
 
 
 class Component(ABC):
@@ -130,7 +139,7 @@ class Fit:
     @property
     def predictive(self) -> Predictive:
         """How a normal prediction becomes one in the data's units and within their bounds."""
-        return Predictive(self.spec.terms.transform, self.bounds)
+        return Predictive(self.spec.terms.transform, self.bounds, self.counts.largest)
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -144,7 +153,7 @@ class Fit:
     @cached_property
     def token(self) -> str:
         tokens = [component.token for component in self.components]
-        return tokenize(tokens, repr(self.spec.terms), self.bounds)
+        return tokenize(tokens, repr(self.spec.terms), self.bounds, self.counts.largest)
 
     def answers(self, query: Query) -> Answers:
         """Return the answers of the whole chain at a target.
@@ -162,9 +171,10 @@ class Fit:
         return replace(self, components=tuple(components))
 
     def with_predictive(self, predictive: Predictive) -> Fit:
-        """Return the same components, as the fit of a variable with this transform and bounds."""
+        """Return the same components, as the fit of a variable with this distribution."""
         spec = self.spec.with_transform(predictive.transform)
-        return replace(self, spec=spec, bounds=predictive.bounds)
+        counts = self.counts._replace(largest=predictive.largest)
+        return replace(self, spec=spec, bounds=predictive.bounds, counts=counts)
 
     def take(self, positions: Sequence[int], slices: Slices) -> Fit:
         """Return the fit of the slices at these positions, which ``slices`` label."""

@@ -61,6 +61,12 @@ class ValueSummary:
         """The extremes of the observed values."""
         return self.extremes[VALUE]
 
+    @property
+    def largest(self) -> float:
+        """The largest magnitude among the observed values, or zero if there are none."""
+        values = self.values
+        return float(max(-values.low, values.high, abs(values.code)))
+
     @classmethod
     def of(cls, batch: Batch) -> ValueSummary:
         """Summarise one batch of observations."""

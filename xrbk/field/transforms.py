@@ -7,6 +7,14 @@ identity. It gives a normal variable N with a mean and a standard error. On the 
 
 So the normal is censored, not truncated: all the probability beyond a bound sits on that bound.
 Quantiles pass straight through this map. The mean and variance of y have closed forms, given here.
+
+Under a transform those moments come from the normal's far tail, of which the data say nothing. So
+they are taken at the largest standard error, up to that of N, for which
+
+    sd(y) ≤ s = max(the largest observed |y|, |the median of y|).
+
+The quantiles keep the standard error of N, and with it their coverage. They are held only to
+Cantelli's inequality, P(y > E y + k s) ≤ 1 / (1 + k²), which any y with those moments obeys.
 """
 
 from __future__ import annotations
@@ -27,6 +35,7 @@ UNBOUNDED: Bounds = (None, None)
 _MAX_Z = 40  # beyond it the normal's density and tail are zero
 _MAX_EXPONENT = 700  # exp overflows a little above it
 _MIN_SE = 1e-150  # stands in for zero, and can still be squared
+_HALVINGS = 24  # of the search for a lower standard error, which then has single precision
 
 
 def checked_bounds(bounds: Any) -> Bounds:
@@ -58,6 +67,7 @@ class Predictive:
 
     transform: str | None = None
     bounds: Bounds = UNBOUNDED
+    largest: float = np.inf  # the largest observed |y|, or infinity if that is not known
 
     @property
     def normal(self) -> bool:
@@ -92,7 +102,11 @@ class Predictive:
 
     def quantile(self, mean: Array, se: Array, level: float) -> Array:
         """Return the quantile of y at the probability ``level``."""
-        return self.value(mean + ndtri(level) * se)
+        quantile = self.value(mean + ndtri(level) * se)
+        if not self._is_held or not 0 < level < 1:
+            return quantile
+        data_mean, _ = self.moments(mean, se)
+        return np.minimum(quantile, data_mean + self._size(mean) * np.sqrt(level / (1 - level)))
 
     def exceedance(self, mean: Array, se: Array, threshold: float) -> Array:
         """Return P(y > threshold), for a threshold on the data's scale."""
@@ -101,12 +115,54 @@ class Predictive:
             certain_answer = float(threshold < low)
             return np.where(np.isnan(mean), np.nan, certain_answer)
         model_threshold = forward(self.transform, np.array(threshold))
-        return ndtr((mean - model_threshold) / np.maximum(se, _MIN_SE))
+        probability = ndtr((mean - model_threshold) / np.maximum(se, _MIN_SE))
+        if not self._is_held:
+            return probability
+        data_mean, _ = self.moments(mean, se)
+        sizes_above = np.maximum(threshold - data_mean, 0) / self._size(mean)
+        return np.minimum(probability, 1 / (1 + sizes_above**2))
 
     def moments(self, mean: Array, se: Array) -> tuple[Array, Array]:
-        """Return the mean and the standard deviation of y."""
+        """Return the mean and the standard deviation of y, held to the data's size."""
         if self.normal:
             return mean, se
+        if not self._is_held:
+            return self._exact_moments(mean, se)
+        mean, se = np.broadcast_arrays(mean, se)
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is replaced below
+            data_mean, data_sd = map(np.array, self._exact_moments(mean, se))
+            too_wide = ~(data_sd <= self._size(mean)) & np.isfinite(mean + se)
+            if too_wide.any():
+                centre = mean[too_wide].astype(float)
+                lowered = self._lowered_se(centre, se[too_wide].astype(float))
+                data_mean[too_wide], data_sd[too_wide] = self._exact_moments(centre, lowered)
+        return data_mean, data_sd
+
+    @property
+    def _is_held(self) -> bool:
+        """Whether y is held to the data's size. Data that are all zero have none."""
+        return not self.normal and 0 < self.largest < np.inf
+
+    def _size(self, mean: Array) -> Array:
+        """Return s, the most that the standard deviation of y may be."""
+        return np.maximum(self.largest, abs(self.value(mean)))
+
+    def _lowered_se(self, mean: Array, se: Array) -> Array:
+        """Return the standard error, below ``se``, at which y has the standard deviation s."""
+        size = self._size(mean)
+        if self.transform == "log" and self.bounds == UNBOUNDED:
+            # With w = exp(se²), the variance is median² w (w - 1).
+            ratio = np.exp(np.minimum(np.log(size) - mean, _MAX_EXPONENT / 2))
+            return np.sqrt(np.log(0.5 + np.hypot(0.5, ratio)))
+        lowered = np.zeros_like(se)
+        for halving in range(1, _HALVINGS + 1):
+            trial = lowered + se / 2**halving
+            _, data_sd = self._exact_moments(mean, trial)
+            lowered = np.where(data_sd <= size, trial, lowered)
+        return lowered
+
+    def _exact_moments(self, mean: Array, se: Array) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of y, however large they are."""
         if self.transform == "log" and self.bounds == UNBOUNDED:
             lognormal_mean = np.exp(mean + se**2 / 2)
             return lognormal_mean, lognormal_mean * np.sqrt(np.expm1(se**2))

@@ -62,7 +62,8 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction | G
     scalars = {name: labels.variables[name] for name in reader.content.get("other_scalars", ())}
     slices = Slices(dict(reader.content["slices"]), labels.drop_vars(scalars), scalars)
     slices = _with_times_as_fitted(slices, spec)
-    counts = SliceCounts(*map(reader.get, _COUNTS))
+    rows, usable, used, fittable = map(reader.get, _COUNTS)
+    counts = SliceCounts(rows, usable, used, fittable, reader.content.get("largest", np.inf))
     if saved_kinds(reader.content):
         return _get_fit(reader, spec, slices, counts)
     if "grid_sums" in reader.content:
@@ -77,7 +78,9 @@ def _put_description(writer: Writer, spec: ModelSpec, slices: Slices, counts: Sl
         "subject": spec_to_json(spec),
         "slices": list(slices.sizes.items()),
     }
-    for name, count in zip(_COUNTS, counts, strict=True):
+    if np.isfinite(counts.largest):
+        writer.content["largest"] = counts.largest
+    for name, count in zip(_COUNTS, counts.arrays, strict=True):
         writer.put(name, count)
     scalars = _scalars_to_save(slices)
     if scalars:

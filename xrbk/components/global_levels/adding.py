@@ -60,6 +60,7 @@ def added(first: Reduction, second: Reduction) -> Reduction:
             usable=first.counts.usable + second.counts.usable,
             used=first.counts.used + second.counts.used,
             fittable=first.counts.fittable | second.counts.fittable,
+            largest=max(first.counts.largest, second.counts.largest),
         ),
         origins=first.origins + second.origins,
         source=None,

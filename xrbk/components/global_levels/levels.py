@@ -65,7 +65,8 @@ class Levels:
 
     @property
     def predictive(self) -> Predictive:
-        return Predictive(self.spec.terms.transform, self.estimation.bounds)
+        largest = self.reduction.counts.largest
+        return Predictive(self.spec.terms.transform, self.estimation.bounds, largest)
 
     @property
     def converged(self) -> bool:
@@ -85,7 +86,7 @@ class Levels:
             (covariance.stages, covariance.shared_variance)
             for covariance in self.estimation.covariances
         ]
-        beyond_posterior = repr((stages, self.estimation.bounds))
+        beyond_posterior = repr((stages, self.predictive))
         if self.posteriors.token:
             return tokenize(self.posteriors.token, beyond_posterior)
         # A single posterior is in memory, and is named by its content.

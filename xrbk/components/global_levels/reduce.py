@@ -108,6 +108,7 @@ def _reduce_lazily(
         usable=np.array([digest.summary.usable for digest in digests]),
         used=np.array([digest.used for digest in digests]),
         fittable=np.array([digest.fittable for digest in digests]),
+        largest=max(digest.summary.largest for digest in digests),
     )
     summary = functools.reduce(add, (digest.summary for digest in digests))
     check_data(observations, chosen.basis, summary, counts.total_used, settings, already_warned)
@@ -205,6 +206,7 @@ def reduction_of(
         usable=np.array([summary.usable]),
         used=np.array([sums.count]),
         fittable=np.array([True]),  # if it is not, the fit will say why
+        largest=summary.largest,
     )
     return Reduction(
         spec=observations.spec,

@@ -139,10 +139,11 @@ class GridReduction:
         rows, usable, used = (
             np.add(*pair) for pair in zip(self.counts[:3], other.counts[:3], strict=True)
         )
+        largest = max(self.counts.largest, other.counts.largest)
         return replace(
             self,
             slices=self.slices.shared_with(other.slices),
-            counts=SliceCounts(rows, usable, used, used >= LEAST_POINTS),
+            counts=SliceCounts(rows, usable, used, used >= LEAST_POINTS, largest),
             origins=self.origins + other.origins,
             pieces=tuple(map(operator.add, self.pieces, other.pieces)),
             token=tokenize(self.token, other.token),
@@ -290,7 +291,7 @@ def _checked_counts(
         )
     rows = np.array([of_slice.rows for of_slice in summaries])
     usable = np.array([of_slice.usable for of_slice in summaries])
-    return SliceCounts(rows, usable, used, used >= LEAST_POINTS)
+    return SliceCounts(rows, usable, used, used >= LEAST_POINTS, summary.largest)
 
 
 def _positions(batch: Batch, nodes: Nodes) -> tuple[Array, Array, Array]:

@@ -132,7 +132,8 @@ def counts_of(surveys: Sequence[SliceSurvey]) -> SliceCounts:
     """Return how many values each slice has, and how many of them are used."""
     rows = np.array([survey.summary.rows for survey in surveys])
     usable = np.array([survey.summary.usable for survey in surveys])
-    return SliceCounts(rows, usable, usable, usable > 0)
+    largest = max(survey.summary.largest for survey in surveys)
+    return SliceCounts(rows, usable, usable, usable > 0, largest)
 
 
 def _check_values(
