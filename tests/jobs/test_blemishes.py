@@ -118,8 +118,12 @@ def test_bounds_hold_a_mass(options):
     for values in (out.t, out.t_quantile, draws):
         assert 0 <= values.min() <= values.max() <= (options.get("bounds", (0, None))[1] or np.inf)
     assert (out.t_quantile[0] == 0).mean() > 0.2
-    np.testing.assert_allclose(draws.mean("draw"), out.t, atol=0.08)
-    np.testing.assert_allclose(draws.std("draw"), out.t_se, atol=0.08)
+    if "bounds" in options:
+        plain = data.rbk.fit("t").predict(target).t
+        np.testing.assert_allclose(out.t, plain.clip(*options["bounds"]), atol=1e-6)
+    else:
+        np.testing.assert_allclose(draws.mean("draw"), out.t, atol=0.08)
+    np.testing.assert_allclose(((draws - out.t) ** 2).mean("draw") ** 0.5, out.t_se, atol=0.08)
 
 
 def test_a_pile_of_zeros_gets_a_hint():

@@ -14,7 +14,6 @@ index in C order over the dims that number them.
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -32,7 +31,7 @@ from xrbk.chain.query import Query
 from xrbk.chain.route import Route
 from xrbk.chain.settings import Settings
 from xrbk.chain.spec import ModelSpec
-from xrbk.field.transforms import Bounds, Predictive
+from xrbk.field.transforms import UNKNOWN_RANGE, Bounds, Predictive, ValueRange
 from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.saved.container import Writer
 
@@ -43,14 +42,13 @@ Rows: TypeAlias = list[tuple[str, str]]  # the lines of a repr, each a label and
 
 
 class SliceCounts(NamedTuple):
-    """These arrays count the observations, with one entry for each slice, and give their size."""
+    """These arrays count the observations, with one entry for each slice, and give their range."""
 
     rows: Array  # all the values, missing ones too
     usable: Array  # those that have a value, a place and all their covariates
     used: Array  # those that are usable, and that the model reaches
     fittable: Array  # true where the used ones are enough to estimate the trend
-    # The largest magnitude of a value in any slice. Older saved models do not know it.
-    largest: float = math.inf
+    value_range: ValueRange = UNKNOWN_RANGE  # of all slices; older saved models do not know it
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -66,9 +64,9 @@ class SliceCounts(NamedTuple):
         return int(self.rows.sum()) - self.total_used
 
     def take(self, positions: Sequence[int]) -> SliceCounts:
-        """Return the counts of the slices at these positions. The size stays that of all."""
+        """Return the counts of the slices at these positions. The range stays that of all."""
         rows, usable, used, fittable = (count[list(positions)] for count in self.arrays)
-        return SliceCounts(rows, usable, used, fittable, self.largest)
+        return SliceCounts(rows, usable, used, fittable, self.value_range)
 
 
 class Component(ABC):
@@ -139,7 +137,7 @@ class Fit:
     @property
     def predictive(self) -> Predictive:
         """How a normal prediction becomes one in the data's units and within their bounds."""
-        return Predictive(self.spec.terms.transform, self.bounds, self.counts.largest)
+        return Predictive(self.spec.terms.transform, self.bounds, self.counts.value_range)
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -153,7 +151,7 @@ class Fit:
     @cached_property
     def token(self) -> str:
         tokens = [component.token for component in self.components]
-        return tokenize(tokens, repr(self.spec.terms), self.bounds, self.counts.largest)
+        return tokenize(tokens, repr(self.spec.terms), repr(self.predictive))
 
     def answers(self, query: Query) -> Answers:
         """Return the answers of the whole chain at a target.
@@ -173,7 +171,7 @@ class Fit:
     def with_predictive(self, predictive: Predictive) -> Fit:
         """Return the same components, as the fit of a variable with this distribution."""
         spec = self.spec.with_transform(predictive.transform)
-        counts = self.counts._replace(largest=predictive.largest)
+        counts = self.counts._replace(value_range=predictive.observed)
         return replace(self, spec=spec, bounds=predictive.bounds, counts=counts)
 
     def take(self, positions: Sequence[int], slices: Slices) -> Fit:

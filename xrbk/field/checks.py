@@ -16,6 +16,7 @@ from xrbk._compiling import greater, kernel, lesser
 from xrbk._support import Array, warn
 from xrbk.basis.geometry import as_kernel_vector
 from xrbk.field.batch import ERROR, FOLD, VALUE, WEIGHTS, Batch, X, Y
+from xrbk.field.transforms import ValueRange
 
 # Conventional codes, and the limits of 16-bit integers.
 _MISSING_CODES = np.array(
@@ -62,10 +63,12 @@ class ValueSummary:
         return self.extremes[VALUE]
 
     @property
-    def largest(self) -> float:
-        """The largest magnitude among the observed values, or zero if there are none."""
+    def value_range(self) -> ValueRange:
+        """The range of the observed values, with any code, since that is used as data too."""
         values = self.values
-        return float(max(-values.low, values.high, abs(values.code)))
+        if not values.code:
+            return ValueRange(values.low, values.high)
+        return ValueRange(min(values.low, values.code), max(values.high, values.code))
 
     @classmethod
     def of(cls, batch: Batch) -> ValueSummary:

@@ -11,16 +11,23 @@ Quantiles pass straight through this map. The mean and variance of y have closed
 Under a transform those moments come from the normal's far tail, of which the data say nothing. So
 they are taken at the largest standard error, up to that of N, for which
 
-    sd(y) ≤ s = max(the largest observed |y|, |the median of y|).
+    sd(y) ≤ s = max(the largest observed |y|, |the median of y|),    and    var(y) ≤ s E y.
+
+The second holds for any y between 0 and s, and is asked only under a transform.
 
 The quantiles keep the standard error of N, and with it their coverage. They are held only to
 Cantelli's inequality, P(y > E y + k s) ≤ 1 / (1 + k²), which any y with those moments obeys.
+
+Without a transform, data that sit on a bound, as rain does on zero, are censored already. The mean
+of N then estimates the mean of y itself, and to censor it again would add rain everywhere. So it is
+only clipped, and sd(y) is taken about that.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -61,13 +68,34 @@ def forward(transform: str | None, values: Array) -> Array:
         return np.log(values) if transform == "log" else np.sqrt(values)
 
 
+class ValueRange(NamedTuple):
+    """A ValueRange holds the least and the greatest observed value. By default they are unknown."""
+
+    low: float = np.nan
+    high: float = np.nan
+
+    @property
+    def largest(self) -> float:
+        """The largest magnitude of a value."""
+        return max(-self.low, self.high)
+
+    @classmethod
+    def spanning(cls, ranges: Iterable[ValueRange]) -> ValueRange:
+        """Return the range of several sets of data together, which is unknown if any one's is."""
+        lows, highs = np.array(list(ranges)).T
+        return cls(float(lows.min()), float(highs.max()))
+
+
+UNKNOWN_RANGE = ValueRange()
+
+
 @dataclass(frozen=True)
 class Predictive:
     """The distribution of y. The methods take the ``mean`` and ``se`` of N at each target."""
 
     transform: str | None = None
     bounds: Bounds = UNBOUNDED
-    largest: float = np.inf  # the largest observed |y|, or infinity if that is not known
+    observed: ValueRange = UNKNOWN_RANGE  # of the data
 
     @property
     def normal(self) -> bool:
@@ -131,34 +159,53 @@ class Predictive:
         mean, se = np.broadcast_arrays(mean, se)
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows is replaced below
             data_mean, data_sd = map(np.array, self._exact_moments(mean, se))
-            too_wide = ~(data_sd <= self._size(mean)) & np.isfinite(mean + se)
+            too_wide = ~self._are_held(data_mean, data_sd, self._size(mean)) & np.isfinite(
+                mean + se
+            )
             if too_wide.any():
                 centre = mean[too_wide].astype(float)
                 lowered = self._lowered_se(centre, se[too_wide].astype(float))
                 data_mean[too_wide], data_sd[too_wide] = self._exact_moments(centre, lowered)
+        if self._is_censored_already:
+            median = self.value(mean)
+            return median, np.minimum(np.hypot(data_sd, data_mean - median), self._size(mean))
         return data_mean, data_sd
+
+    @property
+    def _is_censored_already(self) -> bool:
+        """Whether the data reach a bound, and were fitted as they are."""
+        low, high = self._support
+        return not self.transform and (self.observed.low <= low or self.observed.high >= high)
 
     @property
     def _is_held(self) -> bool:
         """Whether y is held to the data's size. Data that are all zero have none."""
-        return not self.normal and 0 < self.largest < np.inf
+        return not self.normal and 0 < self.observed.largest < np.inf
 
     def _size(self, mean: Array) -> Array:
         """Return s, the most that the standard deviation of y may be."""
-        return np.maximum(self.largest, abs(self.value(mean)))
+        return np.maximum(self.observed.largest, abs(self.value(mean)))
+
+    def _are_held(self, data_mean: Array, data_sd: Array, size: Array) -> Array:
+        """Return where these moments obey the module's inequalities."""
+        if self.transform:
+            size = np.sqrt(size * np.minimum(size, data_mean))
+        return data_sd <= size
 
     def _lowered_se(self, mean: Array, se: Array) -> Array:
-        """Return the standard error, below ``se``, at which y has the standard deviation s."""
+        """Return the largest standard error, below ``se``, at which the moments are held."""
         size = self._size(mean)
         if self.transform == "log" and self.bounds == UNBOUNDED:
-            # With w = exp(se²), the variance is median² w (w - 1).
+            # With u = exp(se² / 2) and r = s / median, the limits are u⁴ - u² = r² and u³ - u = r.
             ratio = np.exp(np.minimum(np.log(size) - mean, _MAX_EXPONENT / 2))
-            return np.sqrt(np.log(0.5 + np.hypot(0.5, ratio)))
+            quartic_root = np.sqrt(0.5 + np.hypot(0.5, ratio))
+            cubic_root = np.cosh(np.arccosh(np.sqrt(27 / 4) * ratio) / 3) * np.sqrt(4 / 3)
+            return np.sqrt(2 * np.log(np.minimum(quartic_root, cubic_root)))
         lowered = np.zeros_like(se)
         for halving in range(1, _HALVINGS + 1):
             trial = lowered + se / 2**halving
-            _, data_sd = self._exact_moments(mean, trial)
-            lowered = np.where(data_sd <= size, trial, lowered)
+            data_mean, data_sd = self._exact_moments(mean, trial)
+            lowered = np.where(self._are_held(data_mean, data_sd, size), trial, lowered)
         return lowered
 
     def _exact_moments(self, mean: Array, se: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from xrbk.components.global_levels import Reduction
 from xrbk.components.global_levels.saved import get_reduction, put_reduction
 from xrbk.components.grid import GridReduction
 from xrbk.components.grid.saved import get_grid_reduction, put_grid_reduction
-from xrbk.field.transforms import checked_bounds
+from xrbk.field.transforms import ValueRange, checked_bounds
 from xrbk.io.reading import crs
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved import container
@@ -63,7 +63,8 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction | G
     slices = Slices(dict(reader.content["slices"]), labels.drop_vars(scalars), scalars)
     slices = _with_times_as_fitted(slices, spec)
     rows, usable, used, fittable = map(reader.get, _COUNTS)
-    counts = SliceCounts(rows, usable, used, fittable, reader.content.get("largest", np.inf))
+    value_range = ValueRange(*reader.content.get("value_range", ()))
+    counts = SliceCounts(rows, usable, used, fittable, value_range)
     if saved_kinds(reader.content):
         return _get_fit(reader, spec, slices, counts)
     if "grid_sums" in reader.content:
@@ -78,8 +79,8 @@ def _put_description(writer: Writer, spec: ModelSpec, slices: Slices, counts: Sl
         "subject": spec_to_json(spec),
         "slices": list(slices.sizes.items()),
     }
-    if np.isfinite(counts.largest):
-        writer.content["largest"] = counts.largest
+    if np.isfinite(counts.value_range).all():
+        writer.content["value_range"] = list(map(float, counts.value_range))
     for name, count in zip(_COUNTS, counts.arrays, strict=True):
         writer.put(name, count)
     scalars = _scalars_to_save(slices)

@@ -26,6 +26,7 @@ from xrbk.chain.refusals import require_same_slices, require_same_units
 from xrbk.components.global_levels.statistics import Reduction
 from xrbk.field.sums import Sums
 from xrbk.field.terms import Terms
+from xrbk.field.transforms import ValueRange
 
 
 def added(first: Reduction, second: Reduction) -> Reduction:
@@ -60,7 +61,7 @@ def added(first: Reduction, second: Reduction) -> Reduction:
             usable=first.counts.usable + second.counts.usable,
             used=first.counts.used + second.counts.used,
             fittable=first.counts.fittable | second.counts.fittable,
-            largest=max(first.counts.largest, second.counts.largest),
+            value_range=ValueRange.spanning([first.counts.value_range, second.counts.value_range]),
         ),
         origins=first.origins + second.origins,
         source=None,

@@ -65,8 +65,8 @@ class Levels:
 
     @property
     def predictive(self) -> Predictive:
-        largest = self.reduction.counts.largest
-        return Predictive(self.spec.terms.transform, self.estimation.bounds, largest)
+        observed = self.reduction.counts.value_range
+        return Predictive(self.spec.terms.transform, self.estimation.bounds, observed)
 
     @property
     def converged(self) -> bool:

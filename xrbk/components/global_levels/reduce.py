@@ -37,6 +37,7 @@ from xrbk.field.error_classes import ErrorClasses
 from xrbk.field.sums import Sums
 from xrbk.field.system import NotEnoughData
 from xrbk.field.terms import Terms
+from xrbk.field.transforms import ValueRange
 from xrbk.io.storage.addresses import files_behind
 
 # Looking for outliers costs a solve, so only a few slices are searched: those whose range is many
@@ -108,7 +109,7 @@ def _reduce_lazily(
         usable=np.array([digest.summary.usable for digest in digests]),
         used=np.array([digest.used for digest in digests]),
         fittable=np.array([digest.fittable for digest in digests]),
-        largest=max(digest.summary.largest for digest in digests),
+        value_range=ValueRange.spanning(digest.summary.value_range for digest in digests),
     )
     summary = functools.reduce(add, (digest.summary for digest in digests))
     check_data(observations, chosen.basis, summary, counts.total_used, settings, already_warned)
@@ -206,7 +207,7 @@ def reduction_of(
         usable=np.array([summary.usable]),
         used=np.array([sums.count]),
         fittable=np.array([True]),  # if it is not, the fit will say why
-        largest=summary.largest,
+        value_range=summary.value_range,
     )
     return Reduction(
         spec=observations.spec,

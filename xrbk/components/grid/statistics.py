@@ -37,7 +37,7 @@ from xrbk.components.grid.nodes import Nodes
 from xrbk.field.batch import VALUE, WEIGHTS, Batch, X, Y
 from xrbk.field.checks import ValueSummary
 from xrbk.field.terms import Terms
-from xrbk.field.transforms import forward
+from xrbk.field.transforms import ValueRange, forward
 from xrbk.io.reading.aligning import Slices
 from xrbk.raster.cell_sums import CellSums
 
@@ -139,11 +139,11 @@ class GridReduction:
         rows, usable, used = (
             np.add(*pair) for pair in zip(self.counts[:3], other.counts[:3], strict=True)
         )
-        largest = max(self.counts.largest, other.counts.largest)
+        value_range = ValueRange.spanning([self.counts.value_range, other.counts.value_range])
         return replace(
             self,
             slices=self.slices.shared_with(other.slices),
-            counts=SliceCounts(rows, usable, used, used >= LEAST_POINTS, largest),
+            counts=SliceCounts(rows, usable, used, used >= LEAST_POINTS, value_range),
             origins=self.origins + other.origins,
             pieces=tuple(map(operator.add, self.pieces, other.pieces)),
             token=tokenize(self.token, other.token),
@@ -291,7 +291,7 @@ def _checked_counts(
         )
     rows = np.array([of_slice.rows for of_slice in summaries])
     usable = np.array([of_slice.usable for of_slice in summaries])
-    return SliceCounts(rows, usable, used, used >= LEAST_POINTS, summary.largest)
+    return SliceCounts(rows, usable, used, used >= LEAST_POINTS, summary.value_range)
 
 
 def _positions(batch: Batch, nodes: Nodes) -> tuple[Array, Array, Array]:

@@ -34,6 +34,7 @@ from xrbk.chain.settings import Settings
 from xrbk.components.grid.scene import Patch, Scene
 from xrbk.field.batch import VALUE, Batch
 from xrbk.field.checks import ValueSummary
+from xrbk.field.transforms import ValueRange
 from xrbk.raster.floors import distances
 from xrbk.raster.pyramid import seen_means
 
@@ -132,8 +133,8 @@ def counts_of(surveys: Sequence[SliceSurvey]) -> SliceCounts:
     """Return how many values each slice has, and how many of them are used."""
     rows = np.array([survey.summary.rows for survey in surveys])
     usable = np.array([survey.summary.usable for survey in surveys])
-    largest = max(survey.summary.largest for survey in surveys)
-    return SliceCounts(rows, usable, usable, usable > 0, largest)
+    value_range = ValueRange.spanning(survey.summary.value_range for survey in surveys)
+    return SliceCounts(rows, usable, usable, usable > 0, value_range)
 
 
 def _check_values(
