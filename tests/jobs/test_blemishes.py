@@ -119,7 +119,8 @@ def test_bounds_hold_a_mass(options):
         assert 0 <= values.min() <= values.max() <= (options.get("bounds", (0, None))[1] or np.inf)
     assert (out.t_quantile[0] == 0).mean() > 0.2
     if "bounds" in options:
-        plain = data.rbk.fit("t").predict(target).t
+        with pytest.warns(xrbk.XrbkWarning, match="the map can be negative"):
+            plain = data.rbk.fit("t").predict(target).t
         np.testing.assert_allclose(out.t, plain.clip(*options["bounds"]), atol=1e-6)
     else:
         np.testing.assert_allclose(draws.mean("draw"), out.t, atol=0.08)
