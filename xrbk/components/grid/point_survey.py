@@ -52,6 +52,10 @@ class PointSurvey(NamedTuple):
             np.append(1, -self.scaling.coefficients) / scale, self.scaling.level / scale
         )
 
+    def without_counts(self) -> PointSurvey:
+        """Return the survey without its one large array, which no task needs."""
+        return self._replace(occupied=np.zeros(0))
+
     def factors(self, sums: CellSums) -> Array:
         """Return the factor on each cell's sums that makes the points' weights average one."""
         return sums.weight_factors(self.fine_variance) / self.mean_weight
