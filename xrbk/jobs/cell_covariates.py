@@ -24,7 +24,7 @@ from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.reading.variables import numeric
 from xrbk.jobs.average import cell_areas
-from xrbk.raster.refining import Axis, axes_of
+from xrbk.raster.cell_axes import Axis, axes_of
 
 # A cell gets a mean if pixels with a value cover this much of what they cover in the median cell.
 # Set by judgement.
@@ -79,7 +79,7 @@ def _cell_means(
         raise ValueError(f"The target's {name!r} has no values over the data's cells. Check both.")
 
     # The two areas are known only up to a constant, so their ratio is judged against its median.
-    coverage = pixel_area / np.outer(y_axis.sizes, x_axis.sizes).ravel()
+    coverage = pixel_area / np.outer(y_axis.areas, x_axis.areas).ravel()
     is_covered = coverage >= _LEAST_COVERED * np.median(coverage[pixel_area > 0])
     means = np.divide(integral, pixel_area, out=np.full(integral.shape, np.nan), where=is_covered)
 

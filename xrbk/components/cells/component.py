@@ -14,11 +14,13 @@ from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Fit, Rows
 from xrbk.chain.query import Query
 from xrbk.components.cells.answers import RefinedAnswers
+from xrbk.components.cells.pixels import Pixels
 from xrbk.components.global_levels import DeferredLevels, GlobalLevels, Levels, Summarised
 from xrbk.field.batch import EDGES
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
+from xrbk.raster.cell_axes import axes_of
 from xrbk.raster.refining import Refinement
 
 _REFINEMENT_KEYS = ("roughness", "factor", "octave", "floor", "rehearsed")
@@ -28,7 +30,9 @@ _REFINEMENT_KEYS = ("roughness", "factor", "octave", "floor", "rehearsed")
 class Cells(Summarised):
     """This component holds the cells' means without gaps, and how to refine them."""
 
-    planes: da.Array  # (2, slice, y, x): the residual, and its standard error
+    # (plane, slice, y, x): the residual, and its standard error. With bounds there is a third, the
+    # value to keep (see `bounded`). A saved model may lack that, and its maps are only clipped.
+    planes: da.Array
     edges: tuple[Array, ...]  # the cells' west, east, south and north edges
     scalings: Array  # (slice, 2 + covariates): the level, the scale and the slopes
     refinement: Refinement
@@ -73,6 +77,7 @@ class Cells(Summarised):
             self.scalings,
             self.refinement,
             self.positions,
+            Pixels.of(query.target, axes_of(self.edges, query.spec.spherical)),
         )
 
     def options(self) -> Attrs:
