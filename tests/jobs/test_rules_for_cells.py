@@ -163,7 +163,8 @@ def test_bounds_that_do_not_fit_are_set_aside(change, message):
     changed = change(data)
     bare = changed.drop_vars("x_bounds")
     with pytest.warns(xrbk.XrbkWarning, match=f"data's 'x' {message}"):
-        assert_same_maps(changed.rbk.krige("t", bare, **CELL), bare, 1e-6)
+        back = changed.rbk.krige("t", bare, **CELL)
+    np.testing.assert_allclose(back.t, bare.t, atol=1e-6)
     model = data.rbk.fit("t", **CELL)
     with pytest.warns(xrbk.XrbkWarning, match=f"target's 'x' {message}"):
         out = model.predict(changed)

@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import TaskRef
+from numpy.typing import DTypeLike
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
@@ -32,6 +33,7 @@ from xrbk.components.cells.predictors import INDICES, PixelRefiner, PointRefiner
 from xrbk.components.cells.unbounded import Kriging
 from xrbk.field.batch import X, Y
 from xrbk.field.loadings import Stream
+from xrbk.field.outputs import Request
 from xrbk.field.transforms import Predictive
 from xrbk.raster.cell_axes import Axis, axes_of
 from xrbk.raster.refining import Refinement
@@ -65,6 +67,10 @@ class RefinedAnswers(LoadedAnswers):
 
     def for_residuals(self, data: Source) -> tuple[Answers, Source]:
         raise ValueError("residuals judges points, and this model's values are cells' means.")
+
+    def maps(self, request: Request, predictive: Predictive, dtype: DTypeLike) -> da.Array:
+        """Return the maps under these answers' own distribution, which keeps the cells' means."""
+        return super().maps(request, self.predictive, dtype)
 
     def prepared(self, source: Source) -> Source:
         """Add the indices of a gridded target's pixels, each of which gets the mean over it."""

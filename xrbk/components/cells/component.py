@@ -17,6 +17,7 @@ from xrbk.components.cells.answers import RefinedAnswers
 from xrbk.components.cells.pixels import Pixels
 from xrbk.components.global_levels import DeferredLevels, GlobalLevels, Levels, Summarised
 from xrbk.field.batch import EDGES
+from xrbk.field.transforms import Predictive
 from xrbk.io.reading.aligning import Slices
 from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
@@ -68,9 +69,10 @@ class Cells(Summarised):
         return replace(self, positions=kept, slices=slices, coarse_fit=coarse_fit)
 
     def answers(self, fit: Fit, query: Query) -> Answers:
+        # `bounded` allows for the clipping, so the clipped normal's exact mean is the one to give.
         return RefinedAnswers(
             query,
-            fit.predictive,
+            Predictive(bounds=fit.bounds),
             False,
             self.planes,
             self.edges,
