@@ -129,6 +129,11 @@ def _residual_planes(
     residual = (residual / scale).astype(np.float32)
     planes = da.stack([residual, da.zeros_like(residual)])
     if sum(found.observed_counts.sum() for found in surveys) < residual.size:
+        if 1 in residual.shape[-2:] and not observations.spec.time:
+            raise ValueError(
+                f"{observations.spec.name!r} is a single row or column of cells, whose gaps cannot "
+                "be filled. Select at least two cells each way, or fill the gaps first."
+            )
         with_gaps = observations.with_values(residual).with_terms(covariates=())
         for_residuals = replace(settings, bounds=UNBOUNDED, robust=False)
         filled = planes_in_gaps(with_gaps, for_residuals, None).planes

@@ -159,7 +159,9 @@ class Weights(NamedTuple):
         linear = pieces.mixing @ Taps.linear(pieces.cells + pieces.middles, axis.size).matrix(
             axis.size
         )
-        found = moments(axis, side.unit, start, stop, kriging)
+        kinds, kind_of = _alike(side, start, stop)
+        found = moments(axis, side.unit, start[kinds], stop[kinds], kriging[kinds])
+        found = found.take(kind_of, axis=-1)
         is_whole = (start % 1 == 0) & (stop % 1 == 0) & (start >= 0) & (stop <= axis.size)
         found[1:, :, is_whole] = found[0][:, is_whole]
         return cls(start, stop, kriging, linear, found, is_whole, is_cap)
@@ -177,6 +179,22 @@ class Weights(NamedTuple):
             self.is_whole[index],
             self.is_cap[index],
         )
+
+
+def _alike(side: Side, start: Array, stop: Array) -> tuple[Array, Array]:
+    """Return one interval of each kind that has the same errors, and each interval's kind.
+
+    On equal cells, that depends only on where an interval lies among its neighbours.
+    """
+    axis = side.axis
+    spacings = np.append(axis.widths, np.diff(axis.low)) / side.unit
+    if axis.kind == "latitude" or np.ptp(spacings).round(_DECIMALS):
+        return np.arange(len(start)), np.arange(len(start))
+    first = side.stencils.first.take(np.floor(start).astype(int), mode="clip")
+    last = side.stencils.first.take(np.ceil(stop).astype(int) - 1, mode="clip")
+    keys = (np.column_stack([start, stop, last]) - first[:, None]).round(_DECIMALS)
+    _, kinds, kind_of = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return kinds, kind_of.ravel()
 
 
 class Strip(NamedTuple):

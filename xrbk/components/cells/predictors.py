@@ -161,6 +161,8 @@ class PixelRefiner(Refiner):
         if self.keeper is not None:
             mean, se = self.keeper.over_pixels(selections, mean, np.sqrt(variance))
             variance = se**2
+        if is_all and _as_image(batch, trend).flags.c_contiguous:
+            return mean.ravel(), variance.ravel()
         flat_mean = np.full(batch.size, np.nan)
         flat_variance = np.full(batch.size, np.nan)
         _as_image(batch, flat_mean)[inside] = mean
