@@ -36,6 +36,12 @@ class ModelSpec:
     covariate_units: dict[str, str]  # of those covariates that state any
     time: Timing | None = None  # with time=, the axis along which the slices are correlated
 
+    def __post_init__(self) -> None:
+        """With ``time=``, let any slice go without a covariate, since the others give its slope."""
+        if self.time and self.terms.covariates:
+            # The class is frozen, so its fields can be set only through `object`.
+            object.__setattr__(self, "terms", replace(self.terms, lenient=True))
+
     def with_transform(self, transform: str | None) -> ModelSpec:
         """Return the same description with another transform."""
         return replace(self, terms=replace(self.terms, transform=transform))

@@ -7,6 +7,10 @@ Each series has zero mean and, as in `field.series`, the covariance
 The model serves to predict each value from the other times. So the loss is the -2 log density of
 those leave-one-out predictions. That hardly tells the slow part from the fast one, so a share of
 the ordinary -2 log-likelihood is added. Both are averaged over the observed values.
+
+A periodic mean is an average of the other cycles over nearby phases. Too narrow a kernel copies
+those cycles' weather and noise into this one, and the series then zigzags between its dates. So
+the kernel's width is estimated too, by the error of the same leave-one-out predictions.
 """
 
 from __future__ import annotations
@@ -28,6 +32,9 @@ _MIN_FAST_STEPS = 0.3  # the fast part's correlation time, in time steps
 _MAX_FAST_STEPS = 30.0
 _MAX_SLOW_SPANS = 1000.0  # the slow part's, in lengths of the record: as good as for ever
 _SLOW_OVER_FAST = 4  # the slow part lasts at least so many times as long as the fast one can
+# The widths that are tried for the kernel over phases, as shares of a cycle. The widest still keeps
+# four fifths of a sine wave, and the narrowest is four days of a year.
+_PHASE_WIDTHS = (0.1, 0.07, 0.05, 0.035, 0.025, 0.017, 0.012)
 _START = (0.4, 10.0, 0.4, 2.0, 0.2)  # slow, season, fast, memory and noise, in `_Units`
 
 
@@ -71,9 +78,9 @@ def estimate_temporal_covariance(
     """
     observed = np.isfinite(values if errors is None else values + errors)
     if period and observed.any():
-        anomalies = values - in_other_cycles(times, values, period)
-        if _period_pays(values, anomalies, observed):
-            return estimate_temporal_covariance(times, anomalies, errors)._replace(period=period)
+        periodic = _about_periodic_mean(times, values, errors, observed, period)
+        if periodic:
+            return periodic
 
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     span = max(float(np.ptp(times)), step)
@@ -106,6 +113,38 @@ def estimate_temporal_covariance(
     return TemporalCovariance(*rounded)
 
 
+def _about_periodic_mean(
+    times: Array, values: Array, errors: Array | None, observed: Array, period: float
+) -> TemporalCovariance | None:
+    """Return the covariance about the best periodic mean, or None if no such mean pays."""
+    # A kernel under half a time step would fit the dates as well, but make steps between them.
+    least_width = min(0.5 * np.median(np.diff(times)) / period, _PHASE_WIDTHS[0])
+    widths = [width for width in _PHASE_WIDTHS if width >= least_width]
+    anomalies = [values - in_other_cycles(times, values, period, width) for width in widths]
+    closest = min(anomalies, key=lambda anomaly: np.mean(anomaly[observed] ** 2))
+    if not _period_pays(values, closest, observed):
+        return None
+
+    # The smoother makes up for a mean that is too smooth, but not for one that is noisy. So the
+    # widths are judged by what it leaves, and not by the anomalies themselves.
+    covariance = estimate_temporal_covariance(times, closest, errors)
+    squared_errors = []
+    for anomaly in anomalies:
+        residuals = anomaly - smooth_series(covariance, times, anomaly, errors).mean
+        squared_errors.append(np.where(observed, residuals**2, 0).sum(axis=1))
+    chosen = _first_as_good_as_best(np.array(squared_errors)[:, observed.any(axis=1)])
+    if anomalies[chosen] is not closest:
+        covariance = estimate_temporal_covariance(times, anomalies[chosen], errors)
+    return covariance._replace(period=period, phase_width=widths[chosen])
+
+
+def _first_as_good_as_best(losses: Array) -> int:
+    """Return the first row of (candidate, time) losses within a standard error of the best."""
+    excess = losses - losses[np.argmin(losses.sum(axis=1))]
+    standard_errors = excess.std(axis=1) / np.sqrt(losses.shape[1])
+    return int(np.argmax(excess.mean(axis=1) <= standard_errors))
+
+
 def _period_pays(values: Array, anomalies: Array, observed: Array) -> bool:
     """Say whether the departures from a periodic mean are clearly smaller than from a constant."""
     counts = np.maximum(observed.sum(axis=0), 1)
@@ -113,3 +152,22 @@ def _period_pays(values: Array, anomalies: Array, observed: Array) -> bool:
     about_constant = np.mean((values - place_means)[observed] ** 2)
     about_periodic = np.mean(anomalies[observed] ** 2)
     return bool(about_periodic < _MAX_PERIODIC_RESIDUAL * about_constant)
+
+
+def regress_along_time(times: Array, series: Array, columns: Array) -> Array:
+    """Return the slopes of a series on (time, column) values, and their variances, as (2, column).
+
+    This is generalised least squares with a constant, at the covariance Σ of the ordinary one's
+    residuals. The smoother applies Σ⁻¹: an entry of Σ⁻¹v is v's leave-one-out residual there, over
+    that residual's variance.
+    """
+    sizes = columns.std(axis=0)
+    design = np.column_stack([np.ones(len(times)), (columns - columns.mean(axis=0)) / sizes])
+    series = series - series.mean()
+    residuals = series - design @ np.linalg.lstsq(design, series)[0]
+    covariance = estimate_temporal_covariance(times, residuals[:, None], None)
+    smoothed = smooth_series(covariance, times, design)
+    weighted = (design - smoothed.mean) / smoothed.variance
+    inverse = np.linalg.pinv(weighted.T @ design)
+    slopes = inverse @ (weighted.T @ series)
+    return np.array([slopes[1:] / sizes, np.diag(inverse)[1:] / sizes**2])

@@ -20,8 +20,8 @@ import numpy as np
 from xrbk._compiling import greater, hot, kernel
 from xrbk._support import Array
 
-# For a periodic mean; all were set by judgement. The kernel over phases is half a time step wide,
-# but within these shares of a cycle.
+# For a periodic mean; all were set by judgement. In a saved model that states no width, the kernel
+# over phases is half a time step wide, but within these shares of a cycle.
 _MIN_PHASE_WIDTH = 0.015
 _MAX_PHASE_WIDTH = 0.06
 # The total weight of a place's plain mean, which takes over where no other cycle saw the phase.
@@ -40,6 +40,7 @@ class TemporalCovariance(NamedTuple):
     fast_time: float  # its correlation time
     noise: float  # the variance that belongs to one time alone
     period: float = 0.0  # if not zero, the model is of the departure from a periodic mean
+    phase_width: float = 0.0  # of the kernel that smooths that mean, as a share of the period
 
     @property
     def variance(self) -> float:
@@ -65,7 +66,7 @@ def smooth_series(
     any known error variances in the same shape, which add to the model's noise.
     """
     if memory.period:
-        periodic_mean = in_other_cycles(times, values, memory.period)
+        periodic_mean = in_other_cycles(times, values, memory.period, memory.phase_width)
         anomaly = smooth_series(memory._replace(period=0.0), times, values - periodic_mean, errors)
         return anomaly._replace(
             mean=anomaly.mean + periodic_mean, slow=anomaly.slow + periodic_mean.mean(axis=0)
@@ -89,16 +90,18 @@ def smooth_series(
     )
 
 
-def in_other_cycles(times: Array, values: Array, period: float) -> Array:
+def in_other_cycles(times: Array, values: Array, period: float, width: float) -> Array:
     """Return a periodic mean, such as a climatology, that leaves out each time's own cycle.
 
     For each time and place it is a mean of the values over half a period away, weighted by a
-    Gaussian kernel in the difference of phase. ``values`` and the result are (times, places).
+    Gaussian kernel in the difference of phase, whose standard deviation is ``width`` cycles.
+    ``values`` and the result are (times, places).
     """
     lag_in_cycles = (times[:, None] - times) / period
     phase_difference = lag_in_cycles - np.round(lag_in_cycles)
-    half_step = 0.5 * np.median(np.diff(times)) / period
-    width = np.clip(half_step, _MIN_PHASE_WIDTH, _MAX_PHASE_WIDTH)
+    if not width:
+        half_step = 0.5 * np.median(np.diff(times)) / period
+        width = np.clip(half_step, _MIN_PHASE_WIDTH, _MAX_PHASE_WIDTH)
     weights = np.exp(-((phase_difference / width) ** 2) / 2) + _ANY_PHASE_WEIGHT / len(times)
     weights *= abs(lag_in_cycles) > 0.5
     observed = np.isfinite(values)

@@ -7,6 +7,7 @@ which is made from the other times alone. The later components krige the anomaly
 
 - The *trend* is a slice's level and its slopes on the covariates. A slice with data leaves its own
   trend to the fit of its anomaly, and only a time without data takes it from the other times.
+  The slopes that a slice cannot learn by itself are in `borrowed_slopes`.
 - The *smooth field* is what the global levels can follow. It is kept at their finest knots.
 - The *detail* is the residual from the smooth field. It exists only where the places are *fixed*,
   that is, the same at all times, as pixels and stations are.

@@ -27,7 +27,7 @@ from xrbk.components.history.smooth_fields import finest_level
 from xrbk.components.history.smoother import MEAN
 from xrbk.components.history.smoother_tasks import anomalies, knot_tasks
 from xrbk.components.history.state import HistoryState
-from xrbk.components.history.temporal_model import fit_temporal_model
+from xrbk.components.history.temporal_model import fit_temporal_model, with_unexplained_variance
 from xrbk.field.batch import VALUE, X, Y
 from xrbk.field.sums import Sums
 from xrbk.field.transforms import UNBOUNDED
@@ -72,6 +72,8 @@ def fit_in_time(
 
     terms = first_fit.spec.terms
     values = keep(anomalies(state, terms, observations.source), settings.label("Anomalies"))
+    if places_are_fixed:
+        state = with_unexplained_variance(state, values)
     # The anomalies are on the transformed scale already, and the data's bounds do not apply there.
     anomaly_data = observations.with_values(values)
     anomaly_data = anomaly_data.with_terms(transform=None, covariates=terms.covariates)

@@ -6,6 +6,7 @@ The keys are part of the saved format, so some differ from the names in the code
 
 from __future__ import annotations
 
+from xrbk._support import Array
 from xrbk.basis.functions import BasisFunctions
 from xrbk.components.history.places import Places
 from xrbk.components.history.state import HistoryState, TemporalCovariances
@@ -26,6 +27,9 @@ def put_history(writer: Writer, state: HistoryState) -> None:
     writer.put("history/courses", state.series_positions)
     writer.put("history/empty", state.empty)
     writer.put("history/shift", state.shift)
+    for name, optional in (("borrowed", state.borrowed), ("unexplained", state.unexplained)):
+        if optional is not None:
+            writer.put(f"history/{name}", optional)
     if state.places:
         writer.put("history/x", state.places.x)
         writer.put("history/y", state.places.y)
@@ -53,17 +57,21 @@ def get_history(reader: Reader, basis: BasisFunctions) -> HistoryState:
         basis=basis,
         shift=reader.get("history/shift"),
         knots=knots,
+        borrowed=_optional(reader, "history/borrowed"),
+        unexplained=_optional(reader, "history/unexplained"),
         places=places,
         detail=lazy_arrays,
     )
 
 
+def _optional(reader: Reader, key: str) -> Array | None:
+    """Return an array that a model may lack."""
+    return reader.get(key) if key in reader else None
+
+
 def _as_numbers(covariances: TemporalCovariances) -> list[list[float]]:
-    """Return one series' covariances in the saved order."""
-    return [
-        [part.slow, part.slow_time, part.fast, part.fast_time, part.noise, part.period]
-        for part in (covariances.level, covariances.smooth_field, covariances.detail)
-    ]
+    """Return one series' covariances. Their fields' order is part of the saved format."""
+    return [list(part) for part in covariances]
 
 
 def _from_numbers(numbers: list[list[float]]) -> TemporalCovariances:

@@ -140,8 +140,7 @@ def constant_at_knots(
     All the variation is then left to the detail at the places.
     """
     count = knot_count(levels.basis)
-    values = np.asarray(source.arrays[VALUE], float).reshape(source.count, -1)
-    values = np.ma.masked_invalid(transforms.forward(levels.spec.terms.transform, values))
+    values = np.ma.masked_invalid(values_by_slice(levels, source))
     knots = np.zeros((source.count, 2, count + covariate_count))
     for positions in series_positions:
         series = values[positions]
@@ -149,3 +148,9 @@ def constant_at_knots(
         knots[positions, 1, :count] = _VARIANCE_OF_A_CONSTANT * (series.var() or 1)
     knots[empty] = np.nan
     return da.from_array(knots, (1, -1, -1))
+
+
+def values_by_slice(levels: Levels, source: Source) -> Array:
+    """Read the transformed values at a few places, as (position, place)."""
+    values = np.asarray(source.arrays[VALUE], float).reshape(source.count, -1)
+    return transforms.forward(levels.spec.terms.transform, values)

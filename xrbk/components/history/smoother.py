@@ -90,6 +90,7 @@ def predict_at_knots(
     # The slopes borrow the level's correlation in time, with their own variances.
     unexplained_share = smoothed_trend.variance[:, 1:] / covariances.level.variance
     of_trend[:, EXCESS_VARIANCE, 1:] = unexplained_share * slopes[has_data].var(axis=0)
+    of_trend[:, EXCESS_VARIANCE, 1:] += window[has_data, 1, knot_count:].mean(axis=0)
 
     # Then the times with data are adjusted to those. They leave their trend to the fit of their
     # anomalies, unless all the slices are one constant, as they are for few places.

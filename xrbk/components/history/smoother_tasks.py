@@ -61,19 +61,24 @@ def temporal_prediction(
     graph = Graph(tokenize(state.token, wanted, source.token))
     bind = partial(_bind_smooth_field, terms, state.shift)
     basis = graph.share(state.basis)
+    by_slice = zip(state.borrowed_trends(wanted), knot_tasks(state, wanted, graph), strict=True)
     makers = [
-        [graph.add("xrbk-maker", bind, basis, at_knots)]
-        for at_knots in knot_tasks(state, wanted, graph)
+        [graph.add("xrbk-maker", partial(bind, borrowed), basis, at_knots)]
+        for borrowed, at_knots in by_slice
     ]
     smooth_field = source.map(graph, makers, (ROW_COUNT + 1,), "float64")
     mean, excess, pattern, new_site_variance, trend = smooth_field
     detail = _detail_at(state, wanted, source)
+    detail_excess = detail[EXCESS_VARIANCE] + detail[IS_NEW_SITE] * new_site_variance
+    if state.unexplained is not None:
+        unexplained = state.unexplained[wanted.series] * ~state.has_data(wanted)
+        detail_excess += unexplained.reshape(*source.slices, *[1] * len(source.chunks))
     return {
         TEMPORAL_MEAN: mean + detail[MEAN],
         TEMPORAL_TREND: trend,
         TEMPORAL_PATTERN: pattern + detail[PERSISTENT_PATTERN],
         SMOOTH_EXCESS: excess,
-        DETAIL_EXCESS: detail[EXCESS_VARIANCE] + detail[IS_NEW_SITE] * new_site_variance,
+        DETAIL_EXCESS: detail_excess,
     }
 
 
@@ -154,22 +159,31 @@ def knot_tasks(state: HistoryState, wanted: SeriesTimes, graph: Graph) -> list[T
     return [tasks[index] for index in range(len(tasks))]
 
 
-def _bind_smooth_field(terms: Terms, shift: Array, basis: BasisFunctions, rows: Array) -> Maker:
+def _bind_smooth_field(
+    terms: Terms, shift: Array, borrowed: Array, basis: BasisFunctions, rows: Array
+) -> Maker:
     """Return `_smooth_field_at` as a function of a batch alone."""
-    return partial(_smooth_field_at, terms, shift, basis, rows)
+    return partial(_smooth_field_at, terms, shift, borrowed, basis, rows)
 
 
 def _smooth_field_at(
-    terms: Terms, shift: Array, basis: BasisFunctions, rows: Array, batch: Batch
+    terms: Terms, shift: Array, borrowed: Array, basis: BasisFunctions, rows: Array, batch: Batch
 ) -> Array:
-    """Return one slice's rows of `predict_at_knots` at a batch's places, and then its trend."""
+    """Return one slice's rows of `predict_at_knots` at a batch's places, and then its trend.
+
+    ``borrowed`` is the slice's entry of `HistoryState.borrowed`.
+    """
     count = knot_count(basis)
+    rows = rows.copy()
+    rows[MEAN, count:] += borrowed[0]
     trend = np.zeros(rows.shape[1])
     trend[count:] = rows[MEAN, count:]
     # A slope's variance counts with the square of its covariate. So each slope's standard error is
     # evaluated as a field of its own, and squared afterwards.
     slope_errors = np.zeros((len(shift), rows.shape[1]))
     slope_errors[:, count + 1 :] = np.diag(np.sqrt(rows[EXCESS_VARIANCE, count + 1 :]))
+    if borrowed.any():
+        slope_errors = np.vstack([slope_errors, np.pad(borrowed[1], (count, 0))])
     fields = np.vstack([rows, trend, slope_errors])
     fields[EXCESS_VARIANCE, count:] = 0
 

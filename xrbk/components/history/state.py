@@ -58,8 +58,14 @@ class HistoryState:
     basis: BasisFunctions  # of the smooth fields
     shift: Array  # the covariates' values about which their slopes are taken
     # (position, 2, knot + covariate). The first row is the smooth field at the finest knots, and
-    # then the slopes. The second is that field's error variance, and then zeros.
+    # then the slopes. The second is that field's error variance, and then that of any
+    # slope which all the times share.
     knots: da.Array
+    # (position, 2, 1 + covariate): the trend that a slice takes from the other times, for contrasts
+    # that its own observations lack, and one standard error of it. None if no slice needs any.
+    borrowed: Array | None = None
+    # For each series, a variance that a time without data has beyond the smoother's.
+    unexplained: Array | None = None
     places: Places | None = None  # if they are fixed
     # With fixed places, it has these arrays, whose names are also those in a saved model:
     #   "residuals"  (position, *places)    from the smooth field, and NaN in the gaps
@@ -73,7 +79,9 @@ class HistoryState:
         """A name for the state, from which dask's keys are made."""
         names = [array.name for array in (self.knots, *self.detail.values())]
         slices = (self.times, self.series_positions, self.selected, self.empty)
-        return tokenize(names, slices, repr(self.covariances), self.basis.token, self.shift)
+        additions = (self.borrowed, self.unexplained)
+        covariances = repr(self.covariances)
+        return tokenize(names, slices, covariances, self.basis.token, self.shift, additions)
 
     def selected_slices(self) -> SeriesTimes:
         """Return the series and the time of each slice that the fit has now."""
@@ -90,3 +98,10 @@ class HistoryState:
         time_index = self.time_indices(slices.time)
         position = self.series_positions[slices.series, time_index]
         return (self.times[time_index] == slices.time) & ~self.empty[position]
+
+    def borrowed_trends(self, slices: SeriesTimes) -> Array:
+        """Return these slices' rows of ``borrowed``, which are zero at a time without data."""
+        if self.borrowed is None:
+            return np.zeros((len(slices.time), 2, 1 + len(self.shift)))
+        positions = self.series_positions[slices.series, self.time_indices(slices.time)]
+        return self.borrowed[positions] * self.has_data(slices)[:, None, None]
