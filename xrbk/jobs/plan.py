@@ -19,6 +19,7 @@ from typing import Literal
 
 from xrbk._support import logger, warn
 from xrbk.chain.fit import Fit, Fitter, Purpose
+from xrbk.chain.idle_covariates import warn_of_constant_covariates, warn_of_unseen_classes
 from xrbk.chain.observations import Observations
 from xrbk.chain.route import FROM_PARAMS, Route, Step, route_text
 from xrbk.chain.settings import Settings
@@ -83,7 +84,7 @@ def plan(
         _require_pyramid(demand, observations, settings)
         chosen = Plan((Step(Grid.name, demand),))
     elif settings.footprint:
-        chosen = _plan_for_cells(observations, settings)
+        chosen = _plan_for_cells(observations, settings, job)
     elif job == "krige" and _are_dense_points(observations, settings, target):
         chosen = Plan((Step(Grid.name, "the points are dense on the target's even grid"),))
     elif job in ("fit", "krige"):
@@ -91,7 +92,16 @@ def plan(
     else:
         chosen = _plan_for_gaps(observations, settings, job)
     logger.info("The plan is %s.", route_text(chosen.route))
+    _warn_of_idle_covariates(chosen, observations)
     return chosen
+
+
+def _warn_of_idle_covariates(chosen: Plan, observations: Observations) -> None:
+    """Warn of what a route cannot learn of the covariates. A basis refuses a constant one."""
+    if chosen.has(GlobalLevels.name):
+        warn_of_unseen_classes(observations)
+    elif chosen.has(Grid.name) and not observations.spec.time:
+        warn_of_constant_covariates(observations)
 
 
 def _demand_for_grid(settings: Settings, job: Job) -> str | None:
@@ -160,11 +170,14 @@ def _plan_for_gaps(observations: Observations, settings: Settings, job: Job) -> 
     )
 
 
-def _plan_for_cells(observations: Observations, settings: Settings) -> Plan:
+def _plan_for_cells(observations: Observations, settings: Settings, job: Job) -> Plan:
     """Refine the cells' means, or else fit the global levels with rows averaged over the cells."""
     # Here domain= only brings fine covariates.
     obstacles = _beyond_the_pyramid(observations, replace(settings, domain=None))
     if not obstacles:
+        # A model passes it on to its basis, but krige makes none and has the target's covariates.
+        if job == "krige" and settings.domain is not None:
+            warn("domain= has no effect on a map of refined cells. Leave it out.")
         return Plan((Step(Cells.name, "footprint='cell' was given"),))
     if settings.time or settings.robust:
         raise ValueError(
@@ -244,6 +257,13 @@ def carry_out(
 ) -> Fit:
     """Fit the components of a plan."""
     fit = chosen.recorded_in(_fitter_of(chosen)(observations, settings, purpose))
+    if chosen.has(Cells.name):  # whose fit has refused a covariate that is the same in all slices
+        warn_of_constant_covariates(observations)
+    if settings.detail and not Plan(fit.route).has(Tiles.name):
+        warn(
+            f"detail={settings.detail!r} has no effect, since no tiles could be fitted: the data "
+            "are too few at that spacing, or show nothing finer than the basis. Leave it out."
+        )
     return fit if purpose.gaps_only else replace(fit, places=observations.places_if_few())
 
 
@@ -276,9 +296,11 @@ def reduce_statistics(
         _require_pyramid(demand, observations, settings)
         if settings.time:
             raise ValueError("A grid model with time= needs the pixels, and not sums. Use fit.")
+        warn_of_constant_covariates(observations)
         return reduce_to_grid(observations, settings, fine_variance)
     if settings.detail or settings.solver:
         raise TypeError("Tiles need the data, so reduce takes only detail='pyramid'. Use fit.")
+    warn_of_unseen_classes(observations)
     return reduce_data(observations, settings, fine_variance)
 
 

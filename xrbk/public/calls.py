@@ -15,9 +15,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
-from xrbk._support import positive
+from xrbk._support import positive, warn
 from xrbk.chain.fit import Purpose
-from xrbk.chain.observations import read
+from xrbk.chain.observations import Observations, read
 from xrbk.components.grid.lattice import origins_of_barrier
 from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
@@ -327,8 +327,18 @@ def cross_validate(
     settings = settings_of(options, progress, fills=True)
     data = with_covariates_of(settings.domain, data, var, settings)
     observations = read(data, var, settings, folds)
-    fold_rule = Folds.of(observations, folds, block, seed)
+    fold_rule = _fold_rule(observations, folds, block, seed)
     return validate.cross_validate(observations, settings, fold_rule, refit)
+
+
+def _fold_rule(
+    observations: Observations, folds: int | str, block: float | None, seed: int
+) -> Folds:
+    """Return the rule that assigns the folds, and warn of a seed that has nothing to draw."""
+    rule = Folds.of(observations, folds, block, seed)
+    if seed and rule.variable is not None:
+        warn(f"seed= has no effect, since {folds!r} holds the folds. Leave it out.")
+    return rule
 
 
 def select(
@@ -381,7 +391,7 @@ def select(
     )
     if any(other.spec != observations.spec for other in others):
         raise ValueError("The candidates mix the plane and the sphere. Compare one kind at a time.")
-    fold_rule = Folds.of(observations, folds, block, seed)
+    fold_rule = _fold_rule(observations, folds, block, seed)
     scores, best = selecting.select(observations, settings, candidates, by, target, fold_rule)
     return Selection(scores, Model(best))
 

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypedDict
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from xrbk._support import Attrs, Labelled, one_of
+from xrbk._support import Attrs, Labelled, one_of, warn
 from xrbk.basis.regions import Pair
 from xrbk.chain.settings import Settings
 from xrbk.field.splines import Spline
@@ -137,4 +137,6 @@ def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings
         fields["params"] = None if fields["grid_params"] else covariance_of(params)
         if params.basis is not None:
             fields["params_basis"] = functions_of(params.basis, NO_BASIS)
+        if fields["params"] and fields.get("max_iterations") is not None:
+            warn("max_iterations= has no effect, since params= skips estimation. Leave it out.")
     return Settings(**fields, progress=progress)
