@@ -8,6 +8,10 @@ known variance n², which is no part of the standard error s:
 with the contrast c and the terms x of `errors`. The coefficients b maximise that likelihood, with a
 ridge towards their usual values. Then the intercept is moved so that 95% intervals cover 95%.
 
+Constant parts, such as lakes or dry land, have errors of nearly zero. Their logs would decide the
+fit, and their coverage would hide that of the rest. So a small share of the typical error at its
+distance is added to each e in quadrature, and points whose s is as small hardly count as covered.
+
 Arrays have the shape (point,), and the weights add to one. The constants here were set by
 judgement, on the tuning windows of benchmarks/points.py.
 """
@@ -31,6 +35,8 @@ _MIN_TERM_VARIANCE = 0.05  # is added to each term's, so that a constant term is
 _COVERAGE = 0.95
 _FACTORS = np.geomspace(0.7, 1.6, 40)  # on s, among which the intercept's move is chosen
 _DEEPEST_QUANTILE = 0.995  # of the tested distances, up to which the regression is trusted
+_FLAT_SHARE = 0.02  # of the typical error; the slopes among the predictors have a like floor
+_TELLING_SHARE = 0.05  # of the typical error: an s of this size counts for half in the coverage
 _TINY = 1e-12
 
 
@@ -49,13 +55,15 @@ def fit_error_model_in_noise(
     usual_log_sizes = predictors[:, CONTRAST] + design @ USUAL
     # Half the weight is spread evenly, or points at rare distances would have no say in the fit.
     spread_weights = (weights + 1 / len(weights)) / 2
+    typical = _typical_errors(errors, predictors[:, LOG_DISTANCE])
+    floored = np.hypot(errors, _FLAT_SHARE * typical)
     coefficients = USUAL + _most_likely_changes(
-        errors, noise_variances, usual_log_sizes, design, spread_weights, independent_count
+        floored, noise_variances, usual_log_sizes, design, spread_weights, independent_count
     )
     sizes = np.exp(predictors[:, CONTRAST] + design @ coefficients)
 
     # A point whose error is mostly noise says little of whether s is right.
-    telling = weights * sizes**2 / (sizes**2 + noise_variances)
+    telling = weights * sizes**2 / (sizes**2 + noise_variances + (_TELLING_SHARE * typical) ** 2)
     coverages = [
         np.average(
             errors**2 <= Z_95**2 * ((factor * sizes) ** 2 + noise_variances), weights=telling
@@ -67,6 +75,16 @@ def fit_error_model_in_noise(
     deepest = float(np.quantile(predictors[:, LOG_DISTANCE], _DEEPEST_QUANTILE))
     growth = growth_with_distance(coefficients, predictors)
     return ErrorModel(coefficients, deepest, growth), factor * sizes
+
+
+def _typical_errors(errors: Array, log_distance: Array) -> Array:
+    """Return the root mean square of the errors at about each one's distance from data."""
+    octaves = np.rint((log_distance - log_distance.min()) / math.log(2)).astype(int)
+    counts = np.bincount(octaves)
+    is_met = counts > 0
+    mean_squares = np.bincount(octaves, errors**2)[is_met] / counts[is_met]
+    knots = np.bincount(octaves, log_distance)[is_met] / counts[is_met]
+    return np.sqrt(np.interp(log_distance, knots, np.maximum.accumulate(mean_squares)))
 
 
 def _most_likely_changes(
