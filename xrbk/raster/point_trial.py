@@ -1,7 +1,9 @@
 """A trial of points is one window, in which some cells are hidden. See `point_rehearsal`.
 
 Single cells, small squares, and copies of the real wide gaps are hidden, so that the hidden points
-lie at all the distances from data that the nodes do. A hidden cell is scored from its sums.
+lie at all the distances from data that the nodes do. A gap that is *open* to the window's edge is
+extrapolated, and a moved copy of it would not be. So every second trial widens such gaps instead.
+A hidden cell is scored from its sums.
 
 The constants here were set by judgement, on the tuning windows of benchmarks/points.py.
 """
@@ -27,6 +29,9 @@ from xrbk.raster.rehearsal import (
 _SINGLE_SHARE = 0.06  # of the cells, are hidden one by one
 _SQUARE_SHARE = 0.1  # are hidden in squares as wide as the points' own gaps
 _LEAST_WIDE_SHARE = 0.02  # of the nodes must lie in wide gaps, for those to be copied
+_LEAST_OPEN_SHARE = 0.4  # of the wide gaps must be open, for those to be widened
+_MOST_RIM_SHARE = 0.3  # of the cells, are hidden by widening the open gaps
+_RIM_SHRINKS_BY = 0.75
 _SAMPLE_SIZE = 12_000  # hidden cells that are scored, in each window
 _CLEARANCE_IN_DEPTHS = 2  # how far a hidden cell must lie from its window's cut sides
 
@@ -88,11 +93,27 @@ class PointTrial:
 
         depths = (self.whole.distance > self.block) & self.is_field
         wide_gaps = distances(depths) <= self.block
-        if wide_gaps.mean() > _LEAST_WIDE_SHARE:
+        open_gaps = _open_gaps(wide_gaps) & self.is_field
+        least_open = max(_LEAST_WIDE_SHARE, _LEAST_OPEN_SHARE * wide_gaps.mean())
+        if self.seed % 2 and open_gaps.mean() > least_open:
+            hidden |= self._on_rim_of(open_gaps)
+        elif wide_gaps.mean() > _LEAST_WIDE_SHARE:
             hidden |= stand_in_gaps(wide_gaps, ~wide_gaps & self.is_field, rng, self.seed)[
                 rows, columns
             ]
         return np.zeros_like(hidden) if hidden.all() else hidden
+
+    def _on_rim_of(self, gaps: Array) -> Array:
+        """Return whether each occupied cell is lost if these gaps become up to twice as deep."""
+        depth = np.where(gaps, self.whole.distance, 0)
+        width = min(float(depth.max()), max(self.sums.shape))
+        while width >= 1:
+            # Only what is deeper than the rim is wide gets one, so that narrow inlets stay narrow.
+            on_rim = distances(depth >= width, self.widths)[self.sums.cells] < 2 * width
+            if on_rim.mean() <= _MOST_RIM_SHARE:
+                return on_rim
+            width *= _RIM_SHRINKS_BY
+        return np.zeros(len(self.sums), bool)
 
     @cached
     def _scorable(self) -> tuple[Array, Array]:
@@ -150,3 +171,10 @@ class PointTrial:
     def point_weights(self) -> Array:
         """Return the mean weight of each scored cell's points."""
         return (self.factors * self.sums.means.weight / self.sums.counts)[self.scored]
+
+
+def _open_gaps(gaps: Array) -> Array:
+    """Return the mask of the gaps that touch the edge of an image."""
+    labels, _ = ndimage.label(gaps)
+    on_edge = np.hstack([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+    return gaps & np.isin(labels, np.unique(on_edge))

@@ -26,7 +26,7 @@ from xrbk.blocks.graph import Graph
 from xrbk.components.grid.buckets import Box
 from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.point_survey import PointSurvey
-from xrbk.components.grid.point_windows import Place, far_error, lakes, solve_nodes
+from xrbk.components.grid.point_windows import Place, lakes, solve_nodes
 from xrbk.components.grid.statistics import GridReduction
 from xrbk.raster.cell_sums import CellSums
 from xrbk.raster.point_rehearsal import PointVerdict
@@ -188,7 +188,7 @@ def _solve_cap(
     elif cap.is_wide:
         # The data are too far away to say more of the pole than their mean does.
         planes[0] = 0
-        planes[1] = far_error(survey)
+        planes[1] = survey.size.far_error
     return SolvedCap(cap, planes)
 
 

@@ -16,11 +16,15 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
+from xrbk.components.grid.buckets import Box
+from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.statistics import GridReduction
 from xrbk.components.grid.survey import GAP_BLOCK, Scaling, regress_on_covariates
 from xrbk.field.terms import Noise
 from xrbk.raster.cell_sums import CellSums, Standardising
-from xrbk.raster.floors import distances
+from xrbk.raster.floors import distances, spread_distances
+from xrbk.raster.point_fill import distances_beside
+from xrbk.raster.point_limits import PointsSize
 
 # All of these were set by judgement.
 _SAMPLE_SIZE = 30_000  # cells of a slice, roughly
@@ -30,20 +34,23 @@ _DEPTH_BLOCK = 8  # the depth of the gaps is measured between blocks so many cel
 _DEPTH_QUANTILE = 0.95
 _LEAST_SCALE = 1e-4  # as a share of the values' range
 _LEAST_FINE_SHARE = 0.05  # of the scatter between precise neighbours, that is taken as σδ²
+_LOG_DISTANCE_STEP = 0.1
+_DISTANCE_COUNT = 90  # of those steps, which reach across any window
 
 
 class PointSurvey(NamedTuple):
     """This is what the survey found in one slice."""
 
     scaling: Scaling
-    spread: float  # the standard deviation of the values less the covariates' effect
-    limits: tuple[float, float]  # within which those, less the level, surely lie
+    size: PointsSize  # of the standardised values
+    limits: tuple[float, float]  # of the values less the level and the covariates' effect
     fine_variance: float  # σδ² for weighing cells, if the errors differ between the points
     mean_weight: float  # of a point, after that
     stated_variance: float  # the mean of error², weighted as the points are
     block: int  # the side, in cells, of a square that holds a few occupied ones
     depth: float  # in cells: few nodes near the data lie further than this from any
     occupied: Array  # the number of occupied cells in each block of `GAP_BLOCK` a side
+    by_distance: Array  # the number of nodes at each step of the log distance to data, from zero
 
     @property
     def standardising(self) -> Standardising:
@@ -51,6 +58,12 @@ class PointSurvey(NamedTuple):
         return Standardising(
             np.append(1, -self.scaling.coefficients) / scale, self.scaling.level / scale
         )
+
+    def count_beyond(self, log_distance: float) -> float:
+        """Return about how many nodes lie further than this from the data."""
+        upper_edges = _LOG_DISTANCE_STEP * (np.arange(_DISTANCE_COUNT) + 0.5)
+        shares_beyond = np.clip((upper_edges - log_distance) / _LOG_DISTANCE_STEP, 0, 1)
+        return float(self.by_distance @ shares_beyond)
 
     def without_counts(self) -> PointSurvey:
         """Return the survey without its one large array, which no task needs."""
@@ -85,6 +98,7 @@ class _WindowSurvey(NamedTuple):
     occupied: Array
     depth: float
     extremes: Array  # (2, layer): the least and the greatest of the cells' means
+    by_distance: Array
 
 
 def survey_points(reduction: GridReduction, label: str | None) -> list[PointSurvey]:
@@ -94,16 +108,35 @@ def survey_points(reduction: GridReduction, label: str | None) -> list[PointSurv
     finish = partial(_finish, reduction.spec.terms.noise, reduction.fine_is_free, len(column_spans))
     tasks = []
     for position, count in enumerate(reduction.counts.used):
-        survey = partial(_survey_window, _SAMPLE_SIZE / max(count, 1))
-        windows = [
-            reduction.task(graph, "xrbk-survey", position, (rows.core, columns.core), survey)
-            for rows, columns in itertools.product(row_spans, column_spans)
-        ]
+        windows = []
+        for rows, columns in itertools.product(row_spans, column_spans):
+            box = (rows.core, columns.core)
+            widths = reduction.nodes.widths[rows.core.start : rows.core.stop + 1]
+            mapped = _without_margins(reduction.nodes, box)
+            survey = partial(_survey_window, _SAMPLE_SIZE / max(count, 1), widths, mapped)
+            windows.append(reduction.task(graph, "xrbk-survey", position, box, survey))
         tasks.append(graph.add("xrbk-surveyed", finish, *windows))
     return graph.run(tasks, label)
 
 
-def _survey_window(sampled_share: float, sums: CellSums, barrier: Array | None) -> _WindowSurvey:
+def _without_margins(nodes: Nodes, box: Box) -> tuple[slice, ...]:
+    """Return the part of a box's nodes that is its own, and lies in no margin of the lattice."""
+    before, after, beside = nodes.margins
+    rows, columns = nodes.shape
+    limits = ((before, rows - after), (beside, columns - beside))
+    return tuple(
+        slice(*np.clip(np.subtract(ends, axis.start), 0, len(axis)).tolist())
+        for ends, axis in zip(limits, box, strict=True)
+    )
+
+
+def _survey_window(
+    sampled_share: float,
+    widths: Array,
+    mapped: tuple[slice, ...],
+    sums: CellSums,
+    barrier: Array | None,
+) -> _WindowSurvey:
     """Survey one window. The sample has a cell for so large a share of its points."""
     rows, columns = sums.cells
     means = sums.means
@@ -126,7 +159,15 @@ def _survey_window(sampled_share: float, sums: CellSums, barrier: Array | None) 
         distance = _DEPTH_BLOCK * distances(_counts_in_blocks(sums, _DEPTH_BLOCK) > 0)
         depth = float(np.quantile(distance, _DEPTH_QUANTILE))
     extremes = np.array([means.layers.min(1, initial=np.inf), means.layers.max(1, initial=-np.inf)])
-    return _WindowSurvey(sample, _counts_in_blocks(sums, GAP_BLOCK), depth, extremes)
+    to_data = spread_distances(distances_beside(sums, widths), widths)[mapped]
+    by_distance = _counts_by_distance(to_data if barrier is None else to_data[~barrier[mapped]])
+    return _WindowSurvey(sample, _counts_in_blocks(sums, GAP_BLOCK), depth, extremes, by_distance)
+
+
+def _counts_by_distance(distance: Array) -> Array:
+    """Count the nodes at each step of the log distance. The last step has all that lie further."""
+    steps = np.rint(np.log(np.maximum(distance, 1)) / _LOG_DISTANCE_STEP).astype(np.intp)
+    return np.bincount(np.minimum(steps, _DISTANCE_COUNT - 1).ravel(), minlength=_DISTANCE_COUNT)
 
 
 def _spread_bits(numbers: Array) -> Array:
@@ -150,11 +191,13 @@ def _finish(
     """Return a slice's survey from its windows', which come row by row."""
     starts = range(0, len(windows), windows_across)
     occupied = np.block([[w.occupied for w in windows[at : at + windows_across]] for at in starts])
+    by_distance = np.sum([window.by_distance for window in windows], axis=0)
     parts = zip(*(window.sample for window in windows), strict=True)
     sample = _Sample(*(np.concatenate(arrays, axis=-1) for arrays in parts))
     if not len(sample.counts):
         scaling = Scaling(math.nan, np.zeros(sample.layers.shape[1] - 1), 0.0)
-        return PointSurvey(scaling, 0.0, (0.0, 0.0), 0.0, 1.0, 0.0, 2, 0.0, occupied)
+        size = PointsSize(0.0, 0, 1.0)
+        return PointSurvey(scaling, size, (0.0, 0.0), 0.0, 1.0, 0.0, 2, 0.0, occupied, by_distance)
 
     # Only the more precise pairs are used, so that noisy points need no weighing yet.
     pair_weights = sample.weights[:2].min(axis=0)
@@ -179,9 +222,10 @@ def _finish(
     scale = _scale(math.sqrt(2 * scatter) / spacing, *extremes[:, 0])
     low, high = np.sort(extremes * residual_weights, axis=0).sum(axis=1) - level
     stated = stated_variances(noise, sample.counts, sample.weights[0])
+    spread = math.sqrt(np.average((residuals - level) ** 2, weights=weights))
     return PointSurvey(
         scaling=Scaling(float(level if scale else np.median(residuals)), coefficients, scale),
-        spread=math.sqrt(np.average((residuals - level) ** 2, weights=weights)),
+        size=PointsSize(spread / scale if scale else 0.0, int(occupied.sum()), spacing),
         limits=(float(low), float(high)),
         fine_variance=float(fine_variance),
         mean_weight=float(weights.sum() / sample.counts.sum()),
@@ -189,6 +233,7 @@ def _finish(
         block=round(_BLOCK_IN_SPACINGS * spacing),
         depth=float(np.nanmedian([window.depth for window in windows])),
         occupied=occupied,
+        by_distance=by_distance,
     )
 
 

@@ -1,6 +1,6 @@
 """This module solves for the standardised field z and its standard error at one window's nodes.
 
-`raster.point_fill` has the method. Here its results are held to the size of the slice's data.
+`raster.point_fill` has the method, and `raster.point_limits` holds its errors to the data's size.
 """
 
 from __future__ import annotations
@@ -20,9 +20,8 @@ from xrbk.raster.links import Links, interpolated, node_shape_above
 from xrbk.raster.point_fill import PointPrior, PointWindow, distances_beside
 from xrbk.raster.point_rehearsal import PointVerdict
 
-# These were set by judgement.
+# This was set by judgement.
 _MOST_OVERSHOOT = 0.25  # by which the map may leave the data's range, as a share of that
-_MOST_ERROR = 1.5  # far from all data, in the data's own standard deviations
 
 
 class Place(NamedTuple):
@@ -61,39 +60,20 @@ def solve_nodes(
         surroundings = window.surroundings(slopes, crown)
         independent = (1 - verdict.shared_share) * survey.stated_variance / survey.scaling.scale**2
         error = verdict.errors.standard_error(surroundings, independent)
-        if not verdict.count:
-            error = np.maximum(error, _least_unrehearsed_error(survey, surroundings.log_distance))
-        limit = np.float32(far_error(survey))
-        planes[1] = error / np.sqrt(np.sqrt(1 + np.minimum(error / limit, 1e6) ** 4))
+        deepest = verdict.errors.regression.deepest if verdict.count else None
+        planes[1] = survey.size.held(error, planes[0], surroundings.log_distance, deepest)
         planes[2] = np.exp(surroundings.log_distance)
         if barrier is not None:
             # Nothing fixes the solution in a lake, so it gets the data's mean and the most error.
             is_pulled = stencil[1, 1] > 0  # `pull_towards` has added the crown's weights
             in_lake = lakes(barrier, window.has_data | (is_pulled & _on_cut_edges(barrier, place)))
             planes[0, in_lake] = 0
-            planes[1, in_lake] = limit
+            planes[1, in_lake] = survey.size.far_error
+    elif survey.size.deviation:
+        planes[1] = survey.size.error_of_constant(np.log(np.maximum(window.distance, 1)))
     if barrier is not None:
         planes[:2, barrier] = np.nan
     return planes
-
-
-def far_error(survey: PointSurvey) -> float:
-    """Return the standard error of z far from all data."""
-    if not survey.scaling.scale:
-        return 0.0
-    return _MOST_ERROR * survey.spread / survey.scaling.scale + 1e-6
-
-
-def _least_unrehearsed_error(survey: PointSurvey, log_distance: Array) -> Array:
-    """Return a floor for errors of z that no rehearsal has tested.
-
-    Its square rises with the distance as a random walk's does, and levels off at twice the data's
-    variance, which is the mean square difference of two unrelated values. It is half way there at a
-    few of the points' spacings.
-    """
-    distance = np.exp(log_distance)
-    spread = survey.spread / survey.scaling.scale
-    return spread * np.sqrt(2 * distance / (distance + survey.block))
 
 
 def _on_cut_edges(image: Array, place: Place) -> Array:

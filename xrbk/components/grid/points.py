@@ -71,10 +71,11 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
         [[s.scaling.level, s.scaling.scale, *s.scaling.coefficients] for s in surveys]
     )
     scalings[~is_fitted, 0] = np.nan
-    planes = _planes(reduction, surveys, parameters)
     stated = np.array([survey.stated_variance for survey in surveys])
     # Values that do not vary have no independent noise, so all of a stated error is shared.
     shared_shares = np.where(scalings[:, 1] > 0, parameters.points.shared_share, 1.0)
+    surveys, scalings[:, 1] = _with_borrowed_sizes(surveys)
+    planes = _planes(reduction, surveys, parameters)
     return Grid(
         reduction.nodes,
         planes[:2],
@@ -85,6 +86,17 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
         barrier=reduction.barrier,
         reduction=reduction,
     )
+
+
+def _with_borrowed_sizes(surveys: Sequence[PointSurvey]) -> tuple[list[PointSurvey], list[float]]:
+    """Lend the least varying slice's size to those that do not vary, and return all the scales."""
+    varying = [survey for survey in surveys if survey.scaling.scale]
+    lender = min(varying or surveys, key=lambda s: s.scaling.scale * s.size.deviation)
+    sized = []
+    for survey in surveys:
+        borrowed = survey.size._replace(deviation=lender.size.deviation)
+        sized.append(survey if survey.scaling.scale else survey._replace(size=borrowed))
+    return sized, [survey.scaling.scale or lender.scaling.scale for survey in surveys]
 
 
 def _planes(
