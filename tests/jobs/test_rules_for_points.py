@@ -8,13 +8,17 @@ from scipy.spatial import cKDTree
 import xrbk  # noqa: F401
 from xrbk.components.grid import scene
 
-ROUTES = {"points": "pyramid", "tiles": "tiles", "basis": False}
+ROUTES = {
+    "pyramid": {"detail": "pyramid"},
+    "tiles": {"detail": "tiles", "max_rank": 100},
+    "global levels": {"detail": False, "max_rank": 150},
+}
 # The grid's rows and columns, the box that holds the points, and what is done to the field.
 LAYOUTS = {
     "edge gap": ((50, 130), (49, 35), lambda field, x: field),
     "floor": ((50, 130), (49, 35), lambda field, x: np.maximum(field - np.median(field), 0) ** 2),
-    "constant part": ((50, 130), (49, 35), lambda field, x: np.where(x < 20, field, 0)),
-    "thin": ((3, 400), (2, 120), lambda field, x: field),
+    "constant part": ((50, 130), (49, 35), lambda field, x: field * np.clip(3 - x / 8, 0, 1)),
+    "thin": ((3, 300), (2, 100), lambda field, x: field),
 }
 
 
@@ -35,15 +39,17 @@ def plane(rows, columns):
     return xr.Dataset(coords={"y": np.arange(float(rows)), "x": np.arange(float(columns))})
 
 
+@pytest.mark.filterwarnings("ignore:The basis stopped at rank", "ignore:No spatial structure")
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_errors_are_of_the_datas_size_and_grow_with_distance(layout, route):
     shape, box, change = LAYOUTS[layout]
     rng = np.random.default_rng(list(LAYOUTS).index(layout))
-    y, x = rng.uniform(0, box, (500, 2)).T
+    y, x = rng.uniform(0, box, (1500, 2)).T
     values = change(waves(rng, x, y), x)
     options = {"transform": "sqrt"} if layout == "floor" else {}
-    out = table(values, x, y).rbk.krige("t", plane(*shape), detail=ROUTES[route], **options)
+    out = table(values, x, y).rbk.krige("t", plane(*shape), **ROUTES[route], **options)
+    assert f"{route}:" in out.attrs["xrbk_route"]
     se = out.t_se.values.ravel()
     assert ((se > 0) & (se <= np.ptp(values))).all()
 
@@ -51,8 +57,9 @@ def test_errors_are_of_the_datas_size_and_grow_with_distance(layout, route):
     distance, _ = cKDTree(np.column_stack([y, x])).query(nodes)
     octaves = np.log2(np.maximum(distance, 2)).astype(int)
     by_octave = np.array([np.median(se[octaves == at]) for at in np.unique(octaves)[1:]])
-    assert (by_octave >= 0.85 * np.maximum.accumulate(by_octave)).all()
-    assert by_octave[-1] > 0.7 * values.std()
+    # Under a transform the error also follows the mean, which falls away from a wet edge.
+    assert (by_octave >= (0.7 if options else 0.9) * np.maximum.accumulate(by_octave)).all()
+    assert by_octave[-1] > (0.4 if options else 0.9) * values.std()
 
 
 def test_the_share_beyond_the_rehearsal_follows_the_data():

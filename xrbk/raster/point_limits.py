@@ -1,7 +1,7 @@
 """This module holds the standard errors of points to rules that need no rehearsal.
 
-Far from all data the error is F, which is 1.5 times their standard deviation, or more if they
-are few.
+Far from all data the error is F, which is 1.1 to 1.5 times their standard deviation, or more if
+they are few.
 
 1. Beyond the largest distance D that was rehearsed, an error s grows to F, as a power of the
    distance d. It gets there at R, the width of the data, which say nothing of places further off:
@@ -32,6 +32,8 @@ from xrbk.field.scoring import Z_95
 
 # Two unrelated values differ by √2 deviations, and the data that are seen vary less than all do.
 _FAR_DEVIATIONS = 1.5
+# Under a transform the error also raises the mean, which far from the data should be their own.
+_FAR_DEVIATIONS_IF_TRANSFORMED = 1.1
 _MOST_FOR_FEW = 2.0  # the factor on F for few points, so that it stays of the data's size
 _LEAST_REACH = 4.0  # R / D, so that the error never leaps
 _LEAST_ERROR = 1e-6
@@ -44,6 +46,7 @@ class PointsSize(NamedTuple):
     deviation: float  # their standard deviation
     cell_count: int  # of the occupied cells
     spacing: float  # between those
+    is_transformed: bool = False
 
     @property
     def far_error(self) -> float:
@@ -52,7 +55,8 @@ class PointsSize(NamedTuple):
             return 0.0
         freedom = max(self.cell_count - 1, 1)
         for_few = math.sqrt(1 + 1 / freedom) * stdtrit(freedom, 0.975) / Z_95
-        return float(_FAR_DEVIATIONS * min(for_few, _MOST_FOR_FEW) * self.deviation + _LEAST_ERROR)
+        deviations = _FAR_DEVIATIONS_IF_TRANSFORMED if self.is_transformed else _FAR_DEVIATIONS
+        return float(deviations * min(for_few, _MOST_FOR_FEW) * self.deviation + _LEAST_ERROR)
 
     @property
     def width(self) -> float:

@@ -51,6 +51,8 @@ _MOST = Smoothing(1e6, 30.0)
 _SEARCH_CYCLES = 2
 
 _NEAREST_QUANTILE = 0.05  # of the hidden cells' distances, which is taken as d₀
+_LEAST_PLACES = 12  # separate places at a distance from data, for it to count as tested
+_DEPTH_STEP = 0.2  # of the log distance, in the search for that
 _SIMULATED_NODES = 20_000  # that are sampled in each trial
 _SHARED_BELOW = 0.75  # an error is partly shared if the nugget is under this share of its square
 
@@ -194,6 +196,8 @@ def rehearse_points(
     regression, sizes = fit_error_model_in_noise(
         errors, (1 + gain) * noise_variances, predictors, hidden.weights, hidden.independent_count
     )
+    deepest = max(_deepest_tested(trials, regression.deepest), log_spacing)
+    regression = regression._replace(deepest=float(deepest))
     uncorrected = PointErrors(regression, math.exp(log_spacing), gain)
     factors = _near_factors(
         solved, simulations, uncorrected, sizes, fine_variance / smooth_variance
@@ -214,6 +218,23 @@ def rehearse_points(
     return verdict, _error_images(
         trials, errors, np.sqrt(sizes**2 + gain * noise_variances), noise_variances
     )
+
+
+def _deepest_tested(trials: Sequence[PointTrial], log_distance: float) -> float:
+    """Return the largest log distance, up to this one, that enough separate places lay beyond.
+
+    The cells deep in one hidden patch share their error, so a square as wide as the distance counts
+    as one place.
+    """
+    while log_distance > 0:
+        place_count = 0
+        for trial in trials:
+            nodes = np.column_stack(trial.nearest_nodes())[trial.log_distance >= log_distance]
+            place_count += len(np.unique(nodes // math.exp(log_distance), axis=0))
+        if place_count >= _LEAST_PLACES:
+            break
+        log_distance -= _DEPTH_STEP
+    return log_distance
 
 
 def _search(
@@ -301,7 +322,8 @@ def _near_factors(
         trial = each.trial
         node_errors, hidden_errors = simulation
         surroundings = trial.whole.surroundings(trial.whole.at_data(each.whole))
-        nodes = sample_of_mask(trial.is_field, _SIMULATED_NODES, np.random.default_rng(trial.seed))
+        rng = np.random.default_rng(trial.seed)
+        nodes = sample_of_mask(trial.is_field, _SIMULATED_NODES, rng)
         log_regression = np.log(errors.standard_error(surroundings, 0.0)[nodes])
         at_nodes.append(
             Simulated(surroundings.log_distance[nodes], node_errors[nodes], log_regression)

@@ -29,7 +29,9 @@ from xrbk.raster.rehearsal import (
 _SINGLE_SHARE = 0.06  # of the cells, are hidden one by one
 _SQUARE_SHARE = 0.1  # are hidden in squares as wide as the points' own gaps
 _LEAST_WIDE_SHARE = 0.02  # of the nodes must lie in wide gaps, for those to be copied
-_LEAST_OPEN_SHARE = 0.4  # of the wide gaps must be open, for those to be widened
+# Open gaps are widened if this share of the nodes lies so many blocks deep in them.
+_LEAST_DEEP_SHARE = 0.01
+_DEEP_IN_BLOCKS = 4
 _MOST_RIM_SHARE = 0.3  # of the cells, are hidden by widening the open gaps
 _RIM_SHRINKS_BY = 0.75
 _SAMPLE_SIZE = 12_000  # hidden cells that are scored, in each window
@@ -48,6 +50,7 @@ class PointTrial:
     widths: Array
     barrier: Array | None
     to_sides: Array  # each node's distance from the window's cut sides
+    mapped: tuple[slice, ...]  # the nodes that lie in no margin of the lattice
     block: int  # the side of a square that holds a few occupied cells
     seed: int
 
@@ -71,8 +74,35 @@ class PointTrial:
 
     @cached
     def is_field(self) -> Array:
-        """The mask of the nodes that are to be mapped."""
+        """The mask of the nodes whose gaps are rehearsed.
+
+        A margin is often empty, and would pass for a gap that is to be filled. So it counts only
+        beside real open gaps, as more of the same.
+        """
+        return self._off_barrier if self._has_open_gaps else self._is_mapped
+
+    @cached
+    def _off_barrier(self) -> Array:
+        """The mask of the nodes that lie on no barrier."""
         return np.ones(self.sums.node_shape, bool) if self.barrier is None else ~self.barrier
+
+    @cached
+    def _is_mapped(self) -> Array:
+        """The mask of those that also lie in no margin."""
+        is_mapped = np.zeros_like(self._off_barrier)
+        is_mapped[self.mapped] = self._off_barrier[self.mapped]
+        return is_mapped if is_mapped.any() else self._off_barrier
+
+    @cached
+    def _has_open_gaps(self) -> bool:
+        """Whether enough of the map lies deep in open gaps. Those between tracks are shallow."""
+        open_gaps = _open_gaps(self._wide_gaps(self._is_mapped), self.mapped)
+        is_deep = open_gaps & (self.whole.distance > _DEEP_IN_BLOCKS * self.block)
+        return bool(is_deep[self._is_mapped].mean() > _LEAST_DEEP_SHARE)
+
+    def _wide_gaps(self, among: Array) -> Array:
+        """Return the mask of the gaps among some nodes that are wider than the points' spacing."""
+        return distances((self.whole.distance > self.block) & among) <= self.block
 
     @cached
     def real_gap_counts(self) -> Array:
@@ -91,12 +121,9 @@ class PointTrial:
         ]
         hidden |= rng.random(len(rows)) < _SINGLE_SHARE
 
-        depths = (self.whole.distance > self.block) & self.is_field
-        wide_gaps = distances(depths) <= self.block
-        open_gaps = _open_gaps(wide_gaps) & self.is_field
-        least_open = max(_LEAST_WIDE_SHARE, _LEAST_OPEN_SHARE * wide_gaps.mean())
-        if self.seed % 2 and open_gaps.mean() > least_open:
-            hidden |= self._on_rim_of(open_gaps)
+        wide_gaps = self._wide_gaps(self.is_field)
+        if self.seed % 2 and self._has_open_gaps:
+            hidden |= self._on_rim_of(_open_gaps(wide_gaps, self.mapped) & self.is_field)
         elif wide_gaps.mean() > _LEAST_WIDE_SHARE:
             hidden |= stand_in_gaps(wide_gaps, ~wide_gaps & self.is_field, rng, self.seed)[
                 rows, columns
@@ -173,8 +200,9 @@ class PointTrial:
         return (self.factors * self.sums.means.weight / self.sums.counts)[self.scored]
 
 
-def _open_gaps(gaps: Array) -> Array:
-    """Return the mask of the gaps that touch the edge of an image."""
+def _open_gaps(gaps: Array, part: tuple[slice, ...]) -> Array:
+    """Return the mask of the gaps that touch the edge of a part of an image."""
     labels, _ = ndimage.label(gaps)
-    on_edge = np.hstack([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+    inner = labels[part]
+    on_edge = np.concatenate([inner[:1], inner[-1:], inner[:, :1], inner[:, -1:]], axis=None)
     return gaps & np.isin(labels, np.unique(on_edge))

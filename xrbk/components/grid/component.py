@@ -52,6 +52,8 @@ class Grid(Component):
     in_time: Array | None = None  # (slice, 2): with time=, each slice's series and its date's rank
     numbers: Array | None = None  # (slice,): seeds of the draws, if other than the positions
     selected: tuple[int, ...] | None = None  # the fit's slices along those axes, after `take`
+    # Of points: the share of the nodes that lie further from them than was rehearsed.
+    share_beyond: float | None = None
 
     name = "pyramid"
 
@@ -133,7 +135,8 @@ class Grid(Component):
         return {"detail": "pyramid", "barrier": self.barrier is not None}
 
     def attrs(self) -> Attrs:
-        return rehearsal_attrs(self.parameters)
+        beyond = {} if self.share_beyond is None else {"rehearsal_beyond": self.share_beyond}
+        return {**rehearsal_attrs(self.parameters), **beyond}
 
     def describe(self, fit: Fit) -> Rows:
         attrs = self.attrs()
@@ -164,6 +167,7 @@ class Grid(Component):
             "parameters": self.parameters.to_json(),
             "chunks": images.chunks,
             "dtype": images.dtype.str,
+            "share_beyond": self.share_beyond,
         }
         writer.put("pyramid/scalings", self.scalings[positions])
         writer.put("pyramid/shared_variances", self.shared_variances[positions])
@@ -187,6 +191,7 @@ class Grid(Component):
             get_barrier(reader, stored["barrier"]),
             numbers=reader.get("pyramid/numbers"),
             in_time=reader.get("pyramid/in_time") if "pyramid/in_time" in reader else None,
+            share_beyond=stored.get("share_beyond"),
         )
 
 

@@ -20,7 +20,7 @@ from xrbk.components.grid.buckets import Box
 from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.statistics import GridReduction
 from xrbk.components.grid.survey import GAP_BLOCK, Scaling, regress_on_covariates
-from xrbk.field.terms import Noise
+from xrbk.field.terms import Noise, Terms
 from xrbk.raster.cell_sums import CellSums, Standardising
 from xrbk.raster.floors import distances, spread_distances
 from xrbk.raster.point_fill import distances_beside
@@ -105,21 +105,21 @@ def survey_points(reduction: GridReduction, label: str | None) -> list[PointSurv
     """Return each slice's survey."""
     graph = Graph()
     row_spans, column_spans = reduction.nodes.window_spans()
-    finish = partial(_finish, reduction.spec.terms.noise, reduction.fine_is_free, len(column_spans))
+    finish = partial(_finish, reduction.spec.terms, reduction.fine_is_free, len(column_spans))
     tasks = []
     for position, count in enumerate(reduction.counts.used):
         windows = []
         for rows, columns in itertools.product(row_spans, column_spans):
             box = (rows.core, columns.core)
             widths = reduction.nodes.widths[rows.core.start : rows.core.stop + 1]
-            mapped = _without_margins(reduction.nodes, box)
+            mapped = without_margins(reduction.nodes, box)
             survey = partial(_survey_window, _SAMPLE_SIZE / max(count, 1), widths, mapped)
             windows.append(reduction.task(graph, "xrbk-survey", position, box, survey))
         tasks.append(graph.add("xrbk-surveyed", finish, *windows))
     return graph.run(tasks, label)
 
 
-def _without_margins(nodes: Nodes, box: Box) -> tuple[slice, ...]:
+def without_margins(nodes: Nodes, box: Box) -> tuple[slice, ...]:
     """Return the part of a box's nodes that is its own, and lies in no margin of the lattice."""
     before, after, beside = nodes.margins
     rows, columns = nodes.shape
@@ -186,7 +186,7 @@ def _counts_in_blocks(sums: CellSums, side: int) -> Array:
 
 
 def _finish(
-    noise: Noise, fine_is_free: bool, windows_across: int, *windows: _WindowSurvey
+    terms: Terms, fine_is_free: bool, windows_across: int, *windows: _WindowSurvey
 ) -> PointSurvey:
     """Return a slice's survey from its windows', which come row by row."""
     starts = range(0, len(windows), windows_across)
@@ -221,11 +221,12 @@ def _finish(
     extremes = np.array([lows.min(axis=0), highs.max(axis=0)])
     scale = _scale(math.sqrt(2 * scatter) / spacing, *extremes[:, 0])
     low, high = np.sort(extremes * residual_weights, axis=0).sum(axis=1) - level
-    stated = stated_variances(noise, sample.counts, sample.weights[0])
+    stated = stated_variances(terms.noise, sample.counts, sample.weights[0])
     spread = math.sqrt(np.average((residuals - level) ** 2, weights=weights))
+    deviation = spread / scale if scale else 0.0
     return PointSurvey(
         scaling=Scaling(float(level if scale else np.median(residuals)), coefficients, scale),
-        size=PointsSize(spread / scale if scale else 0.0, int(occupied.sum()), spacing),
+        size=PointsSize(deviation, int(occupied.sum()), spacing, bool(terms.transform)),
         limits=(float(low), float(high)),
         fine_variance=float(fine_variance),
         mean_weight=float(weights.sum() / sample.counts.sum()),

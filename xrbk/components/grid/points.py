@@ -12,6 +12,7 @@ The first two steps run during the call, and the others when a result is compute
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 
@@ -85,7 +86,16 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
         parameters=parameters,
         barrier=reduction.barrier,
         reduction=reduction,
+        share_beyond=_share_beyond(list(itertools.compress(surveys, is_fitted)), parameters.points),
     )
+
+
+def _share_beyond(surveys: Sequence[PointSurvey], verdict: PointVerdict) -> float:
+    """Return the share of these slices' nodes that lie further from data than was rehearsed."""
+    if not verdict.count:
+        return 1.0
+    beyond = sum(survey.count_beyond(verdict.errors.regression.deepest) for survey in surveys)
+    return round(beyond / max(sum(int(survey.by_distance.sum()) for survey in surveys), 1), 3)
 
 
 def _with_borrowed_sizes(surveys: Sequence[PointSurvey]) -> tuple[list[PointSurvey], list[float]]:
@@ -95,7 +105,8 @@ def _with_borrowed_sizes(surveys: Sequence[PointSurvey]) -> tuple[list[PointSurv
     sized = []
     for survey in surveys:
         borrowed = survey.size._replace(deviation=lender.size.deviation)
-        sized.append(survey if survey.scaling.scale else survey._replace(size=borrowed))
+        is_constant = survey.size.cell_count and not survey.scaling.scale
+        sized.append(survey._replace(size=borrowed) if is_constant else survey)
     return sized, [survey.scaling.scale or lender.scaling.scale for survey in surveys]
 
 

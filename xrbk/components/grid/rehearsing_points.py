@@ -10,7 +10,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.progress import stage
-from xrbk.components.grid.point_survey import PointSurvey, stated_variances
+from xrbk.components.grid.point_survey import PointSurvey, stated_variances, without_margins
 from xrbk.components.grid.rehearsing import distances_to_sides, windows_by_chance
 from xrbk.components.grid.statistics import GridReduction
 from xrbk.raster.cell_sums import CellSums
@@ -63,6 +63,7 @@ def rehearse(
             widths=nodes.widths[box[0].start : box[0].stop + 1],
             barrier=barrier,
             to_sides=np.minimum(by_row[:, None], by_column),
+            mapped=without_margins(nodes, box),
             block=survey.block,
             seed=seed,
         )
