@@ -7,14 +7,8 @@ from scipy.optimize import minimize
 
 from xrbk.raster.calibration import fit_error_model, weighted_quantile
 from xrbk.raster.errors import design_matrix
-from xrbk.raster.rehearsal import (
-    Trial,
-    Verdict,
-    best_blend,
-    distance_class_counts,
-    sample_of_mask,
-    stand_in_gaps,
-)
+from xrbk.raster.hiding import sample_of_mask, stand_in_gaps
+from xrbk.raster.rehearsal import Trial, Verdict, best_blend, distance_class_counts
 
 SHAPE = (90, 140)
 # For a model with one feature f: the coefficients of 1, d, d², f and d f.

@@ -77,7 +77,14 @@ def spans(
     A last core of up to a quarter of the width is joined to the one before. If the axis ``wraps``,
     as a global longitude does, halos and margins continue round its ends.
     """
-    starts = list(range(0, max(size - core // 4, 1), core))
+    starts = range(0, max(size - core // 4, 1), core)
+    return spans_from(starts, size, halo, margin, wraps)
+
+
+def spans_from(
+    starts: Sequence[int], size: int, halo: int, margin: int, wraps: bool = False
+) -> list[Span]:
+    """Do as `spans` does, with cores that begin at these cells."""
     stops = [*starts[1:], size]
     margin = min(margin, size - starts[-1])  # it must fit into the last core
     axis_spans = []
@@ -133,9 +140,22 @@ def map_windows(
     ``make`` adds the task for a window. That gives so many ``planes``, such as a mean and an error,
     over the cells that the window makes. It may give None in place of zeros.
     """
+    blocks = blended_chunks(graph, itertools.product(*lattice), make, planes, chunks, dtype)
+    return graph.array(blocks, ((planes,), *chunks), dtype)
+
+
+def blended_chunks(
+    graph: Graph,
+    windows: Iterable[Window],
+    make: Callable[[Window], TaskRef],
+    planes: int,
+    chunks: Chunks,
+    dtype: DTypeLike = np.float32,
+) -> list[TaskRef]:
+    """Return the tasks of `map_windows` in C order, for any windows whose weights add to one."""
     regions_by_chunk = defaultdict[tuple[int, ...], list[_Region]](list)
     pieces_by_chunk = defaultdict[tuple[int, ...], list[TaskRef]](list)
-    for window in itertools.product(*lattice):
+    for window in windows:
         result = make(window)
         made_box = tuple(span.output for span in window)
         for chunk_index, in_chunk, in_window in _overlaps(made_box, chunks):
@@ -147,7 +167,7 @@ def map_windows(
         chunk_shape = [lengths[number] for lengths, number in zip(chunks, chunk_index, strict=True)]
         blend = partial(_sum_of_parts, (planes, *chunk_shape), dtype, regions_by_chunk[chunk_index])
         blocks.append(graph.add("xrbk-blend", blend, *pieces_by_chunk[chunk_index]))
-    return graph.array(blocks, ((planes,), *chunks), dtype)
+    return blocks
 
 
 def rechunked_like(array: Lazy, partner: da.Array) -> da.Array:

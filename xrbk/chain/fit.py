@@ -193,6 +193,7 @@ class Purpose(NamedTuple):
     gaps_only: bool = False  # it will predict at the data's own gaps, and nowhere else
     # True at the gaps that are wanted, over the dims of the observations' source. None is all.
     mask: Lazy | None = None
+    max_distance: float = math.inf  # from data, of the gaps that are wanted
 
 
 # A fitter goes from the data to a fit.

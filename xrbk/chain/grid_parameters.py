@@ -32,12 +32,17 @@ class GridParameters:
     """These are a grid model's blend of priors, its standard errors, and their correlation."""
 
     kind: str  # one of `KINDS`
-    # A scene has one. A stack has one for dates that are partly seen, and one for unseen dates.
+    # Each group of like slices of a scene has one. Each group of like series of a stack has two:
+    # for dates that are partly seen, and for unseen dates. The group with most gaps comes first.
     # Their weights go by position in the lists of candidates, so those lists may only grow.
     verdicts: tuple[Verdict, ...] = ()
     mostly_unseen: bool = False  # most of a stack's gaps lay in unseen dates
     points: PointVerdict | None = None
     correlation: Correlation = Correlation()  # noqa: RUF009
+    textures: tuple[float, ...] = (0.0,)  # of each group; a slice or a series joins the nearest
+    share_beyond: float = (
+        0.0  # of a scene's or a stack's gaps: further from data than was rehearsed
+    )
 
     @property
     def token(self) -> str:
@@ -60,6 +65,8 @@ class GridParameters:
             "mostly_unseen": self.mostly_unseen,
             "points": _points_to_json(self.points) if self.points else None,
             "correlation": list(map(float, self.correlation)),
+            "textures": list(self.textures),
+            "share_beyond": self.share_beyond,
         }
 
     @classmethod
@@ -71,6 +78,8 @@ class GridParameters:
             stored["mostly_unseen"],
             _points_from_json(stored["points"]) if stored["points"] else None,
             Correlation(*stored["correlation"]),
+            tuple(stored.get("textures", [0.0])),
+            stored.get("share_beyond", 0.0),
         )
 
 
@@ -92,24 +101,38 @@ def _errors_to_json(model: ErrorModel) -> Attrs:
         "coefficients": model.coefficients.tolist(),
         "deepest": float(model.deepest),
         "growth": float(model.growth),
+        "typical": float(model.typical),
+        "trusted": float(model.well_rehearsed),
     }
 
 
 def _errors_from_json(stored: Attrs) -> ErrorModel:
     """Return the regression that `_errors_to_json` stored."""
-    return ErrorModel(np.array(stored["coefficients"]), stored["deepest"], stored["growth"])
+    coefficients = np.array(stored["coefficients"])
+    return ErrorModel(
+        coefficients,
+        stored["deepest"],
+        stored["growth"],
+        stored.get("typical", 0.0),
+        stored.get("trusted", math.inf),
+    )
 
 
 def _verdict_to_json(verdict: Verdict) -> Attrs:
     """Return the verdict of a scene or a stack."""
     chosen = {"weights": verdict.weights.tolist(), "errors": _errors_to_json(verdict.error_model)}
-    return {**chosen, **_evidence_to_json(verdict)}
+    return {**chosen, "basis_share": verdict.basis_share, **_evidence_to_json(verdict)}
 
 
 def _verdict_from_json(stored: Attrs) -> Verdict:
     """Return the verdict that `_verdict_to_json` stored."""
     errors = _errors_from_json(stored["errors"])
-    return Verdict(np.array(stored["weights"]), errors, **_evidence_from_json(stored))
+    return Verdict(
+        np.array(stored["weights"]),
+        errors,
+        basis_share=stored.get("basis_share", 0.0),
+        **_evidence_from_json(stored),
+    )
 
 
 def _points_to_json(verdict: PointVerdict) -> Attrs:

@@ -98,7 +98,10 @@ def _fit_for_gaps(
     mask = gaps.mask_on_slices(observations)
     dims = (*observations.slices.dims, *observations.dims)
     purpose = Purpose(
-        query.outline, gaps_only=True, mask=None if mask is None else mask.set_dims(dims).data
+        query.outline,
+        gaps_only=True,
+        mask=None if mask is None else mask.set_dims(dims).data,
+        max_distance=gaps.max_distance or np.inf,
     )
     fit = carry_out(plan(observations, settings, "fill"), observations, settings, purpose)
     return fit, fit.answers(query)

@@ -6,19 +6,23 @@ single precision, and knows nothing of xarray or dask. The layers above cut a sc
 To fill one image:
     `floors` halves and doubles images, and `grain` estimates their local anisotropy.
     `relax` solves for the gaps at one resolution, and `pyramid` does so from coarse to fine.
+    `poles` solves them again around a pole of the globe.
 
 To fill a time series of images:
     `dates` estimates the covariance between dates, and `bands` splits the images by scale.
     `other_dates` predicts each date from the others, starting from `smooth_fill`.
     `stack` adds each date's interpolated residuals, and `never_observed` fills what remains.
-    `spikes` finds outliers in time.
+    `date_means` says how far a sliver of data tells a date's mean.
+    `isolation` finds the places that lie far from the bulk of a date's data.
+    `stack_errors` gives the standard errors, and `spikes` finds outliers in time.
 
 To interpolate scattered points to the nodes of a grid:
     `cell_sums` sums them by cell, and `links` joins the nodes around any barrier.
     `node_system` solves the kriging equations, and `point_fill` blends a few solutions.
 
 To give standard errors:
-    `errors` models them. `rehearsal` cross-validates a fill, and `calibration` fits the model.
+    `errors` models them, and `calibration` fits the model.
+    `rehearsal` cross-validates a fill, on the pixels that `hiding` chooses.
     For points, `point_rehearsal` cross-validates on the cells that `point_trial` hides,
     `noisy_calibration` fits the model, and `near_data` corrects it beside the data.
     `correlation` says how the errors go together, for draws and regional means.

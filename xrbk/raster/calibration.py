@@ -10,7 +10,11 @@ The fit has three steps:
 1. A quantile regression of log |e| - c on x gives all of b but the intercept. It fits a high
    quantile, since the intervals depend on the tail. A ridge shrinks b towards its usual values.
 2. The intercept is set so that ±1.96 se covers 95% of the errors, or more if they are few.
-3. A straight line in the log distance says how the error grows beyond the distances tested.
+3. The furthest pixels give the typical error where the evidence ends, and how fast it grows there.
+
+The pixels in a constant part of an image, such as a dry one in a map of rain, are nearly all filled
+exactly. They would make the intervals too narrow for the others. So they count for little in the
+first step, and for nothing in the second.
 
 ``errors`` and ``weights`` have the shape (pixel,), and the weights add to one. ``predictors`` is a
 table (pixel, column) from `Surroundings.at`. The constants here were set by judgement, on the
@@ -27,11 +31,12 @@ from scipy.special import expit
 
 from xrbk._support import Array
 from xrbk.field.scoring import Z_95
-from xrbk.raster.errors import CONTRAST, LOG_DISTANCE, ErrorModel, design_matrix
+from xrbk.raster.errors import CONTRAST, FEATURES, LOG_DISTANCE, ErrorModel, design_matrix
 
 _FITTED_QUANTILE = 0.85
 _LOSS_SOFTNESS = 0.25  # the width, in log error, over which the quantile loss's corner is rounded
 _LOSS_CURVATURE = 0.25  # a rough value of that loss's mean second derivative, to precondition with
+_CONSTANT_WEIGHT = 0.15  # of a pixel in a constant part, against one that varies
 
 _PRIOR_COUNT = 30.0  # the number of independent errors that the usual coefficients are worth
 _MIN_PRIOR_SHARE = 1e-3  # their weight against the data, however many those are
@@ -52,24 +57,37 @@ def fit_error_model(
     weights: Array,
     independent_count: float,
     usual_coefficients: Array,
+    varies: Array | bool = True,
 ) -> ErrorModel:
     """Fit the model by the module's three steps.
 
     ``independent_count`` is the number of independent errors that the given ones are worth.
+    ``varies`` is false for a pixel in a constant part of the image.
     """
-    design = design_matrix(predictors)
-    response = np.log(abs(errors) + 1e-12) - predictors[:, CONTRAST]
+    feature_count = predictors[:, FEATURES].shape[1]
+    design = design_matrix(predictors, 2 * feature_count + 3 - len(usual_coefficients))
+    log_errors = np.log(abs(errors) + 1e-12)
 
-    usual_residuals = response - design @ usual_coefficients
-    changes = _quantile_regression(usual_residuals, design[:, 1:], weights, independent_count)
+    usual_residuals = log_errors - predictors[:, CONTRAST] - design @ usual_coefficients
+    # Half the weight is spread evenly, or pixels at rare distances would have no say in the fit.
+    fit_weights = (weights + 1 / len(weights)) * np.where(varies, 1, _CONSTANT_WEIGHT)
+    fit_weights /= fit_weights.sum()
+    changes = _quantile_regression(usual_residuals, design[:, 1:], fit_weights, independent_count)
     coefficients = usual_coefficients + np.append(0, changes)
+    log_distance = predictors[:, LOG_DISTANCE]
+    model = ErrorModel(coefficients, float(np.quantile(log_distance, _DEEPEST_QUANTILE)), 0.0)
 
+    log_sizes = model.log_error_at(predictors)
     coverage = min(_COVERAGE + _COVERAGE_MARGIN / math.sqrt(independent_count), _MAX_COVERAGE)
-    log_half_width = weighted_quantile(response - design @ coefficients, weights, coverage)
-    coefficients[0] += log_half_width - np.log(Z_95)
+    shift = weighted_quantile(log_errors - log_sizes, weights * varies, coverage) - np.log(Z_95)
+    coefficients[0] += shift
+    log_sizes += shift
 
-    deepest = float(np.quantile(predictors[:, LOG_DISTANCE], _DEEPEST_QUANTILE))
-    return ErrorModel(coefficients, deepest, growth_with_distance(coefficients, predictors))
+    growth = _growth(log_distance, log_sizes)
+    furthest = log_distance >= model.deepest - math.log(2)
+    at_deepest = log_sizes + growth * (model.deepest - log_distance)
+    typical = math.sqrt(np.mean(np.exp(2 * at_deepest[furthest])))
+    return model._replace(growth=growth, typical=typical)
 
 
 def weighted_quantile(values: Array, weights: Array, probability: float) -> float:
@@ -92,8 +110,6 @@ def _quantile_regression(
     """
     centred_terms = terms - weights @ terms
     design = np.column_stack([np.ones(len(response)), centred_terms])
-    # Half the weight is spread evenly, or pixels at rare distances would have no say in the fit.
-    weights = (weights + 1 / len(weights)) / 2
     # With this shift, b = 0 is a good start.
     response = response - weighted_quantile(response, weights, _FITTED_QUANTILE)
 
@@ -123,10 +139,15 @@ def _quantile_regression(
 
 
 def growth_with_distance(coefficients: Array, predictors: Array) -> float:
+    """Return the `_growth` of the errors that some coefficients give to a table of predictors."""
+    log_sizes = design_matrix(predictors) @ coefficients + predictors[:, CONTRAST]
+    return _growth(predictors[:, LOG_DISTANCE], log_sizes)
+
+
+def _growth(log_distance: Array, log_sizes: Array) -> float:
     """Return the slope of log se on the log distance, over the further half of the pixels."""
-    log_distance = predictors[:, LOG_DISTANCE]
-    further_half = predictors[log_distance >= np.median(log_distance)]
-    centred_distance = further_half[:, LOG_DISTANCE] - further_half[:, LOG_DISTANCE].mean()
-    log_standard_error = design_matrix(further_half) @ coefficients + further_half[:, CONTRAST]
-    slope = centred_distance @ log_standard_error / (centred_distance @ centred_distance + 1e-9)
+    further_half = log_distance >= np.median(log_distance)
+    centred_distance = log_distance[further_half] - log_distance[further_half].mean()
+    slope = centred_distance @ log_sizes[further_half]
+    slope /= centred_distance @ centred_distance + 1e-9
     return float(np.clip(slope, *_GROWTH_LIMITS))

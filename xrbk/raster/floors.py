@@ -83,6 +83,19 @@ def multiscale_sums(image: Array, floor_count: int, decay: float) -> list[Array]
     return [sums, *sums_above]
 
 
+def smooth_step(distance: Array, near: float, far: float) -> Array:
+    """Return a share that rises without a kink, from zero at one distance to one at another."""
+    ramp = np.clip((distance - near) / (far - near), 0, 1)
+    return ramp**2 * (3 - 2 * ramp)
+
+
+def sharpened(image: Array) -> Array:
+    """Return an image plus each cell's departure from the mean of its four neighbours."""
+    padded = np.pad(image, 1, "edge")
+    neighbour_sum = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+    return 2 * image - _QUARTER * neighbour_sum
+
+
 def distances(observed: Array, widths: Array | float = 1.0) -> Array:
     """Return the distance from each cell to the nearest observed one, in cell heights.
 

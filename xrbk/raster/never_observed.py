@@ -15,9 +15,9 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.field.scoring import Z_95
-from xrbk.raster.errors import UNREHEARSED, Surroundings
+from xrbk.raster.errors import UNREHEARSED, DataSize, Surroundings
+from xrbk.raster.hiding import hidden_like
 from xrbk.raster.pyramid import PriorShape, Pyramid
-from xrbk.raster.rehearsal import stand_in_gaps
 
 # The priors that are tried, from noisy images to smooth ones. Set by judgement.
 _PRIORS = (
@@ -42,7 +42,9 @@ def plan_never_observed_fill(
 
     ``widths`` gives each row's cell width over its height.
     """
-    hidden = stand_in_gaps(never_observed, ~never_observed, np.random.default_rng(0), draw=0)
+    actual = Pyramid(np.where(never_observed, np.nan, mean_image), widths)
+    rng = np.random.default_rng(0)
+    hidden = hidden_like(never_observed, ~never_observed, actual.distance, rng, draw=0)
     trial = Pyramid(np.where(hidden | never_observed, np.nan, mean_image), widths)
     errors = {prior: (trial.solve(prior) - mean_image)[hidden] for prior in _PRIORS}
     best_prior = min(errors, key=lambda prior: np.sum(errors[prior] ** 2))
@@ -51,8 +53,9 @@ def plan_never_observed_fill(
     if hidden.any():
         trial_standard_error = UNREHEARSED.standard_error(Surroundings.of(trial))
         standardised_errors = abs(errors[best_prior]) / trial_standard_error[hidden]
-        scale = np.float32(np.quantile(standardised_errors, 0.95) / Z_95)
+        scale = np.float32(np.quantile(standardised_errors, 0.95) / Z_95 + 1e-6)
 
-    actual = Pyramid(np.where(never_observed, np.nan, mean_image), widths)
-    standard_error = scale * UNREHEARSED.standard_error(Surroundings.of(actual))
+    known = mean_image[~never_observed]
+    size = DataSize(float(known.std() / scale), float(np.ptp(known) / 2 / scale))
+    standard_error = scale * UNREHEARSED.standard_error(Surroundings.of(actual), size)
     return NeverObservedFill(best_prior, np.where(never_observed, standard_error, 0))

@@ -30,6 +30,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.raster.bands import join_bands, observed_cells, split_into_bands
+from xrbk.raster.date_means import DateMeans
 from xrbk.raster.dates import (
     Calendar,
     covariance_between_dates,
@@ -39,7 +40,6 @@ from xrbk.raster.dates import (
 from xrbk.raster.floors import halved
 from xrbk.raster.smooth_fill import fill_smoothly, initial_fill
 
-_CLEAR_SHARE = 0.25  # a date is clear if it has more than this share of the fullest date's pixels
 _VARIOGRAM_PIXELS = 4000  # at most so many give the variogram of the pixels' series
 # The prior variance of a pixel's mean, over the sill. It is large, to approach ordinary kriging.
 _PIXEL_MEAN_VARIANCE = 100.0
@@ -56,7 +56,7 @@ class TemporalPrediction(NamedTuple):
     # The first round's kriging variances. Item k is that of band k, on floor k. The exception is
     # band 0, whose variances are averaged on to floor 1.
     band_variances: list[Array]
-    date_mean_variance: Array  # (date,); zero for a date that has observed pixels
+    date_means: DateMeans
     texture: list[Array]  # for each date, the mean square of the predicted band 0, on floor 1
 
 
@@ -67,20 +67,19 @@ def predict_from_other_dates(
     observed_by_band = observed_cells(observed)
 
     # Only images without gaps can be split. The cells that were not observed are then ignored.
-    bands, date_means = split_into_bands(initial_fill(values, observed))
+    bands, date_means = split_into_bands(initial_fill(values, observed, calendar))
     band_variances = _krige_from_observed_dates(bands, observed_by_band, calendar)
-    date_means = _complete_date_means(date_means, observed, calendar)[0]
-    filled = join_bands(bands, date_means)
+    filled = join_bands(bands, DateMeans.of(date_means, observed, calendar).own)
     # This restores the observed pixels, and carries their residuals into the gaps.
     for filled_image, image in zip(filled, values, strict=True):
         filled_image += fill_smoothly(image - filled_image)
 
     bands, date_means = split_into_bands(filled)
     _krige_from_all_dates(bands, observed_by_band, calendar)
-    date_means, date_mean_variance = _complete_date_means(date_means, observed, calendar)
+    completed = DateMeans.of(date_means, observed, calendar)
     texture = [halved(np.square(detail)) for detail in bands[0]]
-    mean = join_bands(bands, date_means)
-    return TemporalPrediction(mean, band_variances, date_mean_variance, texture)
+    mean = join_bands(bands, completed.own)
+    return TemporalPrediction(mean, band_variances, completed, texture)
 
 
 def leave_one_out_mean(covariance: Array, values: Array) -> Array:
@@ -126,26 +125,6 @@ def _krige_from_all_dates(
 def _observations_by_cell(band: Array, observed: Array) -> Array:
     """Return a band in the shape (date, cell), with NaN where it was not observed."""
     return np.where(observed, band, np.nan).reshape(len(band), -1)
-
-
-def _complete_date_means(
-    date_means: Array, observed: Array, calendar: Calendar
-) -> tuple[Array, Array]:
-    """Return the date means and their variances, with those of empty dates kriged in time.
-
-    A date that has any observed pixel keeps its mean, with a variance of zero.
-    """
-    has_data = observed.any(axis=(1, 2))
-    if has_data.all():
-        return date_means, np.zeros(len(date_means))
-    # The few pixels of a cloudy date lie near its clouds, and say little of its mean. So such dates
-    # do not inform the others, unless half or more of the dates are like that.
-    pixel_counts = observed.sum(axis=(1, 2))
-    is_clear = pixel_counts > _CLEAR_SHARE * pixel_counts.max()
-    is_trusted = is_clear if 2 * is_clear.sum() > has_data.sum() else has_data
-    trusted_means = np.where(is_trusted, date_means, np.nan).astype(float)
-    kriged_means, variances = calendar.krige_series(trusted_means)
-    return np.where(has_data, date_means, kriged_means), np.where(has_data, 0, variances)
 
 
 def krige_pixel_series(values: Array, calendar: Calendar) -> Array:

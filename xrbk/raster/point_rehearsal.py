@@ -25,6 +25,7 @@ import numpy as np
 from xrbk._support import Array, Attrs
 from xrbk.raster.correlation import ErrorImage
 from xrbk.raster.errors import LOG_DISTANCE, UNREHEARSED
+from xrbk.raster.hiding import sample_of_mask
 from xrbk.raster.near_data import Simulated, near_factors, noise_gain, simulated_errors
 from xrbk.raster.node_system import Smoothing
 from xrbk.raster.noisy_calibration import fit_error_model_in_noise
@@ -37,7 +38,6 @@ from xrbk.raster.rehearsal import (
     doubt_about_depth,
     independent_count,
     robust_weights,
-    sample_of_mask,
     weights_like_real_gaps,
 )
 

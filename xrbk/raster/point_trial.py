@@ -19,12 +19,10 @@ from xrbk._support import Array, cached
 from xrbk.raster.cell_sums import CellSums, Standardising
 from xrbk.raster.errors import MIN_DISTANCE
 from xrbk.raster.floors import distances
+from xrbk.raster.hiding import stand_in_gaps
 from xrbk.raster.links import Links
 from xrbk.raster.point_fill import PointWindow, distances_beside
-from xrbk.raster.rehearsal import (
-    distance_class_counts,
-    stand_in_gaps,
-)
+from xrbk.raster.rehearsal import distance_class_counts
 
 _SINGLE_SHARE = 0.06  # of the cells, are hidden one by one
 _SQUARE_SHARE = 0.1  # are hidden in squares as wide as the points' own gaps

@@ -17,7 +17,8 @@ The iteration carries information only a few cells, so it runs on every *floor* 
    floors have them. That carries the slopes at the rims inwards.
 
 A large scene is filled in windows, and a gap may be wider than its window. Such a scene has a
-*crown*: the same solve on the block means of the whole scene. It fixes each window's top floor.
+*crown*: the same solve on the block means of the whole scene. It fixes each window's top floor. Around
+a pole of the globe, `poles` solves the gaps again on square cells.
 
 Images have the shape (row, column). ``widths`` has the shape (row,), and gives the cells' width
 over their height. Distances are in cell heights. The constants here were set by judgement, on the
@@ -27,7 +28,7 @@ tuning windows of benchmarks/windows.py.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,11 @@ from xrbk.raster.floors import (
     lowered,
     multiscale_sums,
     raised,
+    sharpened,
+    smooth_step,
 )
 from xrbk.raster.grain import MOST_ASPECT, SLOPE_DECAY, plain_tensor, slope_sums, tensor_of
+from xrbk.raster.poles import fill_polar_caps, smooth_narrow_rows
 from xrbk.raster.relax import Relaxation, dilated
 
 _STEPS = 24  # Chebyshev steps in each visit to floor 0
@@ -64,7 +68,9 @@ class PriorShape(NamedTuple):
     tension: float  # t: zero bends as a thin plate does, and a large one stretches as a membrane
     steer: float  # how strongly L follows the local anisotropy; zero for not at all
     weigh: float  # how strongly W falls with the local roughness; zero for not at all
-    smooth: int = 0  # passes of a blur over the observed pixels, for data with a nugget
+    # Passes of a blur over the observed pixels, for data with a nugget. With -1 they are sharpened
+    # instead, for data that are smoother than a thin plate, as after resampling.
+    smooth: int = 0
 
     def above(self, floors: int) -> PriorShape:
         """Return the prior for cells so many floors up. Their means need no blur."""
@@ -138,9 +144,14 @@ class Pyramid:
         self._descend(systems, step_counts, prior, crown)
         for _ in range(prior.smooth):
             systems[0].values[:] = blurred(systems[0].values)
+        if prior.smooth < 0:
+            systems[0].values[:] = sharpened(systems[0].values)
         self._cycle(systems, step_counts, prior, has_crown=crown is not None)
         filled = np.where(self.gaps[0], systems[0].values, self.values[0])
-        self._smooth_polar_rows(filled)
+        if self.widths[0].min() < 1 / MOST_ASPECT:
+            smooth_narrow_rows(filled, self.distance, self.widths[0])
+            solve_in_plane = partial(_solved_on_square_cells, prior)
+            fill_polar_caps(filled, self.distance, self.widths[0], solve_in_plane)
         return filled
 
     def _descend(
@@ -212,22 +223,10 @@ class Pyramid:
         tensor_above = tensor_of(slopes, steer, weigh, _widths_above(widths, slopes.shape[1]))
         return doubled(tensor_above, shape)
 
-    def _smooth_polar_rows(self, filled: Array) -> None:
-        """Take running means, in place, along rows whose cells are too narrow for L to follow.
 
-        Near a pole, L treats cells as wider than they are, so the fill would vary too fast along a
-        row. The running mean widens with the distance to data, and leaves observed pixels alone.
-        """
-        widths = self.widths[0]
-        column_count = filled.shape[1]
-        columns = np.arange(column_count)
-        for row in np.flatnonzero(widths < 1 / MOST_ASPECT):
-            excess_aspect = 1 / widths[row] - MOST_ASPECT
-            radius = np.minimum(self.distance[row] / 2 * excess_aspect, column_count).astype(int)
-            start = np.clip(columns - radius, 0, column_count)
-            stop = np.clip(columns + radius + 1, 0, column_count)
-            running_sum = np.append(0, np.cumsum(filled[row], dtype=float))
-            filled[row] = (running_sum[stop] - running_sum[start]) / (stop - start)
+def _solved_on_square_cells(prior: PriorShape, image: Array) -> Array:
+    """Return an image of square cells with its gaps filled."""
+    return Pyramid(image, np.ones(len(image))).solve(prior)
 
 
 def shifted_to_crown(
@@ -243,9 +242,7 @@ def shifted_to_crown(
     if distance.max() <= near:
         return filled
     correction = lowered(blurred(crown - raised(filled, floors)), floors, filled.shape)
-    ramp = np.clip((distance - near) / (far - near), 0, 1)
-    crown_share = ramp**2 * (3 - 2 * ramp)
-    return filled + crown_share * correction
+    return filled + smooth_step(distance, near, far) * correction
 
 
 def seen_means(zero_filled_mean: Array, observed_share: Array) -> Array:

@@ -1,15 +1,18 @@
 """This module cross-validates a fill, on observed pixels hidden behind gaps like the real ones.
 
-That is called a *rehearsal*. The caller hides the pixels that `stand_in_gaps` picks in a few
-windows, fills them by each of several *candidate* methods, and records a `Trial` for each window.
-`Verdict.of` then learns from the errors E, which have the shape (pixel, candidate):
+That is called a *rehearsal*. The caller hides pixels in a few windows (see `hiding`), fills them by
+each of several *candidate* methods, and records a `Trial` for each window. `Verdict.of` then learns
+from the errors E, which have the shape (pixel, candidate):
 
-1. It weights the hidden pixels, so that their distances to data are distributed as in the real
-   gaps. Distances are compared in *classes* that are an octave wide.
-2. It finds the blend a of a few candidates that minimises Σ weight * (E a)², with a ≥ 0, Σ a = 1.
-3. It fits the model of the standard error to the blend's errors E a (see `calibration`).
+1. It weights the hidden pixels, so that they resemble the real gaps in their distance to data, and
+   in any other *traits*, such as being enclosed by data. Both are compared in *classes*. Those of
+   the distance are an octave wide.
+2. It finds the blend a of a few candidates that minimises Σ weight * (E a)², with Σ a = 1. A share
+   may be somewhat negative, which carries the blend a little beyond its smoothest candidate.
+3. If the gaps are wide, it finds how far their depths should follow a reduced basis fit.
+4. It fits the model of the standard error to the errors that remain (see `calibration`).
 
-Masks have the shape (row, column), and distances are in cell heights. The constants here were set
+Distances are in cell heights. The constants here were set
 by judgement, on the tuning windows of benchmarks/windows.py.
 """
 
@@ -17,90 +20,53 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xrbk._support import Array
 from xrbk.raster.calibration import fit_error_model
 from xrbk.raster.errors import LOG_DISTANCE, UNREHEARSED, ErrorModel
-from xrbk.raster.floors import distances
-
-# The share of a window's observed pixels that is hidden should lie between these.
-_MIN_HIDDEN_SHARE = 0.12
-_MAX_HIDDEN_SHARE = 0.5
-_THINNED_SHARE = _MAX_HIDDEN_SHARE / 2  # what a mask that hides too much is thinned to
-_MAX_DOUBLINGS = 16  # of a mask that hides too little
-_MIRROR_AXES = ((0, 1), 0, 1)  # successive draws flip the gaps about these in turn
-# A mask is thinned in squares about as wide as the observed patches. That width is taken as a
-# multiple of a quantile of the observed pixels' depths, which are their distances to a gap.
-_DEPTH_QUANTILE = 0.9
-_WIDTH_PER_DEPTH = 4
-_MAX_DEPTH_SHARE = 1 / 16  # of the window's longer side
 
 # The classes' edges in log distance. The offset keeps the distances 1, 2, 4... off the edges.
 _DISTANCE_CLASS_EDGES = 0.2 + np.log(2) * np.arange(12)
+DISTANCE_CLASS_COUNT = len(_DISTANCE_CLASS_EDGES) + 1
 _MIN_CLASS_SHARE = 1e-3  # of the weight, goes to the hidden pixels whatever the real gaps are
 _MAX_RELATIVE_WEIGHT = 30.0  # of a hidden pixel, over the mean weight
 
 # A rehearsal is fair if it has so many pixels, and reaches the depth of this share of the gaps.
 _MIN_PIXELS = 30
 _MIN_REACHED_SHARE = 0.5
+_FEW_ERRORS = 30  # independent ones; they cannot tell which ground is safe to extrapolate
 
 _COST_PER_CANDIDATE = 0.006  # the share of the square error that one more candidate must save
+_BLEND_PRIOR_COUNT = 20  # the number of independent errors that the first candidate is worth
+_AMPLE_EVIDENCE = 100  # with so many, it counts for nothing, and a share may be negative
+_LEAST_SHARE = -0.6
 _BLEND_RIDGE = 1e-3  # of the trace, since the candidates' errors are nearly collinear
+_RAKING_ROUNDS = 2  # in which the weights are matched to each trait in turn
+
+# Wide gaps give few independent errors, so the basis fit's share is shrunk towards a usual one.
+_USUAL_BASIS_SHARE = 0.35
+_BASIS_PRIOR_COUNT = 10  # the number of independent errors that it is worth
 
 
-def stand_in_gaps(gaps: Array, observed: Array, rng: np.random.Generator, draw: int) -> Array:
-    """Return a mask of the observed pixels to hide: the real gaps, mirrored and moved at random.
-
-    Few gaps are copied, and many are thinned, so that enough is hidden and enough is left. If no
-    observed pixel would be left, nothing is hidden. The number ``draw`` picks the mirroring.
-    """
-    observed_count = int(np.count_nonzero(observed))
-    mirrored = np.flip(gaps, _MIRROR_AXES[draw % len(_MIRROR_AXES)])
-    hidden = _randomly_shifted(mirrored, rng)
-    for _ in range(_MAX_DOUBLINGS):
-        if np.count_nonzero(hidden & observed) >= _MIN_HIDDEN_SHARE * observed_count:
-            break
-        hidden |= _randomly_shifted(hidden, rng)
-    hidden &= observed
-
-    hidden_share = np.count_nonzero(hidden) / max(observed_count, 1)
-    if hidden_share > _MAX_HIDDEN_SHARE:
-        hidden = _thinned(hidden, _THINNED_SHARE / hidden_share, _patch_width(observed), rng)
-    if np.count_nonzero(hidden) == observed_count:
-        return np.zeros_like(hidden)
-    return hidden
-
-
-def _randomly_shifted(mask: Array, rng: np.random.Generator) -> Array:
-    """Return a mask moved by a random offset, wrapping round at the edges."""
-    return np.roll(mask, rng.integers(mask.shape), (0, 1))
-
-
-def _patch_width(observed: Array) -> int:
-    """Return the typical width of the observed patches, in pixels. It is 1 for scattered pixels."""
-    depths = distances(~observed)[observed]
-    depths = depths.clip(max=max(observed.shape) * _MAX_DEPTH_SHARE)
-    typical_depth = np.quantile(depths, _DEPTH_QUANTILE)
-    return max(1 + int(_WIDTH_PER_DEPTH * (typical_depth - 1)), 1)
-
-
-def _thinned(mask: Array, kept_share: float, side: int, rng: np.random.Generator) -> Array:
-    """Return a mask that keeps a random share of its squares of ``side`` x ``side`` pixels."""
-    square_is_kept = rng.random([size // side + 1 for size in mask.shape]) < kept_share
-    rows, columns = np.nonzero(mask)
-    thinned = np.zeros_like(mask)
-    thinned[rows, columns] = square_is_kept[rows // side, columns // side]
-    return thinned
+# It gives the number of independent errors that the hidden pixels are worth, under some weights.
+_Evidence: TypeAlias = Callable[[Array], float]
 
 
 def distance_class_counts(log_distance: Array) -> Array:
     """Return how many of the given log distances lie in each class of distance."""
-    return np.bincount(distance_classes(log_distance), minlength=len(_DISTANCE_CLASS_EDGES) + 1)
+    return np.bincount(distance_classes(log_distance), minlength=DISTANCE_CLASS_COUNT)
+
+
+def count_beyond(class_counts: Array, log_distance: float) -> float:
+    """Return about how many of the distances that were counted by class exceed a given one."""
+    counts_within = np.cumsum(class_counts)[:-1]
+    return float(class_counts.sum() - np.interp(log_distance, _DISTANCE_CLASS_EDGES, counts_within))
 
 
 def distance_classes(log_distance: Array) -> Array:
@@ -108,12 +74,21 @@ def distance_classes(log_distance: Array) -> Array:
     return np.searchsorted(_DISTANCE_CLASS_EDGES, log_distance)
 
 
-def sample_of_mask(mask: Array, max_count: int, rng: np.random.Generator) -> tuple[Array, ...]:
-    """Return the indices along each axis of a random sample of a mask's cells, in C order."""
-    cells = np.flatnonzero(mask)
-    if len(cells) > max_count:
-        cells = rng.choice(cells, max_count, replace=False, shuffle=False)
-    return np.unravel_index(np.sort(cells), mask.shape)
+class Trait(NamedTuple):
+    """A Trait is a property in which the hidden pixels should resemble the real gaps."""
+
+    classes: Array  # (pixel,): of a trial's sample
+    real_counts: Array  # (class,): of its window's real gaps
+
+
+def varying(image: Array, rows: Array, columns: Array) -> Array:
+    """Return whether each given pixel differs from any of the eight around it, or has none."""
+    steps = np.array([-1, 0, 1])
+    rows_around = np.clip(rows[:, None] + steps, 0, image.shape[0] - 1)
+    columns_around = np.clip(columns[:, None] + steps, 0, image.shape[1] - 1)
+    around = image[rows_around[:, :, None], columns_around[:, None, :]].reshape(-1, 9)
+    has_few_neighbours = np.isfinite(around).sum(axis=1) < 3
+    return (np.fmax.reduce(around, axis=1) > np.fmin.reduce(around, axis=1)) | has_few_neighbours
 
 
 class Trial(NamedTuple):
@@ -124,6 +99,9 @@ class Trial(NamedTuple):
     hidden_count: int  # the number of hidden pixels that the sample was drawn from
     real_gap_counts: Array  # the `distance_class_counts` of the window's real gaps
     scale: float  # the size of one unit of ``errors``, in the data's units
+    varies: Array | None = None  # false for a pixel in a constant part. None is true for all
+    traits: tuple[Trait, ...] = ()
+    basis_changes: Array | None = None  # (pixel, candidate): what a basis fit would add to each
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +113,11 @@ class Verdict:
     count: int = 0  # of the hidden pixels
     rmse: float = math.nan  # of the blend on the weighted hidden pixels, in the data's units
     doubt: str | None = None  # why the rehearsal was not fair, if it was not
+    basis_share: float = 0.0  # how far the depths of the gaps follow a reduced basis fit
 
     @classmethod
     def of(cls, trials: Sequence[Trial], usual_coefficients: Array, max_candidates: int) -> Verdict:
-        """Learn from some trials, by the module's three steps.
+        """Learn from some trials, by the module's four steps.
 
         The error model is shrunk towards ``usual_coefficients``.
         """
@@ -155,12 +134,26 @@ class Verdict:
         classes = distance_classes(log_distance)
         real_counts = np.sum([trial.real_gap_counts for trial in trials], axis=0)
         weights = weights_like_real_gaps(sampling_weights, classes, real_counts)
+        weights = _raked(weights, trials, Trait(classes, real_counts))
 
-        blend = best_blend(errors, robust_weights(errors, weights), max_candidates)
+        evidence = partial(
+            independent_count, sampling_weights=sampling_weights, log_distance=log_distance
+        )
+
+        blend = _cautious_blend(errors, weights, evidence, max_candidates)
         blend_errors = errors @ blend
+        basis_share = 0.0
+        if trials[0].basis_changes is not None:
+            changes = np.concatenate([np.asarray(trial.basis_changes) @ blend for trial in trials])
+            basis_share = _basis_share(blend_errors, changes, weights, evidence)
+            blend_errors += basis_share * changes
 
-        worth = independent_count(weights, sampling_weights, log_distance)
-        error_model = fit_error_model(blend_errors, predictors, weights, worth, usual_coefficients)
+        varies = varying_pixels(trials)
+        error_model = fit_error_model(
+            blend_errors, predictors, weights, evidence(weights), usual_coefficients, varies
+        )
+
+        error_model = error_model._replace(trusted=_well_rehearsed(sampling_weights, log_distance))
 
         scales = np.repeat([trial.scale for trial in trials], sample_sizes)
         return cls(
@@ -169,6 +162,7 @@ class Verdict:
             count=sum(trial.hidden_count for trial in trials),
             rmse=float(np.sqrt(weights @ (blend_errors * scales) ** 2)),
             doubt=doubt_about_depth(classes, real_counts),
+            basis_share=basis_share,
         )
 
     @classmethod
@@ -180,7 +174,7 @@ class Verdict:
 
     def attrs(self, candidates: Sequence[object]) -> dict[str, str | int | float]:
         """Return the attributes that tell the user of a result how it was rehearsed."""
-        pairs = zip(candidates, self.weights, strict=True)
+        pairs = zip(candidates, self.weights, strict=False)  # a saved verdict may know fewer
         blend_terms = [f"{weight:.2f} {candidate}" for candidate, weight in pairs if weight]
         summary = "on hidden pixels of this data"
         if self.doubt:
@@ -191,16 +185,66 @@ class Verdict:
             # Users know a prior's shape as a "setting".
             "rehearsal_setting": " + ".join(blend_terms).replace("PriorShape", "Setting"),
         }
+        if self.basis_share:
+            attrs["rehearsal_setting"] = (
+                f"{attrs['rehearsal_setting']}; far from data, {self.basis_share:.2f} of a basis fit"
+            )
         if self.count:
             attrs["rehearsal_rmse"] = self.rmse
         return attrs
 
 
-def best_blend(errors: Array, weights: Array, max_candidates: int) -> Array:
+def _raked(weights: Array, trials: Sequence[Trial], distance: Trait) -> Array:
+    """Return weights that match the real gaps in the trials' traits, and last in the distance."""
+    traits = []
+    for by_trial in zip(*(trial.traits for trial in trials), strict=True):
+        classes = np.concatenate([trait.classes for trait in by_trial])
+        traits.append(Trait(classes, np.sum([trait.real_counts for trait in by_trial], axis=0)))
+    if not traits:
+        return weights
+    for trait in [*traits, distance] * _RAKING_ROUNDS:
+        weights = weights_like_real_gaps(weights, *trait)
+    return weights
+
+
+def _cautious_blend(
+    errors: Array, weights: Array, evidence: _Evidence, max_candidates: int
+) -> Array:
+    """Return the best blend, moved towards the first candidate if a few wide gaps have decided."""
+    weights = robust_weights(errors, weights)
+    count = evidence(weights * np.mean(errors**2, axis=1))
+    if count >= _AMPLE_EVIDENCE:
+        return best_blend(errors, weights, max_candidates, _LEAST_SHARE)
+    trust = count / (count + _BLEND_PRIOR_COUNT)
+    blend = trust * best_blend(errors, weights, max_candidates)
+    blend[0] += 1 - trust
+    return blend
+
+
+def varying_pixels(trials: Sequence[Trial]) -> Array:
+    """Return a mask of the sampled pixels that are not constant, or of all if those are few."""
+    masks = []
+    for trial in trials:
+        masks.append(np.ones(len(trial.errors), bool) if trial.varies is None else trial.varies)
+    varies = np.concatenate(masks)
+    return varies if np.count_nonzero(varies) >= _MIN_PIXELS else np.ones_like(varies)
+
+
+def _basis_share(errors: Array, changes: Array, weights: Array, evidence: _Evidence) -> float:
+    """Return the s from 0 to 1 that minimises Σ weight * (error + s * change)², after shrinking."""
+    best = -(weights * errors) @ changes / (weights @ changes**2 + 1e-30)
+    count = evidence(weights * changes**2)
+    trust = count / (count + _BASIS_PRIOR_COUNT)
+    return float(np.clip(_USUAL_BASIS_SHARE + trust * (best - _USUAL_BASIS_SHARE), 0, 1))
+
+
+def best_blend(
+    errors: Array, weights: Array, max_candidates: int, least_share: float = 0.0
+) -> Array:
     """Return the blend (candidate,) with the least weighted square error.
 
     ``errors`` has the shape (pixel, candidate), and ``weights`` has (pixel,). The blend's shares
-    are not negative, and add to one. Every subset of up to ``max_candidates`` is tried. Each
+    are over ``least_share``, and add to one. Every subset of up to ``max_candidates`` is tried. Each
     candidate costs a solve, so a larger subset must do clearly better.
     """
     candidate_count = errors.shape[1]
@@ -212,7 +256,7 @@ def best_blend(errors: Array, weights: Array, max_candidates: int) -> Array:
             subset_moments = moments[np.ix_(subset, subset)]
             shares = _minimum_variance_shares(subset_moments)
             loss = shares @ subset_moments @ shares * (1 + _COST_PER_CANDIDATE * size)
-            if (shares > 0).all() and loss < least_loss:
+            if (shares > least_share).all() and loss < least_loss:
                 least_loss = loss
                 blend = np.zeros(candidate_count)
                 blend[list(subset)] = shares
@@ -254,7 +298,15 @@ def independent_count(weights: Array, sampling_weights: Array, log_distance: Arr
     """
     correlated_area = (1 + np.exp(log_distance)) ** 2
     samples_per_area = np.maximum(correlated_area / sampling_weights, 1)
-    return float(1 / np.sum(weights**2 * samples_per_area))
+    return float(weights.sum() ** 2 / (weights**2 @ samples_per_area + 1e-300))
+
+
+def _well_rehearsed(sampling_weights: Array, log_distance: Array) -> float:
+    """Return the log distance beyond which the hidden pixels give only a few independent errors."""
+    furthest_first = np.argsort(-log_distance)
+    independent_shares = np.minimum(sampling_weights / (1 + np.exp(log_distance)) ** 2, 1)
+    counts_beyond = np.cumsum(independent_shares[furthest_first])
+    return float(np.interp(_FEW_ERRORS, counts_beyond, log_distance[furthest_first]))
 
 
 def doubt_about_depth(classes: Array, real_counts: Array) -> str | None:

@@ -5,7 +5,8 @@ is taken as
 
     value(date, pixel) = pattern(pixel) + a smooth departure(date, pixel),
 
-and the two parts are estimated in turns, as in a median polish but with means.
+and the two parts are estimated in turns, as in a median polish but with means. Where the dates
+span a cycle of seasons, each pixel's pattern also swings with it, by its own sine wave.
 
 An image has the shape (row, column), and a series has (date, row, column). Gaps are NaN.
 """
@@ -15,11 +16,14 @@ from __future__ import annotations
 import numpy as np
 
 from xrbk._support import Array
+from xrbk.raster.dates import Calendar
 from xrbk.raster.floors import blurred, doubled, halved
 
 # Rounds in which a date's departure is a constant, and then a smooth image. Set by judgement.
 _CONSTANT_ROUNDS = 3
 _SMOOTH_ROUNDS = 2
+_SEASONAL_ROUNDS = 4
+_SWING_PRIOR_DATES = 1  # the weight of "no swing" at a pixel
 
 
 def fill_smoothly(image: Array) -> Array:
@@ -32,13 +36,38 @@ def fill_smoothly(image: Array) -> Array:
     return np.where(gaps, _smoothed(image, gaps), image)
 
 
-def initial_fill(values: Array, observed: Array) -> Array:
+def initial_fill(values: Array, observed: Array, calendar: Calendar) -> Array:
     """Return a series without gaps: the persistent pattern, plus each date's filled departure."""
-    pattern = _persistent_pattern(values, observed)
     filled = np.empty_like(values)
-    for date, image in enumerate(values):
-        filled[date] = pattern + fill_smoothly(image - pattern)
+    filled[:] = _persistent_pattern(values, observed)
+    if calendar.period:
+        filled += _seasonal_swing(values - filled, observed, calendar.times / calendar.period)
+    for image, filled_image in zip(values, filled, strict=True):
+        filled_image += fill_smoothly(image - filled_image)
     return filled
+
+
+def _seasonal_swing(departures: Array, observed: Array, cycles: Array) -> Array:
+    """Return each pixel's sine wave on each date, apart from the wave that all pixels share.
+
+    Without it, a winter that hides half a scene would be taken to be like the half that is seen.
+    """
+    angles = 2 * np.pi * cycles
+    terms = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)]).astype(
+        np.float32
+    )
+    mask = observed.reshape(len(terms), -1)
+    series = np.where(mask, departures.reshape(mask.shape), np.float32(0))
+    products = (terms[:, :, None] * terms[:, None, :]).reshape(len(terms), -1)
+    gram = (mask.T.astype(np.float32) @ products).reshape(-1, 3, 3)
+    inverse_gram = np.linalg.inv(gram + _SWING_PRIOR_DATES * np.eye(3, dtype=np.float32))
+
+    swing = np.zeros_like(series)
+    for _ in range(_SEASONAL_ROUNDS):
+        offsets = np.sum(series - swing, axis=1, where=mask) / np.maximum(mask.sum(axis=1), 1)
+        moments = (mask * (series - offsets[:, None].astype(np.float32))).T @ terms
+        swing = terms @ np.einsum("pij,pj->ip", inverse_gram, moments)
+    return swing.reshape(departures.shape)
 
 
 def _smoothed(image: Array, gaps: Array) -> Array:

@@ -8,18 +8,14 @@ m is the *temporal prediction* (see `other_dates`). A date's own pixels, if it h
 mean, and its detail comes from the other dates alone.
 
 The *residual* r is known at the date's observed pixels, and is interpolated into its gaps in space
-(see `pyramid`). That is kriging in time, followed by kriging of the residuals in space.
+(see `pyramid`). That is kriging in time, followed by kriging of the residuals in space. Far from
+the bulk of a date's data r falls back to zero, and a sliver of data moves the date's mean only in
+part (see `isolation` and `date_means`).
 
 There are several *candidates* for a date's fill: the above under different priors for r, and some
 simpler methods. A cross-validation on hidden pixels, the *rehearsal*, chooses a weighted blend.
 
-The standard error is the regression of `errors`. Its offset, the *contrast*, is here the log of the
-error that the temporal prediction's variances imply at the distance h from the date's own data:
-
-    exp(2 contrast) = v_mean + v_0 + Σ_(k ≥ 1) v_k (h / (h + 2^k))².
-
-v_mean is the variance of the date's mean, and v_k is the kriging variance of the *band* of detail
-that is 2^k pixels wide. So the residuals remove a band's error within about its width of data.
+Its standard error is in `stack_errors`.
 
 Values have the shape (date, row, column), and one date has (row, column). *Floor* k is the grid of
 cells 2^k pixels wide. Distances are in cell heights.
@@ -36,8 +32,8 @@ import numpy as np
 
 from xrbk._support import Array, cached
 from xrbk.raster.dates import Calendar
-from xrbk.raster.errors import MIN_DISTANCE, ErrorModel, Surroundings, log_slope, observed_shares
-from xrbk.raster.floors import blurred, doubled, halved, lowered, raised
+from xrbk.raster.floors import doubled
+from xrbk.raster.isolation import isolation_of
 from xrbk.raster.never_observed import NeverObservedFill, plan_never_observed_fill
 from xrbk.raster.other_dates import (
     TemporalPrediction,
@@ -47,23 +43,7 @@ from xrbk.raster.other_dates import (
 )
 from xrbk.raster.pyramid import PriorShape, Pyramid
 
-# The coefficients of the errors' regression that suit most stacks, for the features of
-# `Stack.surroundings`. A rehearsal shrinks towards them. They are laid out as in `errors.USUAL`.
-# Their own fit was not recorded. benchmarks/raster_constants.py fits them again, on the stacks of
-# benchmarks/cubes.py, but does not give these values. Its coefficients differ by up to 0.08, and
-# its standard errors are 0.99 to 1.08 times these, by stack.
-USUAL_IN_TIME = np.array([
-    0.08, 0.1, -0.02,  # β
-    0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08,  # γ
-    -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05,  # δ
-])  # fmt: skip
-
-# These were set by judgement.
-_MAX_DISTANCE = 256.0  # a date without data counts as this far from them
-_ROUGHNESS_SCALES = (0, 2)  # the residuals' slopes are averaged on the floors so far above floor 1
-_TEXTURE_VARIANCE_RATIO = 100  # the squared texture counts as at least v_0 over this
-_RESIDUAL_PRIOR_DATES = 0.5  # the weight of "as predictable as elsewhere" in a place's mean square
-_MIN_VARIANCE = np.float32(1e-8)  # so that a constant stack has a log variance
+_SLIVER_REACH = 8.0  # pixels, at which a sliver has lost half its say. Set by judgement.
 
 
 class ResidualFill(NamedTuple):
@@ -92,15 +72,16 @@ class Stack:
     The methods take a date's index and its residuals, which the caller gets once from `residuals`.
     """
 
-    def __init__(self, values: Array, calendar: Calendar, widths: Array) -> None:
+    def __init__(self, values: Array, calendar: Calendar, widths: Array, floors: int = 0) -> None:
         """``values`` are in single precision, in the order of time, and NaN in the gaps.
 
         They are scaled as for a `Pyramid`, and have at least two rows and two columns. ``widths``
-        gives each row's cell width over its height.
+        gives each row's cell width over its height. A crown's cells lie some ``floors`` above the pixels.
         """
         self.values = values
         self.calendar = calendar
         self.widths = widths
+        self.floors = floors
 
     @cached
     def observed(self) -> Array:
@@ -137,7 +118,7 @@ class Stack:
                 interpolated = interpolate_residuals(candidate.prior)
                 image = predicted + _faded(interpolated, residuals, candidate.fade)
             images.append(image)
-        return images
+        return self._drawn_to_other_dates(images, date, residuals) if has_data else images
 
     def blended(self, date: int, residuals: Pyramid, weights: Mapping[Candidate, float]) -> Array:
         """Return the weighted sum of some candidates' images of a date.
@@ -147,88 +128,59 @@ class Stack:
         images = self.filled(date, residuals, weights)
         pairs = zip(weights.values(), images, strict=True)
         blend = reduce(np.add, (np.float32(weight) * image for weight, image in pairs))
-        if self._never_observed_fill is None:
+        if self.never_observed_fill is None:
             return blend
         best_estimate = np.where(self.observed[date], self.values[date], blend)
-        pyramid = Pyramid(np.where(self._never_observed, np.nan, best_estimate), self.widths)
-        return pyramid.solve(self._never_observed_fill.prior)
+        pyramid = Pyramid(np.where(self.never_observed, np.nan, best_estimate), self.widths)
+        return pyramid.solve(self.never_observed_fill.prior)
 
-    def standard_error(self, date: int, residuals: Pyramid, error_model: ErrorModel) -> Array:
-        """Return the standard error of a date's `blended` image."""
-        standard_error = error_model.standard_error(self.surroundings(date, residuals))
-        if self._never_observed_fill is None:
-            return standard_error
-        return np.hypot(standard_error, self._never_observed_fill.standard_error)
+    def trust(self, date: int) -> float:
+        """Return how far a date's own pixels tell its mean. See `date_means`."""
+        return self.prediction.date_means.trust(date, self.prediction.mean[date])
 
-    def surroundings(self, date: int, residuals: Pyramid) -> Surroundings:
-        """Return the predictors of a date's standard error, with seven features on floor 1.
+    def isolation(self, date: int) -> Array | None:
+        """Return how far each place lies from the bulk of a date's data. See `isolation`."""
+        return isolation_of(self.observed[date], ~self.never_observed, self.floors)
 
-        With σ₀ = √v_0, the kriging error of the finest band, the features are:
-
-        1, 2. The log of the residuals' slope over σ₀, averaged over two widths.
-        3, 4. The shares of observed pixels nearby and more widely.
-        5. The log of σ₀, minus the contrast.
-        6. The log of how large this place's residuals are on all dates, against other places.
-        7. The log of the predicted image's texture over σ₀.
-        """
-        distance = np.clip(residuals.distance, MIN_DISTANCE, _MAX_DISTANCE)
-        contrast = _log_deviation(_implied_variance(self.prediction, date, distance))
-        fine_variance = self.prediction.band_variances[0][date]
-        log_fine_error = _log_deviation(fine_variance)
-
-        relative_slopes = []
-        for scale in _ROUGHNESS_SCALES:
-            coarse_slope = log_slope(residuals.pixel_slopes[scale], raised(log_fine_error, scale))
-            relative_slopes.append(lowered(coarse_slope, scale, contrast.shape) - log_fine_error)
-
-        texture = blurred(self.prediction.texture[date])
-        log_texture = _log_deviation(texture + fine_variance / _TEXTURE_VARIANCE_RATIO)
-        features = [
-            *relative_slopes,
-            *observed_shares(residuals),
-            log_fine_error - contrast,
-            self._log_relative_residual,
-            log_texture - log_fine_error,
-        ]
-        return Surroundings(np.log(distance), contrast, np.array(features))
+    def _drawn_to_other_dates(
+        self, images: list[Array], date: int, residuals: Pyramid
+    ) -> list[Array]:
+        """Return a date's images without what a few stray pixels, or a sliver, have carried far."""
+        predicted = self.prediction.mean[date]
+        isolation = self.isolation(date)
+        if isolation is not None:
+            share = doubled(isolation, predicted.shape) * beyond_sliver(residuals.distance)
+            images = [image + share * (predicted - image) for image in images]
+        trust = self.trust(date)
+        if trust < 1:
+            from_others = predicted - self.prediction.date_means.offset(date)
+            share = (1 - trust) * beyond_sliver(residuals.distance)
+            images = [image + share * (from_others - image) for image in images]
+        return images
 
     @cached
-    def _never_observed(self) -> Array:
+    def never_observed(self) -> Array:
         """The mask (row, column) of the pixels that no date observed."""
         return np.asarray(~self.observed.any(axis=0))
 
     @cached
-    def _never_observed_fill(self) -> NeverObservedFill | None:
+    def never_observed_fill(self) -> NeverObservedFill | None:
         """How to fill those pixels. It is None if there are none, or no others to fill from."""
-        if not self._never_observed.any() or self._never_observed.all():
+        if not self.never_observed.any() or self.never_observed.all():
             return None
         mean_image = self.prediction.mean.mean(axis=0)
-        return plan_never_observed_fill(mean_image, self._never_observed, self.widths)
+        return plan_never_observed_fill(mean_image, self.never_observed, self.widths)
 
     @cached
     def _pixel_series(self) -> Array:
         """The candidate `SERIES` for all dates. A pixel without any data takes m."""
         kriged = krige_pixel_series(self.values, self.calendar)
-        return np.where(self._never_observed, self.prediction.mean, kriged)
-
-    @cached
-    def _log_relative_residual(self) -> Array:
-        """The log of the root of `_relative_square_residual`, which all dates share."""
-        mean_square = _relative_square_residual(self.values, self.observed, self.prediction)
-        return _log_deviation(mean_square)
+        return np.where(self.never_observed, self.prediction.mean, kriged)
 
 
-def coarse_fill(block_means: Array, calendar: Calendar, widths: Array, prior: PriorShape) -> Array:
-    """Fill a stack of a whole scene's block means, with one prior for the residuals.
-
-    The windows of a large scene follow this fill deep inside their gaps, and so agree there.
-    """
-    stack = Stack(block_means, calendar, widths)
-    images = []
-    for date in range(len(block_means)):
-        (image,) = stack.filled(date, stack.residuals(date), [ResidualFill(prior)])
-        images.append(image)
-    return np.array(images)
+def beyond_sliver(distance: Array) -> Array:
+    """Return a share that rises from zero at a sliver of data to one far from it."""
+    return distance**2 / (distance**2 + _SLIVER_REACH**2)
 
 
 def _faded(interpolated: Array, residuals: Pyramid, fade: float) -> Array:
@@ -237,48 +189,3 @@ def _faded(interpolated: Array, residuals: Pyramid, fade: float) -> Array:
         return interpolated
     mean = interpolated[~residuals.gaps[0]].mean()
     return mean + (interpolated - mean) * np.exp(-residuals.distance / np.float32(fade))
-
-
-def _implied_variance(prediction: TemporalPrediction, date: int, distance: Array) -> Array:
-    """Return v_mean + v_0 + Σ v_k (h / (h + 2^k))² on floor 1, for the pixels' distances h."""
-    fine_variance, *coarse_variances = prediction.band_variances
-    # Item k - 1 is h on floor k, in half widths of that floor's cells: h / 2^(k - 1).
-    scaled_distances = [halved(distance)]
-    for _ in coarse_variances[1:]:
-        scaled_distances.append(halved(scaled_distances[-1]) / 2)
-
-    # The sum runs from the top floor down, and is interpolated on to each floor in turn.
-    total = np.full(scaled_distances[-1].shape, prediction.date_mean_variance[date], np.float32)
-    for index in reversed(range(len(coarse_variances))):
-        scaled_distance = scaled_distances[index]
-        if total.shape != scaled_distance.shape:
-            total = doubled(total, scaled_distance.shape)
-        remaining_share = (scaled_distance / (scaled_distance + 2)) ** 2
-        total += coarse_variances[index][date] * remaining_share
-    return total + fine_variance[date]
-
-
-def _relative_square_residual(
-    values: Array, observed: Array, prediction: TemporalPrediction
-) -> Array:
-    """Return each place's mean square residual over all dates, on floor 1.
-
-    Each date's residuals are standardised first. So the result is one at a typical place, and more
-    at one that the other dates always predict badly, such as a field that is often mown.
-    """
-    shape = prediction.band_variances[0].shape[1:]
-    square_sum = np.full(shape, _RESIDUAL_PRIOR_DATES, np.float32)
-    date_count = np.full(shape, _RESIDUAL_PRIOR_DATES, np.float32)
-    for image, predicted, mask in zip(values, prediction.mean, observed, strict=True):
-        if not mask.any():
-            continue
-        residual = image - predicted
-        square = np.where(mask, residual - residual[mask].mean(), 0) ** 2
-        square_sum += halved(square) / (square[mask].mean() + 1e-12)
-        date_count += halved(mask)
-    return square_sum / date_count
-
-
-def _log_deviation(variance: Array) -> Array:
-    """Return the log of the standard deviation that goes with a variance."""
-    return np.log(variance + _MIN_VARIANCE) / 2

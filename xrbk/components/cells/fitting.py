@@ -136,7 +136,7 @@ def _residual_planes(
             )
         with_gaps = observations.with_values(residual).with_terms(covariates=())
         for_residuals = replace(settings, bounds=UNBOUNDED, robust=False)
-        filled = planes_in_gaps(with_gaps, for_residuals, None).planes
+        filled = planes_in_gaps(with_gaps, for_residuals).planes
         planes = da.where(da.isfinite(residual), planes, filled.astype(np.float32))
     elif settings.season:
         warn(

@@ -43,7 +43,7 @@ def fit_grid(observations: Observations, settings: Settings, purpose: Purpose) -
     _require_kind(settings, "stack" if observations.spec.time else "scene")
     component: Component
     if purpose.gaps_only or purpose.mask is not None:
-        component, counts = fill_gaps(observations, settings, purpose.mask)
+        component, counts = fill_gaps(observations, settings, purpose)
     else:
         if purpose.outline is None:  # the model is kept, and must not need its input again
             observations = observations.copied(settings.label("Reading"))

@@ -14,15 +14,16 @@ import numpy as np
 from dask.task_spec import TaskRef
 from numpy.typing import DTypeLike
 
-from xrbk._support import Array, Attrs, Lazy
+from xrbk._support import Array, Attrs
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.source import Source
 from xrbk.chain.answers import Answers
-from xrbk.chain.fit import Component, Fit, Rows, SliceCounts
+from xrbk.chain.fit import Component, Fit, Purpose, Rows, SliceCounts
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.observations import Observations
 from xrbk.chain.query import Query
 from xrbk.chain.settings import Settings
+from xrbk.components.grid.groups import joined_attrs
 from xrbk.components.grid.rasters import Filled, fill_rasters
 from xrbk.components.grid.rehearsing import CANDIDATES
 from xrbk.components.grid.rehearsing_stacks import Verdicts
@@ -40,21 +41,24 @@ _ONLY_GAPS = "The fit of a grid's own gaps lasts for one call, and cannot {}."
 
 
 def fill_gaps(
-    observations: Observations, settings: Settings, mask: Lazy | None
+    observations: Observations, settings: Settings, purpose: Purpose
 ) -> tuple[FilledGaps, SliceCounts]:
     """Survey and rehearse now, and return the component with the counts of the observations."""
-    filled = planes_in_gaps(observations, settings, mask)
+    filled = planes_in_gaps(observations, settings, purpose)
     dims = (*observations.slices.dims, *observations.dims)
     attrs = rehearsal_attrs(filled.parameters)
     return FilledGaps(filled.planes, dims, attrs, bool(observations.spec.time)), filled.counts
 
 
 def planes_in_gaps(
-    observations: Observations, settings: Settings, mask: Lazy | None, for_model: bool = False
+    observations: Observations,
+    settings: Settings,
+    purpose: Purpose = Purpose(),  # noqa: B008
+    for_model: bool = False,
 ) -> Filled:
     """Fill each slice by itself or, with ``time=``, from the other dates too."""
     fill = fill_stacks if observations.spec.time else fill_rasters
-    return fill(observations, settings, mask, for_model)
+    return fill(observations, settings, purpose, for_model)
 
 
 def rehearsal_attrs(parameters: GridParameters) -> Attrs:
@@ -62,8 +66,10 @@ def rehearsal_attrs(parameters: GridParameters) -> Attrs:
     if parameters.points:
         return parameters.points.attrs()
     if parameters.kind == "stack":
-        return Verdicts.of(parameters).attrs()
-    return parameters.verdicts[0].attrs(CANDIDATES)
+        by_group = [verdicts.attrs() for verdicts in Verdicts.of(parameters)]
+    else:
+        by_group = [verdict.attrs(CANDIDATES) for verdict in parameters.verdicts]
+    return {**joined_attrs(by_group), "rehearsal_beyond": parameters.share_beyond}
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from xrbk._support import Array, Attrs, cached
 from xrbk.basis.regions import KM_PER_DEGREE
 from xrbk.blocks.source import Source
 from xrbk.blocks.windows import Span
-from xrbk.components.grid.scene import LEAST_COSINE, crown_floors, window_spans
+from xrbk.components.grid.layout import Layout, crown_floors
+from xrbk.components.grid.scene import LEAST_COSINE
 from xrbk.field.batch import X, Y
 from xrbk.io.reading.crs import Conversion
 from xrbk.io.reading.grid import RegularGrid
@@ -108,7 +109,7 @@ class Nodes:
 
     def window_spans(self) -> tuple[list[Span], list[Span]]:
         """Return the windows' extents along y and along x."""
-        return window_spans(self.shape, self.wraps)
+        return Layout.of(self.shape, self.wraps).spans()
 
     def describe(self) -> str:
         """Return the lattice's size in words."""

@@ -33,7 +33,7 @@ def fit_pixels(
     observations: Observations, settings: Settings, nodes: Nodes
 ) -> tuple[Grid, SliceCounts]:
     """Survey and rehearse now, and return the component with the counts of the observations."""
-    filled = planes_in_gaps(observations, settings, None, for_model=True)
+    filled = planes_in_gaps(observations, settings, for_model=True)
     scene = Scene.of(observations)
     assert scene is not None
     scalings = np.array([[s.level, s.scale, *s.coefficients] for s in filled.scalings])

@@ -1,7 +1,8 @@
 """This module fills each slice of a scene by itself, which is ``fill`` without ``time=``.
 
 1. `survey_scene` finds each slice's `Scaling`, which turns its values into standardised ones, z.
-2. `rehearse` hides known pixels, to choose a blend of the pyramid's priors and to fit its errors.
+2. `rehearse` hides known pixels, to choose a blend of the pyramid's priors and to fit its errors,
+   for each group of like slices.
 3. If the scene takes several windows, `_solve_crown` fills the *crown*: the means of z over blocks
    of pixels, for a whole slice at once. It gives all the windows one view of the wide gaps.
 4. `_fill_window` fills z in each window, and overlapping windows fade into each other.
@@ -14,8 +15,9 @@ gaps.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -26,22 +28,34 @@ from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array, Lazy
+from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf
 from xrbk.blocks.source import Chunks, Source
-from xrbk.blocks.windows import Box, Window, map_windows, read_on_demand, rechunked_like, spans
-from xrbk.chain.fit import SliceCounts
+from xrbk.blocks.windows import (
+    Box,
+    Window,
+    blended_chunks,
+    read_on_demand,
+    rechunked_like,
+    spans,
+)
+from xrbk.chain.fit import Purpose, SliceCounts
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.components.grid.rehearsing import CANDIDATES, rehearse
+from xrbk.components.grid.groups import group_textures, groups_of
+from xrbk.components.grid.layout import HALO_IN_CROWN_CELLS
+from xrbk.components.grid.rehearsing import blend_of, filled_by, rehearse
 from xrbk.components.grid.rehearsing_correlation import correlation_in_scene
-from xrbk.components.grid.scene import HALO_IN_CROWN_CELLS, Patch, Scene
-from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, survey_scene
-from xrbk.raster.errors import Crown, ErrorModel, Surroundings, crown_planes
-from xrbk.raster.pyramid import PriorShape, Pyramid, shifted_to_crown
+from xrbk.components.grid.scene import Patch, Scene
+from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, share_beyond, survey_scene
+from xrbk.raster.correlation import Correlation
+from xrbk.raster.errors import Crown, DataSize, Surroundings, crown_planes
+from xrbk.raster.poles import smooth_narrow_rows
+from xrbk.raster.pyramid import Pyramid, shifted_to_crown
+from xrbk.raster.rehearsal import Verdict
 
 # These were set by judgement.
 _LEAST_SEEN = 3  # pixels, for a slice to be filled
@@ -60,42 +74,49 @@ class Filled(NamedTuple):
     scalings: Sequence[Scaling]
 
 
+class _Method(NamedTuple):
+    """This says how one slice is filled."""
+
+    scaling: Scaling
+    size: DataSize
+    verdict: Verdict
+
+
 def fill_rasters(
-    observations: Observations, settings: Settings, mask: Lazy | None, for_model: bool
+    observations: Observations, settings: Settings, purpose: Purpose, for_model: bool
 ) -> Filled:
-    """Survey and rehearse now, and fill lazily. ``mask`` is true at the gaps that are wanted.
+    """Survey and rehearse now, and fill lazily the gaps that the purpose wants.
 
     ``for_model`` also finds how the errors go together.
     """
-    scene = Scene.of(observations, mask)
+    scene = Scene.of(observations, purpose)
     assert scene is not None
-    row_spans, column_spans = scene.window_spans()
-    crown_block = 2**scene.floors
-    has_crown = len(row_spans) * len(column_spans) > 1
+    windows = scene.layout.windows(scene.widths)
+    floors = scene.layout.floors
+    crown_block = 2**floors
+    has_crown = len(windows) > 1
     surveys, crown_means = survey_scene(
         scene, observations, settings, crown_block if has_crown else None
     )
-    scalings = _scalings_to_restore(surveys, observations)
-
-    given = settings.grid_params
-    verdict = given.verdicts[0] if given else rehearse(scene, surveys, settings.label("Rehearsing"))
-    weighted_priors = zip(CANDIDATES, verdict.weights, strict=True)
-    blend = {prior: weight for prior, weight in weighted_priors if weight}
-    parameters = given or GridParameters("scene", (verdict,))
-    if for_model and not given:
-        correlation = correlation_in_scene(scene, surveys, blend, verdict.error_model)
-        parameters = replace(parameters, correlation=correlation)
+    fillable = _fillable_slices(surveys, observations)
+    parameters = settings.grid_params or _rehearsed(scene, surveys, settings, for_model)
+    verdicts = [parameters.verdicts[group] for group in groups_of(surveys, parameters.textures)]
+    deepest = [verdict.error_model.deepest for verdict in verdicts]
+    parameters = replace(parameters, share_beyond=share_beyond(scene, surveys, deepest))
+    methods = [
+        _Method(survey.scaling, survey.size, verdict)
+        for survey, verdict in zip(_with_borrowed_scales(surveys), verdicts, strict=True)
+    ]
 
     # A lazy input is named after its path, so the survey stands for what it holds now.
     content = [(survey.scaling, survey.gap_counts) for survey in surveys]
     chunks = _result_chunks(observations.source, scene.transposed)
-    graph = Graph(tokenize(scene.token, content, blend, verdict.error_model, chunks))
+    graph = Graph(tokenize(scene.token, content, parameters.token, chunks))
     crowns = []
     if has_crown:
-        solve = partial(_solve_crown, blend, scene.widths[::crown_block], scene.floors, scene.wraps)
-        for survey, means in zip(surveys, crown_means, strict=True):
-            crown = graph.add("xrbk-crown", partial(solve, survey.scaling), graph.share(means))
-            crowns.append(crown)
+        solve = partial(_solve_crown, scene.crown_widths(crown_block), floors, scene.wraps)
+        for method, means in zip(methods, crown_means, strict=True):
+            crowns.append(graph.add("xrbk-crown", partial(solve, method), graph.share(means)))
     positions = np.arange(len(surveys)).reshape(scene.slices_shape)
 
     def window_task(window: Window) -> TaskRef:
@@ -103,20 +124,54 @@ def fill_rasters(
         position = int(positions[tuple(span.core.start for span in window[:-2])])
         box = tuple(span.read for span in window)
         crown = crown_over(graph, crowns[position], scene, crown_block, box) if has_crown else None
-        scaling = surveys[position].scaling
-        fill = partial(_fill_window, scaling, blend, verdict.error_model, window, scene.floors)
+        fill = partial(_fill_window, methods[position], window, floors)
         return graph.add("xrbk-pyramid", fill, scene.read(graph, box), crown)
 
-    spans_by_axis = [*map(spans, scene.slices_shape), row_spans, column_spans]
-    standardised = map_windows(graph, spans_by_axis, window_task, 2, chunks)
+    slices = itertools.product(*map(spans, scene.slices_shape))
+    all_windows = (one_slice + window for one_slice in slices for window in windows)
+    blocks = blended_chunks(graph, all_windows, window_task, 2, chunks)
+    standardised = graph.array(blocks, ((2,), *chunks), np.float32)
+    # A slice with too few values gets a NaN level, and so stays NaN.
+    scalings = [
+        method.scaling if is_fillable else method.scaling._replace(level=math.nan)
+        for method, is_fillable in zip(methods, fillable, strict=True)
+    ]
     planes = unstandardise(scene, standardised, scalings)
     return Filled(planes, parameters, counts_of(surveys), scalings)
 
 
-def _scalings_to_restore(
-    surveys: Sequence[SliceSurvey], observations: Observations
-) -> list[Scaling]:
-    """Return each slice's scaling. One with too few values gets a NaN level, and so stays NaN."""
+def _rehearsed(
+    scene: Scene, surveys: Sequence[SliceSurvey], settings: Settings, for_model: bool
+) -> GridParameters:
+    """Return what a rehearsal of the scene learns."""
+    textures = group_textures(surveys)
+    groups = groups_of(surveys, textures)
+    verdicts = rehearse(scene, surveys, groups, settings.label("Rehearsing"))
+    correlation = Correlation()
+    if for_model:
+        correlation = correlation_in_scene(scene, surveys, [verdicts[group] for group in groups])
+    return GridParameters("scene", verdicts, correlation=correlation, textures=textures)
+
+
+def _with_borrowed_scales(surveys: Sequence[SliceSurvey]) -> Sequence[SliceSurvey]:
+    """Return the surveys, in which a constant slice has the size of a typical one that varies.
+
+    A dry day among rainy ones may well have a shower under its gap.
+    """
+    varying = [survey for survey in surveys if survey.scaling.scale]
+    if not varying:
+        return surveys
+    typical = sorted(varying, key=lambda survey: survey.scaling.scale)[len(varying) // 2]
+    return [
+        survey
+        if survey.scaling.scale
+        else typical._replace(scaling=survey.scaling._replace(scale=typical.scaling.scale))
+        for survey in surveys
+    ]
+
+
+def _fillable_slices(surveys: Sequence[SliceSurvey], observations: Observations) -> Array:
+    """Return whether each slice has enough values, and warn or refuse if some or all have not."""
     fillable = np.array([survey.observed_counts.sum() >= _LEAST_SEEN for survey in surveys])
     if not fillable.any():
         raise ValueError(
@@ -124,10 +179,7 @@ def _scalings_to_restore(
             "which say nothing of the error. Check the selection."
         )
     warn_of_empty(observations.spec, observations.slices, fillable)
-    return [
-        survey.scaling if is_fillable else survey.scaling._replace(level=math.nan)
-        for survey, is_fillable in zip(surveys, fillable, strict=True)
-    ]
+    return fillable
 
 
 def _result_chunks(source: Source, transposed: bool) -> Chunks:
@@ -141,29 +193,28 @@ def _result_chunks(source: Source, transposed: bool) -> Chunks:
     return (*of_slices, second, first) if transposed else (*of_slices, first, second)
 
 
-def _solve_crown(
-    blend: Mapping[PriorShape, float],
-    widths: Array,
-    floors: int,
-    wraps: bool,
-    scaling: Scaling,
-    layers: Array,
-) -> Array:
+def _solve_crown(widths: Array, floors: int, wraps: bool, method: _Method, layers: Array) -> Array:
     """Return the three planes of `Crown` for a whole slice, from its layers' means over blocks."""
-    means = scaling.standardise(layers)
+    means = method.scaling.standardise(layers)
     if np.isnan(means).all():
         return np.zeros((3, *means.shape), np.float32)
-    rows, columns = means.shape
+    padded, inner = padded_crown(means, wraps)
+    pyramid = Pyramid(padded, np.resize(widths, len(padded)))
+    mean = filled_by(method.verdict, pyramid, floors)
+    planes = crown_planes(mean, pyramid, pyramid.distance)
+    return planes[:, *inner]
+
+
+def padded_crown(means: Array, wraps: bool) -> tuple[Array, tuple[slice, slice]]:
+    """Return a crown's means (..., row, column) ready to be solved, and where they lie in that."""
+    *leading, rows, columns = means.shape
+    unpadded = [(0, 0)] * len(leading)
     # Round the globe, each side gets a copy of the other, so that the seam does not show.
     overlap = columns // 4 if wraps else 0
-    padded = np.pad(means, ((0, 0), (overlap, overlap)), "wrap")
+    padded = np.pad(means, (*unpadded, (0, 0), (overlap, overlap)), "wrap")
     # A pyramid needs two rows and two columns.
-    padded = np.pad(padded, ((0, int(rows < 2)), (0, int(columns < 2))), "edge")
-
-    pyramid = Pyramid(padded, np.resize(widths, len(padded)))
-    mean = pyramid.blend({prior.above(floors): weight for prior, weight in blend.items()})
-    planes = crown_planes(mean, pyramid, pyramid.distance)
-    return planes[:, :rows, overlap : overlap + columns]
+    padded = np.pad(padded, (*unpadded, (0, int(rows < 2)), (0, int(columns < 2))), "edge")
+    return padded, (slice(rows), slice(overlap, overlap + columns))
 
 
 def crown_over(graph: Graph, crown: TaskRef, scene: Scene, block: int, box: Box) -> TaskRef:
@@ -182,9 +233,7 @@ def _take_cells(rows: Array, columns: Array, crown: Array) -> Array:
 
 
 def _fill_window(
-    scaling: Scaling,
-    blend: Mapping[PriorShape, float],
-    errors: ErrorModel,
+    method: _Method,
     window: Window,
     floors: int,
     patch: Patch,
@@ -194,6 +243,7 @@ def _fill_window(
 
     None stands for zeros, where the slice is constant or the window has no gap to fill.
     """
+    scaling, size, verdict = method
     shape = patch.shape
     without_halo = (window[-2].inner, window[-1].inner)
     wanted = patch.wanted().reshape(shape)[without_halo]
@@ -216,16 +266,20 @@ def _fill_window(
     values = scaling.standardise(patch.layers()).reshape(patch.shape)
     if crown is None:
         pyramid = Pyramid(values, patch.widths)
-        mean = pyramid.blend(blend)
+        mean = filled_by(verdict, pyramid)
     else:
         pyramid = Pyramid(values, patch.widths, floors)
-        mean = pyramid.blend(blend, crown.mean)
+        mean = pyramid.blend(blend_of(verdict), crown.mean)
         takeover = (_CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block)
         mean = shifted_to_crown(mean, pyramid.distance, crown.mean, floors, takeover)
 
+    surroundings = Surroundings.of(pyramid, crown).with_fill(mean)
+    standard_error = verdict.error_model.standard_error(surroundings, size)
+    smooth_narrow_rows(standard_error, pyramid.distance, patch.widths)
+
     planes = np.zeros((2, *shape), np.float32)
     planes[0, *crop] = mean
-    planes[1, *crop] = errors.standard_error(Surroundings.of(pyramid, crown))
+    planes[1, *crop] = standard_error
     return planes[:, *without_halo].reshape(2, *(len(span.output) for span in window))
 
 

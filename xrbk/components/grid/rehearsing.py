@@ -1,9 +1,9 @@
 """This module rehearses the filling of a scene whose slices are filled one by one.
 
 A *rehearsal* is a cross-validation in which the held-out pixels are shaped like the real gaps. A
-few square windows are drawn where the gaps are. In each, a *trial* hides observed pixels behind a
-moved copy of the gaps, fills them under each candidate prior, and records the errors. From all the
-trials, `Verdict.of` chooses a blend of the candidates and fits the model of its standard error.
+few square windows are drawn where the gaps are. In each, a *trial* hides observed pixels behind
+stand-ins for the gaps, fills them under each candidate prior, and records the errors. From the trials
+of each group of like slices, `Verdict.of` chooses a blend of the candidates and fits the model of its standard error.
 
 The *depth* of the gaps is their distance from data. The rehearsal of a stack places its windows
 with the functions here too.
@@ -11,28 +11,28 @@ with the functions here too.
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from dask.task_spec import TaskRef
 from scipy import ndimage
 
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.windows import Box
+from xrbk.components.grid.depths import BasisFit, are_wide
 from xrbk.components.grid.scene import Patch, Scene
 from xrbk.components.grid.survey import GAP_BLOCK, Scaling, SliceSurvey
-from xrbk.raster.errors import USUAL, Surroundings
+from xrbk.raster.errors import USUAL_WITH_FILL, Surroundings
 from xrbk.raster.floors import FAR, distances
+from xrbk.raster.hiding import enclosed, hidden_like, sample_of_mask
 from xrbk.raster.pyramid import PriorShape, Pyramid
-from xrbk.raster.rehearsal import (
-    Trial,
-    Verdict,
-    distance_class_counts,
-    sample_of_mask,
-    stand_in_gaps,
-)
+from xrbk.raster.rehearsal import Trait, Trial, Verdict, distance_class_counts, varying
 
 # These priors were chosen on the tuning windows of benchmarks/windows.py. The first serves where
 # there can be no rehearsal.
@@ -42,6 +42,7 @@ CANDIDATES = (
     PriorShape(1.5, 1, 0.5, 1),  # the same, for rough and noisy images
     PriorShape(0.002, 0, 0),  # nearly a thin plate
     PriorShape(0.01, 0, 0, 2),  # nearly a thin plate, through blurred data
+    PriorShape(0.002, 0, 0, -1),  # smoother than a thin plate
 )
 
 # The size of a rehearsal trades its time against its noise. These were set by judgement, and the
@@ -58,32 +59,86 @@ _LARGE_SCENE = 2**21  # pixels; beyond it a third solve costs more than it gains
 _CLEARANCE_IN_DEPTHS = 2  # how far a hidden pixel must lie from its window's sides
 
 
-def rehearse(scene: Scene, surveys: Sequence[SliceSurvey], label: str | None) -> Verdict:
-    """Choose the blend of `CANDIDATES` for a scene, and fit the model of its errors."""
-    side = window_side(scene, surveys)
-    count = window_count(scene, side)
+def rehearse(
+    scene: Scene, surveys: Sequence[SliceSurvey], groups: Array, label: str | None
+) -> tuple[Verdict, ...]:
+    """Choose the blend of `CANDIDATES` for each group of slices, and fit the model of its errors.
+
+    ``groups`` has each slice's group, and those are numbered from zero.
+    """
     graph = Graph()
-    trials = []
-    for seed, (position, box) in enumerate(windows_at_gaps(scene, surveys, side, count)):
-        one_slice = (range(at, at + 1) for at in np.unravel_index(position, scene.slices_shape))
-        to_sides = distances_to_sides(box, scene.shape)
-        trial = partial(_trial, surveys[position].scaling, to_sides, _SAMPLE_SIZE // count, seed)
-        trials.append(graph.add("xrbk-rehearse", trial, scene.read(graph, (*one_slice, *box))))
-    if not trials:
-        return Verdict.unproven(len(CANDIDATES), USUAL, "there are no gaps beside varying values")
+    group_count = max(groups) + 1
+    tasks_by_group = [
+        _trial_tasks(graph, scene, surveys, np.flatnonzero(groups == group), group_count)
+        for group in range(group_count)
+    ]
+    trials = iter(graph.run(list(itertools.chain(*tasks_by_group)), label))
     most_blended = 2 if scene.values.size > _LARGE_SCENE else 3
-    return Verdict.of(graph.run(trials, label), USUAL, most_blended)
+    no_trials = Verdict.unproven(
+        len(CANDIDATES), USUAL_WITH_FILL, "there are no gaps beside varying values"
+    )
+    return tuple(
+        Verdict.of([next(trials) for _ in tasks], USUAL_WITH_FILL, most_blended)
+        if tasks
+        else no_trials
+        for tasks in tasks_by_group
+    )
 
 
-def window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
-    """Return the side of the windows in pixels, which is enough to hold gaps like the real ones."""
+def _trial_tasks(
+    graph: Graph, scene: Scene, surveys: Sequence[SliceSurvey], positions: Array, group_count: int
+) -> list[TaskRef]:
+    """Add the trials for the slices at these positions. All the groups share the cost."""
+    members = [surveys[position] for position in positions]
+    side = window_side(scene, members)
+    count = max(window_count(scene, side) // group_count, _WINDOW_COUNTS[0])
+    with_basis = are_wide(scene, members)
+    tasks = []
+    for seed, (member, box) in enumerate(windows_at_gaps(scene, members, side, count)):
+        index = np.unravel_index(positions[member], scene.slices_shape)
+        patch = scene.read(graph, (*(range(at, at + 1) for at in index), *box))
+        plan = _TrialPlan(
+            members[member].scaling,
+            distances_to_sides(box, scene.shape),
+            scene.reach,
+            with_basis,
+            _SAMPLE_SIZE // count,
+            seed,
+        )
+        tasks.append(graph.add("xrbk-rehearse", partial(_trial, plan), patch))
+    return tasks
+
+
+def blend_of(verdict: Verdict) -> dict[PriorShape, float]:
+    """Return the weights of the priors that a verdict blends."""
+    pairs = zip(CANDIDATES, verdict.weights, strict=False)  # a saved one may know fewer
+    return {prior: weight for prior, weight in pairs if weight}
+
+
+def filled_by(verdict: Verdict, pyramid: Pyramid, floors: int = 0) -> Array:
+    """Return an image filled as a verdict says, whose cells lie so many floors above the pixels."""
+    blend: dict[PriorShape, float] = defaultdict(float)
+    for prior, weight in blend_of(verdict).items():
+        blend[prior.above(floors) if floors else prior] += weight
+    filled = pyramid.blend(blend)
+    if verdict.basis_share and pyramid.gaps[0].any():
+        filled += np.float32(verdict.basis_share) * BasisFit.of(pyramid).change(filled)
+    return filled
+
+
+def _typical_depth(scene: Scene, surveys: Sequence[SliceSurvey]) -> float:
+    """Return the median over the slices of the depth of their gaps, as far as those are wanted."""
     depths = [
         survey.depth
         for survey in surveys
         if survey.gap_counts.any() and survey.observed_counts.any()
     ]
-    depth = np.median(depths) if depths else 0
-    side = int(np.clip(_SIDE_IN_DEPTHS * depth, *_SIDES))
+    return min(float(np.median(depths)), scene.reach) if depths else 0.0
+
+
+def window_side(scene: Scene, surveys: Sequence[SliceSurvey]) -> int:
+    """Return the side of the windows in pixels, which is enough to hold gaps like the real ones."""
+    side = int(np.clip(_SIDE_IN_DEPTHS * _typical_depth(scene, surveys), *_SIDES))
     if math.prod(scene.shape) <= max(2 * side**2, _SMALL_SLICE):
         whole_slice = min(max(scene.shape), _SIDES[1])
         return max(side, whole_slice)
@@ -160,20 +215,47 @@ def clear_of_sides(to_sides: Sequence[Array], distance_to_data: Array) -> Array:
     return np.minimum(by_row[:, None], by_column) >= _CLEARANCE_IN_DEPTHS * distance_to_data
 
 
-def _trial(
-    scaling: Scaling, to_sides: Sequence[Array], sample_size: int, seed: int, patch: Patch
-) -> Trial:
+class _TrialPlan(NamedTuple):
+    """This is what a trial needs to know, besides its patch."""
+
+    scaling: Scaling
+    to_sides: Sequence[Array]  # see `distances_to_sides`
+    reach: float  # the distance from data up to which gaps are wanted
+    with_basis: bool  # a basis fit is tried for the depths
+    sample_size: int
+    seed: int
+
+
+def _trial(plan: _TrialPlan, patch: Patch) -> Trial:
     """Hide some pixels of a window, and return each candidate's errors at a sample of them."""
-    rng = np.random.default_rng(seed)
-    truth = scaling.standardise(patch.layers()).reshape(patch.shape)
-    wanted = patch.wanted().reshape(patch.shape)
+    rng = np.random.default_rng(plan.seed)
+    truth = plan.scaling.standardise(patch.layers()).reshape(patch.shape)
+    gaps = patch.wanted().reshape(patch.shape)
     seen = np.isfinite(truth)
-    hidden = stand_in_gaps(wanted, seen, rng, seed)
+    real_distance = distances(seen, patch.widths)
+    hidden = hidden_like(gaps, patch.like_wanted(seen), real_distance, rng, plan.seed)
     pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths)
 
-    scored = hidden & clear_of_sides(to_sides, pyramid.distance)
-    sample = sample_of_mask(scored, sample_size, rng)
-    errors = np.column_stack([pyramid.solve(prior)[sample] - truth[sample] for prior in CANDIDATES])
-    surroundings = Surroundings.of(pyramid).at(*sample)
-    real_depths = distance_class_counts(np.log(distances(seen, patch.widths)[wanted]))
-    return Trial(errors, surroundings, int(np.count_nonzero(scored)), real_depths, scaling.scale)
+    # An open gap that a window's side has made is a fair stand-in for a real one.
+    is_enclosed = enclosed(seen & ~hidden)
+    is_fair = clear_of_sides(plan.to_sides, pyramid.distance) | ~is_enclosed
+    scored = hidden & is_fair & (pyramid.distance <= plan.reach)
+    sample = sample_of_mask(scored, plan.sample_size, rng)
+    fills = [pyramid.solve(prior) for prior in CANDIDATES]
+    basis_changes = None
+    if plan.with_basis:
+        basis_fit = BasisFit.of(pyramid)
+        basis_changes = np.column_stack([basis_fit.change(fill)[sample] for fill in fills])
+
+    wanted = gaps & (real_distance <= plan.reach)
+    enclosure = Trait(is_enclosed[sample].astype(int), np.bincount(enclosed(seen)[wanted], None, 2))
+    return Trial(
+        errors=np.column_stack([fill[sample] - truth[sample] for fill in fills]),
+        predictors=Surroundings.of(pyramid).with_fill(fills[0]).at(*sample),
+        hidden_count=int(np.count_nonzero(scored)),
+        real_gap_counts=distance_class_counts(np.log(real_distance[wanted])),
+        scale=plan.scaling.scale,
+        varies=varying(truth, *sample),
+        traits=(enclosure,),
+        basis_changes=basis_changes,
+    )

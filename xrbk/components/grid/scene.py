@@ -1,12 +1,8 @@
 """This module arranges observations on an even grid as images, and reads boxes out of them.
 
 A *scene* is all the slices, as arrays over (*the slices' dims, y, x) that may be lazy. It is worked
-on in overlapping *windows*. A window answers for its *core*, fades into its neighbour over a
-*margin*, and reads a *halo* of pixels around both. A *patch* is a box of a scene that a task has
-read into memory.
-
-A *floor* is a level of the multigrid pyramid: each floor up halves the rows and the columns. The
-*crown* is one coarse floor that covers the whole scene, and ties the windows together.
+on in overlapping windows (see `layout`). A *patch* is a box of a scene that a task has read into
+memory.
 """
 
 from __future__ import annotations
@@ -21,26 +17,20 @@ from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from xrbk._support import Array, Lazy
+from xrbk.basis.regions import KM_PER_DEGREE
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import Shelf, require_room_to_keep, shelved
-from xrbk.blocks.windows import Box, Span, gather, spans
+from xrbk.blocks.windows import Box, gather
+from xrbk.chain.fit import Purpose
 from xrbk.chain.observations import Observations
+from xrbk.components.grid.layout import Layout
 from xrbk.field.batch import EDGES, VALUE, X, Y
 from xrbk.field.checks import require_degrees
 from xrbk.field.transforms import forward
 from xrbk.io.reading.grid import RegularGrid
 from xrbk.raster.grain import MOST_ASPECT
 
-# The windows' sizes, in pixels. They and the crown's limits were set by judgement.
-_CORE = 1024
-_LARGE_CORE = 2048  # where the crown's cells are wide, and so the halos are too
-_LEAST_HALO = 48
-_LEAST_MARGIN = 16
-_MOST_WRAPPED_HALO = 256  # of a single window that goes round the globe
-HALO_IN_CROWN_CELLS = 4
-
-_LEAST_FLOORS = 3  # between the pixels and the crown
-_MOST_CROWN_CELLS = 2**22  # so that one task solves it in a few hundred megabytes
+_LEAST_SEEN_PER_GAP = 0.3  # within a mask, for a rehearsal to keep to it. Set by judgement.
 LEAST_COSINE = 1e-9  # of a latitude, so that the cells at a pole have a width
 
 
@@ -58,9 +48,10 @@ class Scene:
     widths: Array  # for each row, its pixels' width over their height
     wraps: bool  # the columns go all the way round the globe
     transposed: bool  # the observations' own dims run (x, y)
+    reach: float = math.inf  # in rows; gaps that lie further from data will be left
 
     @classmethod
-    def of(cls, observations: Observations, mask: Lazy | None = None) -> Scene | None:
+    def of(cls, observations: Observations, purpose: Purpose = Purpose()) -> Scene | None:  # noqa: B008
         """Return the scene, or None if the places are no even grid of roughly square pixels."""
         source = observations.source
         spec = observations.spec
@@ -90,6 +81,7 @@ class Scene:
             wraps = abs(degrees_beyond_a_turn) < x_step / 2
             widths *= np.maximum(np.cos(np.radians(grid.y)), LEAST_COSINE)
 
+        row_height = y_step * KM_PER_DEGREE if spec.spherical else y_step
         transposed = arrays[X].shape[-2] > 1 or arrays[Y].shape[-1] > 1
 
         def as_y_x(array: Lazy) -> Lazy:
@@ -98,11 +90,12 @@ class Scene:
         return cls(
             values=as_y_x(arrays[VALUE]),
             covariates=tuple(as_y_x(arrays[name]) for name in spec.terms.variables),
-            mask=None if mask is None else as_y_x(mask),
+            mask=None if purpose.mask is None else as_y_x(purpose.mask),
             transform=spec.terms.transform,
             widths=widths,
             wraps=wraps,
             transposed=transposed,
+            reach=purpose.max_distance / row_height,
         )
 
     @property
@@ -116,9 +109,9 @@ class Scene:
         return self.values.shape[:-2]
 
     @property
-    def floors(self) -> int:
-        """How often the pixels are halved to give the crown's cells, without ``time=``."""
-        return crown_floors(self.shape)
+    def layout(self) -> Layout:
+        """The windows in which its slices are solved one at a time."""
+        return Layout.of(self.shape, self.wraps)
 
     @property
     def token(self) -> str:
@@ -128,9 +121,10 @@ class Scene:
         ]
         return tokenize(arrays, self.transform, self.widths, self.wraps, self.transposed)
 
-    def window_spans(self) -> tuple[list[Span], list[Span]]:
-        """Return the windows' extents along y and along x. Each pair of them is one window."""
-        return window_spans(self.shape, self.wraps)
+    def crown_widths(self, block: int) -> Array:
+        """Return the widths at the middles of the rows of blocks, which are so many pixels high."""
+        middles = np.arange(0, len(self.widths), block) + (block - 1) / 2
+        return np.interp(middles, np.arange(len(self.widths)), self.widths)
 
     def read(self, graph: Graph, box: Box, after: TaskRef | None = None) -> TaskRef:
         """Add the task that gives the `Patch` in a box.
@@ -156,33 +150,6 @@ class Scene:
     def as_observed(self, array: da.Array) -> da.Array:
         """Put the last two axes of an array, which are (y, x), in the observations' own order."""
         return array.swapaxes(-1, -2) if self.transposed else array
-
-
-def crown_floors(shape: tuple[int, int]) -> int:
-    """Return how often a grid of this shape is halved to give its crown."""
-    return max(_LEAST_FLOORS, floors_to_reach(shape, _MOST_CROWN_CELLS))
-
-
-def window_spans(shape: tuple[int, int], wraps: bool) -> tuple[list[Span], list[Span]]:
-    """Return the extents of a grid's windows, along y and along x."""
-    rows, columns = shape
-    floors = crown_floors(shape)
-    crown_block = 2**floors
-    core = _CORE if floors <= _LEAST_FLOORS + 1 else _LARGE_CORE
-    halo = max(_LEAST_HALO, HALO_IN_CROWN_CELLS * crown_block)
-    margin = max(_LEAST_MARGIN, crown_block)
-    row_spans = spans(rows, core, halo, margin)
-    column_spans = spans(columns, core, halo, margin, wraps)
-    if wraps and len(row_spans) == len(column_spans) == 1:
-        # A single window has no crown, so only a wide halo can see across the seam.
-        halo = min(columns // 2, _MOST_WRAPPED_HALO)
-        column_spans = spans(columns, core, halo, margin, True)
-    return row_spans, column_spans
-
-
-def floors_to_reach(shape: tuple[int, int], most_cells: int) -> int:
-    """Return how often an image must be halved each way to have at most so many cells."""
-    return math.ceil(math.log(math.prod(shape) / most_cells, 4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +196,17 @@ class Patch:
         for covariate in self.covariates:
             wanted &= np.isfinite(covariate)
         return wanted if self.mask is None else wanted & self.mask
+
+    def like_wanted(self, seen: Array) -> Array:
+        """Return the ``seen`` pixels that may stand in for the gaps: those in the mask, if enough."""
+        if self.mask is None:
+            return seen
+        in_mask = seen & np.broadcast_to(self.mask, self.values.shape).reshape(seen.shape)
+        # A mask of clouds, say, holds no seen pixels, or only their rims.
+        is_enough = np.count_nonzero(in_mask) >= _LEAST_SEEN_PER_GAP * np.count_nonzero(
+            self.wanted()
+        )
+        return in_mask if is_enough else seen
 
     def cropped(self, rows: slice, columns: slice) -> Patch:
         """Return the part of the patch in these rows and columns."""

@@ -9,16 +9,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from xrbk._support import Array, Attrs
+from xrbk._support import Array, Attrs, cached
 from xrbk.blocks.windows import Box, Indices
 from xrbk.chain.observations import Observations
-from xrbk.components.grid.runs import Run, cut_into_runs
+from xrbk.components.grid.runs import Run, cut_into_runs, with_distant_dates
 from xrbk.components.grid.scene import Patch
-from xrbk.components.grid.survey import Scaling, SliceSurvey
+from xrbk.components.grid.survey import Scaling, SliceSurvey, regress_on_covariates, sample_stride
+
+_MOST_SIGHTINGS = 2**23  # dates times pixels that are searched for a window's distant dates
+_LEAST_DATES_TO_REGRESS = 5  # with data, besides one for each covariate along time. By judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,51 @@ class Series:
     surveys: list[SliceSurvey]  # for each date
     scaling: Scaling  # for all the dates
     runs: list[Run]  # the groups of dates that are filled together
+    times: Array
+    period: float | None
+
+    def pooled_survey(self, read: Indices, filled: Indices) -> SliceSurvey:
+        """Return the data of some dates, and the gaps of some, as if they were those of a slice."""
+        surveys = [self.surveys[date] for date in read if self.surveys[date].observed_counts.any()]
+        surveys = surveys or self.surveys[:1]
+        weights = [survey.observed_counts.sum() + 1 for survey in surveys]
+        levels = [survey.means[0] for survey in surveys]
+        square_deviations = [survey.deviation**2 for survey in surveys]
+        least, greatest = np.transpose([survey.extremes for survey in surveys])
+        return surveys[0]._replace(
+            scaling=self.scaling,
+            gap_counts=np.sum([self.surveys[date].gap_counts for date in filled], axis=0),
+            observed_counts=np.sum([survey.observed_counts for survey in surveys], axis=0),
+            texture=float(np.average([survey.texture for survey in surveys], weights=weights)),
+            deviation=math.sqrt(np.average(square_deviations, weights=weights) + np.var(levels)),
+            extremes=(least.min(), greatest.max()),
+        )
+
+    @cached
+    def survey(self) -> SliceSurvey:
+        """The `pooled_survey` of all the dates."""
+        dates = range(len(self.surveys))
+        return self.pooled_survey(dates, dates)
+
+    def run_in_box(self, run: Run, box: Sequence[range], shape: tuple[int, int]) -> Run:
+        """Return a run with the distant dates that a box of a scene of this shape needs."""
+        if len(self.runs) == 1:
+            return run
+        stride = sample_stride(shape)
+        rows, columns = (
+            np.unique(np.array(pixels) % size // stride)
+            for pixels, size in zip(box, shape, strict=True)
+        )
+        # Only so many of the sampled rows are looked at, as a long series has many runs.
+        rows = rows[:: len(rows) * len(columns) * len(self.times) // _MOST_SIGHTINGS + 1]
+        seen = np.unpackbits(self._sampled_rows[:, rows], axis=2)[..., columns]
+        by_place = seen.reshape(len(seen), -1).astype(bool)
+        return with_distant_dates(run, self.times, self.period, by_place, math.prod(shape))
+
+    @cached
+    def _sampled_rows(self) -> Array:
+        """The surveys' packed samples, as (date, row, byte)."""
+        return np.array([survey.sampled_rows for survey in self.surveys])
 
     def box_of(self, dates: Indices) -> Box:
         """Return the indices of some of its dates along each of the slices' dims."""
@@ -55,7 +103,8 @@ class Series:
 
     def __getstate__(self) -> Attrs:
         """Leave the long lists out of a pickle, since tasks only standardise."""
-        return vars(self) | {"positions": [], "surveys": [], "runs": []}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"positions": [], "surveys": [], "runs": [], "times": np.zeros(0)}
 
 
 def split_into_series(
@@ -76,10 +125,12 @@ def split_into_series(
             time_axis=time_axis,
             positions=positions[index].tolist(),
             surveys=by_date,
-            scaling=_pool_scalings(by_date, seen_counts),
+            scaling=_pool_scalings(by_date, seen_counts, observations.times),
             runs=cut_into_runs(
                 observations.times, period, seen_counts, observations.source.cells_per_slice
             ),
+            times=observations.times,
+            period=period,
         )
         all_series.append(series)
     return all_series
@@ -106,7 +157,7 @@ def at_least_two_by_two(images: Array) -> Array:
     return np.pad(images, padding, "edge")
 
 
-def _pool_scalings(surveys: Sequence[SliceSurvey], seen_counts: Array) -> Scaling:
+def _pool_scalings(surveys: Sequence[SliceSurvey], seen_counts: Array, times: Array) -> Scaling:
     """Return one scaling for some dates, which saw so many pixels each.
 
     It has their median level. Their coefficients and squared scales are weighted by those counts.
@@ -121,4 +172,22 @@ def _pool_scalings(surveys: Sequence[SliceSurvey], seen_counts: Array) -> Scalin
     scale = math.sqrt(weights @ scales**2)
     if not scale:  # each date is constant, but they may differ from each other
         scale = float(np.ptp(levels))
-    return Scaling(float(np.median(levels)), weights @ coefficients, scale)
+    pooled = weights @ coefficients
+    along_time = ~coefficients.any(axis=0)  # no date could tell their effect, as they are flat
+    if along_time.any() and len(levels) >= _LEAST_DATES_TO_REGRESS + along_time.sum():
+        means = np.array([survey.means[1:][along_time] for survey in surveys])[has_data]
+        pooled[along_time] = _regress_along_time(levels, means, weights, times[has_data])
+        levels = levels - means @ pooled[along_time]
+    return Scaling(float(np.median(levels)), pooled, scale)
+
+
+def _regress_along_time(levels: Array, covariates: Array, weights: Array, times: Array) -> Array:
+    """Return the coefficients of some covariates (date, covariate) for the dates' levels.
+
+    As in space, they are fitted to differences between neighbours. A pair of dates counts as much
+    as the less seen of the two.
+    """
+    in_order = np.argsort(times)
+    steps = np.diff(np.column_stack([levels, covariates])[in_order], axis=0)
+    pair_weights = np.minimum(weights[in_order][1:], weights[in_order][:-1])
+    return regress_on_covariates((steps.T * pair_weights) @ steps)

@@ -15,69 +15,89 @@ It is ``fill(time=)`` on an even grid. A value takes this way through it:
    where the residual is known at the date's observed pixels, and the pyramid carries it into the
    gaps. The blend may mix in simpler methods. Far from any data, the result leans on the *crown*,
    which is the same solve on the means of blocks, for the whole scene at once.
-5. `_cut_chunk` cuts the window's result into chunks of one date each, and `unstandardise` puts the
-   level, the covariates and the scale back.
+5. Neighbouring windows fade into each other, the result is cut into chunks of one date each, and
+   `unstandardise` puts the level, the covariates and the scale back.
 
-The first three steps run during the call, and the others when the result is computed. The windows
-do not depend on each other, so nothing is held between them. The result has a meaning only in the
-gaps.
+The first three steps run during the call, and the others when the result is computed. The result
+has a meaning only in the gaps.
 """
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array, Lazy
+from xrbk._support import Array
 from xrbk.blocks.graph import Graph
-from xrbk.blocks.windows import Span, spans
+from xrbk.blocks.windows import Window, blended_chunks
+from xrbk.chain.fit import Purpose
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
-from xrbk.components.grid.rasters import Filled, crown_over, unstandardise
+from xrbk.components.grid.layout import Layout, floors_to_reach
+from xrbk.components.grid.rasters import Filled, crown_over, padded_crown, unstandardise
 from xrbk.components.grid.rehearsing_correlation import correlation_in_stack
-from xrbk.components.grid.rehearsing_stacks import Verdicts, rehearse_stack
+from xrbk.components.grid.rehearsing_stacks import Verdicts, rehearse_stack, verdicts_for
 from xrbk.components.grid.runs import Run
-from xrbk.components.grid.scene import Patch, Scene, floors_to_reach
+from xrbk.components.grid.scene import Patch, Scene
 from xrbk.components.grid.series import Series, scalings_by_position, split_into_series
-from xrbk.components.grid.survey import Scaling, counts_of, survey_scene
-from xrbk.raster.correlation import Correlation
-from xrbk.raster.dates import Calendar
+from xrbk.components.grid.survey import counts_of, share_beyond, survey_scene
+from xrbk.raster.errors import DataSize
+from xrbk.raster.floors import distances, doubled
 from xrbk.raster.pyramid import PriorShape, shifted_to_crown
-from xrbk.raster.stack import Stack, coarse_fill
+from xrbk.raster.stack import Candidate, ResidualFill, Stack
+from xrbk.raster.stack_errors import DateCrown, StackErrors
 
 # All of these were set by judgement. A window holds dozens of dates, so it is smaller than a single
 # slice's, and so is the crown.
 _CORE = 512  # the side of the pixels that a window fills
-_HALO = 32  # pixels that it reads beyond them
-_LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells
+_MARGIN = 32  # pixels over which it fades into the next
+_LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells. A window's halo is one such cell
 _MOST_CROWN_CELLS = 2**18  # in one date
-_CROWN_TAKES_OVER = (24, 96)  # between so many pixels from data
-_CROWN_PRIOR = PriorShape(1.5, 0, 0)  # a stretched membrane, which does not overshoot in wide gaps
+_MEAN_FOLLOWS_CROWN = (24, 96)  # between so many pixels from data
+# A stretched membrane does not overshoot in wide gaps.
+_CROWN_BLEND: dict[Candidate, float] = {ResidualFill(PriorShape(1.5, 0, 0)): 1.0}
+
+
+class _Method(NamedTuple):
+    """This says how one run of one series is filled."""
+
+    series: Series
+    run: Run
+    verdicts: Verdicts
+    unseen: tuple[bool, ...]  # for each date to fill, whether it has no data in all the scene
+    size: DataSize
+    texture: float
+
+    @property
+    def dates(self) -> list[int]:
+        """The dates to fill, as indices among those that are read."""
+        return [self.run.read.index(date) for date in self.run.filled]
 
 
 def fill_stacks(
-    observations: Observations, settings: Settings, mask: Lazy | None, for_model: bool
+    observations: Observations, settings: Settings, purpose: Purpose, for_model: bool
 ) -> Filled:
     """Do as `fill_rasters` does, with the help of the other dates."""
-    scene = Scene.of(observations.without_spikes() if settings.robust else observations, mask)
+    scene = Scene.of(observations.without_spikes() if settings.robust else observations, purpose)
     assert scene is not None
     scene = scene.shelved(settings.label("Reading"))
     timing = observations.spec.time
     assert timing is not None
     period = timing.period(settings.season, observations.times)
 
-    windows = _windows(scene)
-    floors = _crown_floors(scene)
-    crown_block = 2**floors
-    has_crown = len(windows) > 1 and min(scene.shape) > crown_block
+    layout = _layout(scene)
+    crown_block = 2**layout.floors
+    has_crown = len(layout.windows(scene.widths)) > 1
     surveys, crown_means = survey_scene(
         scene, observations, settings, crown_block if has_crown else None
     )
@@ -87,19 +107,19 @@ def fill_stacks(
     warn_of_empty(observations.spec, observations.slices, series_has_data)
 
     parameters = settings.grid_params or _rehearsed(scene, all_series, settings, for_model)
-    verdicts = Verdicts.of(parameters)
+    parameters = replace(parameters, share_beyond=_share_beyond(scene, all_series, parameters))
 
     time_axis = observations.slices.dims.index(timing.dim)
     graph = Graph(tokenize(scene.token, time_axis, observations.times, period, parameters.token))
     chunk_tasks: dict[tuple[int, ...], TaskRef] = {}
     for series in all_series:
+        verdicts = verdicts_for(series, parameters)
         for run in series.runs:
-            crown = None
-            if has_crown and series.scaling.scale:
-                crown = _crown_task(graph, scene, series, run, crown_means)
-            for window in windows:
-                result = _window_task(graph, scene, series, run, window, verdicts, crown)
-                chunk_tasks.update(_chunk_tasks(graph, series, run, window, result))
+            unseen = tuple(not series.surveys[date].observed_counts.any() for date in run.filled)
+            method = _Method(
+                series, run, verdicts, unseen, series.survey.size, series.survey.texture
+            )
+            chunk_tasks.update(_run_tasks(graph, scene, method, crown_means))
 
     one_slice_each = ((1,) * size for size in scene.slices_shape)
     chunks = ((2,), *one_slice_each, *normalize_chunks(_CORE, scene.shape))
@@ -113,128 +133,140 @@ def _rehearsed(
     scene: Scene, all_series: Sequence[Series], settings: Settings, for_model: bool
 ) -> GridParameters:
     """Return what a rehearsal of the stack learns."""
-    verdicts = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
-    by_kind_of_date = (verdicts.partly_seen, verdicts.unseen)
-    correlation = correlation_in_stack(scene, all_series, verdicts) if for_model else Correlation()
-    return GridParameters("stack", by_kind_of_date, verdicts.mostly_unseen, correlation=correlation)
+    parameters = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
+    if not for_model:
+        return parameters
+    return replace(parameters, correlation=correlation_in_stack(scene, all_series, parameters))
 
 
-def _windows(scene: Scene) -> list[tuple[Span, Span]]:
-    """Return each window's rows and columns. Their cores tile the scene, with no fading."""
-    row_spans = spans(scene.shape[0], _CORE, _HALO)
-    column_spans = spans(scene.shape[1], _CORE, _HALO, 0, scene.wraps)
-    return list(itertools.product(row_spans, column_spans))
+def _share_beyond(scene: Scene, all_series: Sequence[Series], parameters: GridParameters) -> float:
+    """Return the share of the gaps that lie further from their date's data than was rehearsed."""
+    surveys = []
+    deepest = []
+    for series in all_series:
+        surveys += series.surveys
+        error_model = verdicts_for(series, parameters).partly_seen.error_model
+        deepest += [error_model.deepest] * len(series.surveys)
+    return share_beyond(scene, surveys, deepest)
 
 
-def _crown_floors(scene: Scene) -> int:
-    """Return how often a stack's pixels are halved to give its crown's cells."""
-    return max(_LEAST_FLOORS, floors_to_reach(scene.shape, _MOST_CROWN_CELLS))
+def _layout(scene: Scene) -> Layout:
+    """Return the sizes of a stack's windows."""
+    floors = max(_LEAST_FLOORS, floors_to_reach(scene.shape, _MOST_CROWN_CELLS))
+    return Layout(scene.shape, scene.wraps, floors, _CORE, 2**floors, _MARGIN)
+
+
+def _run_tasks(
+    graph: Graph, scene: Scene, method: _Method, crown_means: Sequence[object]
+) -> Iterator[tuple[tuple[int, ...], TaskRef]]:
+    """Add the tasks that fill one run, and yield each chunk's index with its task."""
+    layout = _layout(scene)
+    series = method.series
+    crown = None
+    if crown_means and series.scaling.scale:
+        crown = _crown_task(graph, scene, method, crown_means)
+
+    def window_task(window: Window) -> TaskRef:
+        """Add the tasks that read one window, and fill it."""
+        pixels = [span.read for span in window]
+        run = series.run_in_box(method.run, pixels, scene.shape)
+        box = (*series.box_of(run.read), *pixels)
+        part = None if crown is None else crown_over(graph, crown, scene, 2**layout.floors, box)
+        fill = partial(_fill_window, method._replace(run=run), window, layout.floors)
+        return graph.add("xrbk-stack", fill, scene.read(graph, box, after=part), part)
+
+    chunks = normalize_chunks(_CORE, scene.shape)
+    plane_count = 2 * len(method.run.filled)
+    blocks = blended_chunks(graph, layout.windows(scene.widths), window_task, plane_count, chunks)
+    for chunk_index, block in zip(np.ndindex(*map(len, chunks)), blocks, strict=True):
+        for date_in_run, date in enumerate(method.run.filled):
+            slice_index = tuple(indices[0] for indices in series.box_of((date,)))
+            cut = partial(_one_date, date_in_run, len(slice_index))
+            yield (*slice_index, *chunk_index), graph.add("xrbk-date", cut, block)
+
+
+def _one_date(date_in_run: int, slice_ndim: int, block: Array) -> Array:
+    """Return one date of a run's chunk, as (2, *ones for the slices' dims, row, column)."""
+    planes = block[2 * date_in_run : 2 * date_in_run + 2]
+    return planes.reshape(2, *(1,) * slice_ndim, *planes.shape[1:])
 
 
 def _crown_task(
-    graph: Graph, scene: Scene, series: Series, run: Run, crown_means: Sequence[object]
+    graph: Graph, scene: Scene, method: _Method, crown_means: Sequence[object]
 ) -> TaskRef:
     """Add the task that gives a run's crown, from the survey's means of each slice."""
-    crown_block = 2 ** _crown_floors(scene)
-    solve = partial(_solve_crown, series.scaling, run.calendar, scene.widths[::crown_block])
+    series = method.series
+    floors = _layout(scene).floors
+    run = series.run_in_box(method.run, [range(size) for size in scene.shape], scene.shape)
+    solve = partial(
+        _solve_crown, method._replace(run=run), scene.crown_widths(2**floors), floors, scene.wraps
+    )
     means_by_date = [graph.share(crown_means[series.positions[date]]) for date in run.read]
     return graph.add("xrbk-crown", solve, *means_by_date)
 
 
-def _solve_crown(scaling: Scaling, calendar: Calendar, widths: Array, *dates: Array) -> Array:
-    """Return z without gaps over the crown's cells, as (date, row, column).
+def _solve_crown(method: _Method, widths: Array, floors: int, wraps: bool, *dates: Array) -> Array:
+    """Return the images of `DateCrown`: five for each date to fill, and then the two for all.
 
-    Each date comes as its means over those cells, as (layer, row, column).
+    Each date comes as its means over the crown's cells, as (layer, row, column).
     """
-    means = np.array([scaling.standardise(layers) for layers in dates])
-    return coarse_fill(means, calendar, widths, _CROWN_PRIOR)
-
-
-def _window_task(
-    graph: Graph,
-    scene: Scene,
-    series: Series,
-    run: Run,
-    window: tuple[Span, Span],
-    verdicts: Verdicts,
-    crown: TaskRef | None,
-) -> TaskRef:
-    """Add the tasks that read one window of one run, and fill it."""
-    rows, columns = window
-    floors = _crown_floors(scene)
-    box = (*series.box_of(run.read), rows.read, columns.read)
-    crown_part = None if crown is None else crown_over(graph, crown, scene, 2**floors, box)
-    patch = scene.read(graph, box, after=crown_part)
-    fill = partial(_fill_window, series, run, verdicts, (rows.inner, columns.inner), floors)
-    return graph.add("xrbk-stack", fill, patch, crown_part)
+    means = np.array([method.series.scaling.standardise(layers) for layers in dates])
+    padded, inner = padded_crown(means, wraps)
+    widths = np.resize(widths, padded.shape[1])
+    stack = Stack(padded, method.run.calendar, widths, floors)
+    errors = StackErrors(stack)
+    shape = padded.shape[1:]
+    images = []
+    for date, unseen in zip(method.dates, method.unseen, strict=True):
+        residuals = stack.residuals(date)
+        blend = method.verdicts.for_date(unseen)[0] if unseen else _CROWN_BLEND
+        variance = errors.implied_variance(date, residuals.distance)
+        isolation = stack.isolation(date)
+        images += [
+            stack.blended(date, residuals, blend),
+            residuals.distance,
+            doubled(variance, shape),
+            np.zeros(shape) if isolation is None else doubled(isolation, shape),
+            np.full(shape, errors.one_sided_variance(date)),
+        ]
+    # A typical step grows with the lag as the texture says, and pixels differ within a cell too.
+    within_cell = math.exp(method.texture * (floors - 1) / 2) / math.sqrt(2)
+    images.append(distances(~stack.never_observed, widths))
+    images.append(np.hypot(errors.never_observed_error(), within_cell))
+    return np.array(images, np.float32)[:, *inner]
 
 
 def _fill_window(
-    series: Series,
-    run: Run,
-    verdicts: Verdicts,
-    core: tuple[slice, slice],
-    floors: int,
-    patch: Patch,
-    crown: Array | None,
-) -> list[Array]:
-    """Return the mean and the standard error of z in a patch's core, for each date to fill.
+    method: _Method, window: Window, floors: int, patch: Patch, crown: Array | None
+) -> Array | None:
+    """Return the mean and then the standard error of z for each date to fill, without the halo.
 
-    Each array is (2, *ones for the slices' dims, row, column). It is zero if the date has no gap to
-    fill here, or if the series is constant.
+    A date that has no gap to fill here gets zeros. None stands for zeros on all dates.
     """
-    wanted = patch.wanted().reshape(-1, *patch.shape)[:, *core]
-    # From here on, a date is an index among those that were read, as it is in the patch.
-    dates = [run.read.index(date) for date in run.filled]
-    planes = {date: np.zeros((2, *wanted.shape[1:]), np.float32) for date in dates}
-    dates_with_gaps = [date for date in dates if wanted[date].any()]
+    inner = tuple(span.inner for span in window)
+    wanted = patch.wanted().reshape(-1, *patch.shape)[method.dates][:, *inner]
+    if not (method.series.scaling.scale and wanted.any()):
+        return None
 
-    if dates_with_gaps and series.scaling.scale:
-        values = series.standardise(patch)
-        stack = Stack(values, run.calendar, np.resize(patch.widths, values.shape[1]))
-        for date in dates_with_gaps:
-            residuals = stack.residuals(date)
-            blend, error_model = verdicts.for_date(unseen=bool(residuals.gaps[0].all()))
-            mean = stack.blended(date, residuals, blend)
-            if crown is not None:
-                mean = shifted_to_crown(
-                    mean, residuals.distance, crown[date], floors, _CROWN_TAKES_OVER
-                )
-            planes[date][0] = mean[core]
-            planes[date][1] = stack.standard_error(date, residuals, error_model)[core]
-        if not stack.observed.any():
-            # Nothing here says how the ground varies. The crown's spread, plus one typical step
-            # between pixels, stands in for the error.
-            for date in dates_with_gaps:
-                planes[date][1] = np.nan if crown is None else crown.std() + 1
-
-    one_slice = (1,) * (patch.values.ndim - 2)
-    return [planes[date].reshape(2, *one_slice, *wanted.shape[1:]) for date in dates]
-
-
-def _chunk_tasks(
-    graph: Graph, series: Series, run: Run, window: tuple[Span, Span], result: TaskRef
-) -> Iterator[tuple[tuple[int, ...], TaskRef]]:
-    """Yield each chunk that a window's result covers, as its index and the task that cuts it."""
-    row_chunks, column_chunks = map(_chunks_in, window)
-    for date_in_run, date in enumerate(run.filled):
-        slice_index = tuple(indices[0] for indices in series.box_of((date,)))
-        for (row, rows), (column, columns) in itertools.product(row_chunks, column_chunks):
-            cut = partial(_cut_chunk, date_in_run, rows, columns)
-            yield (*slice_index, row, column), graph.add("xrbk-date", cut, result)
-
-
-def _chunks_in(span: Span) -> list[tuple[int, slice]]:
-    """Return the index of each chunk in a window's core along one axis, with its place there.
-
-    Zarr needs equal chunks, so a last window that is wider than the others gives two.
-    """
-    offsets = range(0, len(span.core), _CORE)
-    return [
-        ((span.core.start + offset) // _CORE, slice(offset, offset + _CORE)) for offset in offsets
-    ]
-
-
-def _cut_chunk(date_in_run: int, rows: slice, columns: slice, result: Sequence[Array]) -> Array:
-    """Return one chunk of one date, from the result of `_fill_window`."""
-    return result[date_in_run][..., rows, columns]
+    values = method.series.standardise(patch)
+    stack = Stack(values, method.run.calendar, np.resize(patch.widths, values.shape[1]))
+    errors = StackErrors(stack)
+    planes = np.zeros((len(wanted), 2, *wanted.shape[1:]), np.float32)
+    for number, date in enumerate(method.dates):
+        if not wanted[number].any():
+            continue
+        residuals = stack.residuals(date)
+        blend, error_model = method.verdicts.for_date(method.unseen[number])
+        mean = stack.blended(date, residuals, blend)
+        date_crown = None
+        if crown is not None:
+            by_date = crown[:-2].reshape(len(wanted), -1, *crown.shape[1:])
+            date_crown = DateCrown(floors, *by_date[number], *crown[-2:])
+            mean = shifted_to_crown(
+                mean, residuals.distance, date_crown.mean, floors, _MEAN_FOLLOWS_CROWN
+            )
+        standard_error = errors.standard_error(
+            date, residuals, mean, error_model, method.size, date_crown
+        )
+        planes[number] = [mean[inner], standard_error[inner]]
+    return planes.reshape(-1, *wanted.shape[1:])

@@ -31,12 +31,15 @@ from xrbk.chain.fit import SliceCounts
 from xrbk.chain.notices import warn_of_bounds
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
+from xrbk.components.grid.layout import floors_to_reach
 from xrbk.components.grid.scene import Patch, Scene
 from xrbk.field.batch import VALUE, Batch
 from xrbk.field.checks import ValueSummary
 from xrbk.field.transforms import ValueRange
+from xrbk.raster.errors import DataSize
 from xrbk.raster.floors import distances
 from xrbk.raster.pyramid import seen_means
+from xrbk.raster.rehearsal import DISTANCE_CLASS_COUNT, count_beyond, distance_classes
 
 # All of these were set by judgement.
 GAP_BLOCK = 128  # the gaps are counted in blocks so many pixels wide
@@ -46,6 +49,7 @@ _MOST_LINES = 256  # of a window's rows, and of its columns, along which differe
 _LEAST_PAIRS = 20  # of neighbours, to estimate the scale from their differences
 _FALLBACK_SCALE = 0.05  # with fewer pairs, as a share of the values' range
 _LEAST_SCALE = 1e-4  # as a share of that range
+_MOST_SAMPLED = 2**14  # pixels that say which places a slice saw, unless the scene is vast
 _COLLINEAR = 1e-9  # the relative singular value below which covariates count as collinear
 
 
@@ -73,6 +77,18 @@ class SliceSurvey(NamedTuple):
     gap_counts: Array  # the number of gaps to fill in each block of `GAP_BLOCK` pixels a side
     observed_counts: Array  # the number of observed pixels in each
     depth: float  # in pixels: few gaps lie further than this from data
+    depth_counts: Array  # of the gaps, in each class of distance, measured between blocks
+    texture: float  # see `groups`
+    means: Array  # (layer,)
+    deviation: float  # the standard deviation of the values less the covariates' effect
+    extremes: tuple[float, float]  # the least and the greatest transformed value
+    sampled_rows: Array  # whether every `sample_stride`-th pixel was seen, packed along each row
+
+    @property
+    def size(self) -> DataSize:
+        """How much the standardised values vary."""
+        scale = self.scaling.scale or 1
+        return DataSize(self.deviation / scale, (self.extremes[1] - self.extremes[0]) / 2 / scale)
 
 
 class _WindowSums(NamedTuple):
@@ -83,8 +99,9 @@ class _WindowSums(NamedTuple):
     # and of gaps to fill.
     by_block: Array
     products: Array  # (lag, layer, layer): the cross products of the layers' differences
-    pair_count: int  # how many differences there are at the first lag
+    pair_counts: Array  # (lag,): how many differences there are
     extremes: tuple[float, float]  # the least and the greatest transformed value
+    sampled: Array  # whether every `sample_stride`-th pixel was seen
 
 
 def survey_scene(
@@ -96,8 +113,8 @@ def survey_scene(
     handle on each slice's means over those cells, as (layer, row, column).
     """
     graph = Graph()
-    row_spans, column_spans = scene.window_spans()
-    block = min(2**scene.floors, GAP_BLOCK)
+    row_spans, column_spans = scene.layout.spans()
+    block = min(2**scene.layout.floors, GAP_BLOCK)
     window_count = len(row_spans) * len(column_spans)
 
     def sum_window(number: int) -> TaskRef:
@@ -107,7 +124,7 @@ def survey_scene(
         index = map(int, np.unravel_index(position, scene.slices_shape))
         one_slice = tuple(range(at, at + 1) for at in index)
         patch = scene.read(graph, (*one_slice, row_spans[row].core, column_spans[column].core))
-        return graph.add("xrbk-survey", _sum_window, patch, block)
+        return graph.add("xrbk-survey", _sum_window, patch, block, sample_stride(scene.shape))
 
     numbers = range(math.prod(scene.slices_shape) * window_count)
     window_sums = graph.start_pass(sum_window, numbers)
@@ -150,13 +167,12 @@ def _check_values(
     warn_of_bounds(summary, spec, settings)
 
 
-def _sum_window(patch: Patch, block: int) -> _WindowSums:
+def _sum_window(patch: Patch, block: int, stride: int) -> _WindowSums:
     """Reduce a patch of one slice to its sums, with blocks so many pixels wide."""
     layers = patch.layers().reshape(-1, *patch.shape)
-    lags = _LAGS if patch.covariates else _LAGS[:1]
     products = []
     pair_counts = []
-    for lag in lags:
+    for lag in _LAGS:
         differences = _differences(layers, lag)
         products.append(np.einsum("in,jn->ij", differences, differences))
         pair_counts.append(differences.shape[1])
@@ -170,7 +186,10 @@ def _sum_window(patch: Patch, block: int) -> _WindowSums:
 
     covariates = {str(number): covariate for number, covariate in enumerate(patch.covariates)}
     summary = ValueSummary.of(Batch({VALUE: patch.values} | covariates))
-    return _WindowSums(summary, by_block, np.array(products), pair_counts[0], (least, greatest))
+    sampled = ~gaps[::stride, ::stride]
+    return _WindowSums(
+        summary, by_block, np.array(products), np.array(pair_counts), (least, greatest), sampled
+    )
 
 
 def _differences(layers: Array, lag: int) -> Array:
@@ -195,28 +214,70 @@ def _block_sums(image: Array, block: int) -> Array:
     return np.add.reduceat(over_rows, np.arange(0, columns, block), axis=-1)
 
 
+def _joined(parts: Sequence[Array], across: int) -> Array:
+    """Return the image that is made of these parts, which come row by row, so many to a row."""
+    return np.block([list(parts[start : start + across]) for start in range(0, len(parts), across)])
+
+
 def _finish_slice(
     windows_across: int, block: int, crown_block: int | None, *windows: _WindowSums
 ) -> tuple[SliceSurvey, Array | None]:
     """Return a slice's survey and any means over the crown's cells. The windows come row by row."""
-    starts = range(0, len(windows), windows_across)
-    by_block = np.block(
-        [[sums.by_block for sums in windows[start : start + windows_across]] for start in starts]
-    )
+    by_block = _joined([sums.by_block for sums in windows], windows_across)
     totals = by_block[:-2]
     seen = by_block[-2]
     wanted = by_block[-1]
 
+    least = float(np.fmin.reduce([sums.extremes[0] for sums in windows]))
+    greatest = float(np.fmax.reduce([sums.extremes[1] for sums in windows]))
+    products = np.sum([sums.products for sums in windows], axis=0)
+    pair_counts = np.sum([sums.pair_counts for sums in windows], axis=0)
+    layer_means = totals.sum(axis=(1, 2)) / max(seen.sum(), 1)
+    scaling = _estimate_scaling(products, pair_counts[0], layer_means, (least, greatest))
+
+    residual_weights = np.append(1, -scaling.coefficients)
+    square_steps = abs(products @ residual_weights @ residual_weights) / np.maximum(pair_counts, 1)
+    residual_totals = np.tensordot(residual_weights, totals, 1)
     gap_distances = block * distances(seen > 0)[wanted > 0]
+    depth_classes = distance_classes(np.log(np.maximum(gap_distances, 1)))
     survey = SliceSurvey(
-        scaling=_estimate_scaling(windows, totals.sum(axis=(1, 2)), seen.sum()),
+        scaling=scaling,
         summary=reduce(operator.add, (sums.summary for sums in windows)),
         gap_counts=_block_sums(wanted, GAP_BLOCK // block).astype(np.int32),
         observed_counts=_block_sums(seen, GAP_BLOCK // block).astype(np.int32),
         depth=float(np.quantile(gap_distances, _DEPTH_QUANTILE)) if gap_distances.size else 0.0,
+        depth_counts=np.bincount(depth_classes, wanted[wanted > 0], DISTANCE_CLASS_COUNT),
+        texture=_texture(square_steps),
+        means=layer_means,
+        deviation=_deviation(residual_totals, seen, square_steps.max()),
+        extremes=(least, greatest),
+        sampled_rows=np.packbits(
+            _joined([sums.sampled for sums in windows], windows_across), axis=1
+        ),
     )
     means = _crown_means(totals, seen, block, crown_block) if crown_block else None
     return survey, means
+
+
+def sample_stride(shape: tuple[int, int]) -> int:
+    """Return how many pixels lie between those whose presence is kept, each way."""
+    return min(2 ** max(floors_to_reach(shape, _MOST_SAMPLED), 0), GAP_BLOCK)
+
+
+def _texture(square_steps: Array) -> float:
+    """Return the log of the typical step at the long lag over that at the short, or else zero."""
+    short, long = square_steps
+    return math.log(long / short) / 2 if short and long else 0.0
+
+
+def _deviation(totals: Array, seen: Array, square_step: float) -> float:
+    """Return a standard deviation from blocks' totals and counts, and a step within the blocks."""
+    if not seen.any():
+        return 0.0
+    counts = seen[seen > 0]
+    block_means = totals[seen > 0] / counts
+    departures = block_means - np.average(block_means, weights=counts)
+    return math.sqrt(np.average(departures**2, weights=counts) + square_step / 2)
 
 
 def _crown_means(totals: Array, seen: Array, block: int, crown_block: int) -> Array:
@@ -226,18 +287,18 @@ def _crown_means(totals: Array, seen: Array, block: int, crown_block: int) -> Ar
     return np.array([seen_means(total / crown_block**2, share_seen) for total in totals])
 
 
-def _estimate_scaling(windows: Sequence[_WindowSums], totals: Array, seen_count: float) -> Scaling:
-    """Return a slice's scaling. ``totals`` has each layer's sum over the observed pixels."""
-    if not seen_count:
-        return Scaling(math.nan, np.zeros(len(totals) - 1), 0.0)
-    products = np.sum([sums.products for sums in windows], axis=0)
+def _estimate_scaling(
+    products: Array, pair_count: int, layer_means: Array, extremes: tuple[float, float]
+) -> Scaling:
+    """Return a slice's scaling, from the products (lag, layer, layer) of its differences."""
+    least, greatest = extremes
+    if math.isnan(least):
+        return Scaling(math.nan, np.zeros(len(layer_means) - 1), 0.0)
     coefficients = regress_on_covariates(products.sum(axis=0))
     # These weights on the layers give the values less the covariates' effect.
     residual_weights = np.append(1, -coefficients)
 
-    extremes = [sums.extremes for sums in windows]
-    value_range = float(np.nanmax(extremes) - np.nanmin(extremes))
-    pair_count = sum(sums.pair_count for sums in windows)
+    value_range = greatest - least
     if pair_count >= _LEAST_PAIRS:
         mean_square_step = abs(residual_weights @ products[0] @ residual_weights) / pair_count
         scale = max(math.sqrt(mean_square_step), _LEAST_SCALE * value_range)
@@ -245,8 +306,21 @@ def _estimate_scaling(windows: Sequence[_WindowSums], totals: Array, seen_count:
         scale = _FALLBACK_SCALE * value_range
 
     # A constant slice gets its value exactly, which a mean would not give.
-    level = residual_weights @ totals / seen_count if value_range else np.nanmax(extremes)
+    level = residual_weights @ layer_means if value_range else greatest
     return Scaling(float(level), coefficients, scale)
+
+
+def share_beyond(scene: Scene, surveys: Sequence[SliceSurvey], deepest: Sequence[float]) -> float:
+    """Return the share of the wanted gaps that lie beyond each slice's ``deepest`` log distance."""
+    beyond = 0.0
+    wanted = 0.0
+    for survey, log_distance in zip(surveys, deepest, strict=True):
+        counts = survey.depth_counts
+        left = count_beyond(counts, math.log(scene.reach)) if math.isfinite(scene.reach) else 0
+        if survey.observed_counts.any():
+            beyond += max(count_beyond(counts, log_distance) - left, 0)
+        wanted += counts.sum() - left
+    return round(float(beyond / max(wanted, 1)), 3)
 
 
 def regress_on_covariates(products: Array) -> Array:

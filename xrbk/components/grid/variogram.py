@@ -48,4 +48,5 @@ def _tension(grid: Grid) -> float:
     # A stack's candidates that have no prior in space leave the first one's.
     priors = [getattr(candidate, "prior", candidate) for candidate in candidates]
     tensions = [(p if isinstance(p, PriorShape) else priors[0]).tension for p in priors]  # type: ignore[union-attr]
-    return float(np.exp(parameters.verdicts[0].weights @ np.log(tensions)))
+    shares = np.maximum(parameters.verdicts[0].weights, 0)
+    return float(np.exp(np.average(np.log(tensions[: len(shares)]), weights=shares)))

@@ -34,7 +34,7 @@ from xrbk.field.scoring import Z_95
 from xrbk.field.solving import posterior_at
 from xrbk.field.transforms import forward
 from xrbk.linalg.threads import use_cores
-from xrbk.raster.rehearsal import sample_of_mask, stand_in_gaps
+from xrbk.raster.hiding import sample_of_mask, stand_in_gaps
 
 _COVERAGE = 0.95
 # These were set by judgement. A candidate's first number is for a stage's own error, and its second
