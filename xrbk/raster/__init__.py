@@ -28,5 +28,7 @@ To give standard errors:
     `correlation` says how the errors go together, for draws and regional means.
 
 To go from cell means to finer pixels:
-    `refining` does area-to-point kriging.
+    `cell_axes` places targets among the cells, and `area_to_point` kriges them.
+    `refining` rehearses that, and `refining_errors` carries its error over to any rectangle.
+    `keeping_means` keeps the cells' means within bounds.
 """

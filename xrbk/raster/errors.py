@@ -6,8 +6,8 @@ The error is not a kriging variance. With d the log of the pixel's distance to d
 
 The *contrast* c is the log of the typical local difference between cells as wide as that distance,
 so it acts as a local variogram. The *features* f_k describe the roughness and the share of observed
-pixels nearby. Only a stack has the *pixel features* g_k, which describe each pixel's own series. The
-coefficients are stored in the order β₀, β₁, β₂, all γ, all δ, all ε. A *rehearsal*, or
+pixels nearby. Only a stack has the *pixel features* g_k, which describe each pixel's own series.
+The coefficients are stored in the order β₀, β₁, β₂, all γ, all δ, all ε. A *rehearsal*, or
 cross-validation on hidden pixels, fits them to each scene (see `calibration`).
 
 A regression is no guide where it had no evidence, so three rules hold whatever its coefficients:
@@ -178,7 +178,8 @@ FEATURES = slice(2, None)
 def design_matrix(predictors: Array, pixel_feature_count: int = 0) -> Array:
     """Return the terms that the coefficients multiply, (pixel, term), for a table of predictors.
 
-    They are 1, d, d², the f_k, the d f_k and the g_k. The contrast is an offset, and not among them.
+    They are 1, d, d², the f_k, the d f_k and the g_k. The contrast is an offset, and not among
+    them.
     """
     d = predictors[:, LOG_DISTANCE, None]
     all_features = predictors[:, FEATURES]

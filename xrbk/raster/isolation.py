@@ -5,8 +5,8 @@ share of the pixels that were seen within some dozens of pixels,
 
     isolation = (s / (s + p))²,    for a small share s.
 
-Pixels that no date saw, such as the land in a map of the sea, do not count. *Floor* k is the grid of
-cells 2^k pixels wide. The constants were set by judgement.
+Pixels that no date saw, such as the land in a map of the sea, do not count. *Floor* k is the grid
+of cells 2^k pixels wide. The constants were set by judgement.
 """
 
 from __future__ import annotations

@@ -4,8 +4,8 @@ There the cells are too narrow for the pyramid's Laplacian, and a row is a small
 side is near. So the rows around the pole, its *cap*, are laid out on a plane of square cells, in an
 azimuthal equidistant projection. The gaps are solved there, and read back.
 
-The geometry follows from the rows' ``widths``, which are their cells' width over their height. For a
-row that lies r rows from the pole, and columns that are an angle α apart,
+The geometry follows from the rows' ``widths``, which are their cells' width over their height. For
+a row that lies r rows from the pole, and columns that are an angle α apart,
 
     width = α r,    as long as the cap is small against the globe.
 
@@ -134,7 +134,7 @@ def _from_plane(cap: _Cap, plane: Array, column_count: int) -> Array:
 
 
 def _level_rows_on_poles(filled: Array, gaps: Array, widths: Array) -> None:
-    """Give one value to the gaps of a row that is a single place: that of its data, if it has any."""
+    """Give one value to the gaps of a row that is a single place: its data's, if it has any."""
     for row, next_row in ((0, 1), (-1, -2)):
         if widths[row] < _ON_THE_POLE * widths[next_row] and gaps[row].any():
             known = filled[row] if gaps[row].all() else filled[row, ~gaps[row]]

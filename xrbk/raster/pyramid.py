@@ -17,8 +17,8 @@ The iteration carries information only a few cells, so it runs on every *floor* 
    floors have them. That carries the slopes at the rims inwards.
 
 A large scene is filled in windows, and a gap may be wider than its window. Such a scene has a
-*crown*: the same solve on the block means of the whole scene. It fixes each window's top floor. Around
-a pole of the globe, `poles` solves the gaps again on square cells.
+*crown*: the same solve on the block means of the whole scene. It fixes each window's top floor.
+Around a pole of the globe, `poles` solves the gaps again on square cells.
 
 Images have the shape (row, column). ``widths`` has the shape (row,), and gives the cells' width
 over their height. Distances are in cell heights. The constants here were set by judgement, on the

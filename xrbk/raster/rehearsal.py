@@ -186,9 +186,8 @@ class Verdict:
             "rehearsal_setting": " + ".join(blend_terms).replace("PriorShape", "Setting"),
         }
         if self.basis_share:
-            attrs["rehearsal_setting"] = (
-                f"{attrs['rehearsal_setting']}; far from data, {self.basis_share:.2f} of a basis fit"
-            )
+            far_term = f"far from data, {self.basis_share:.2f} of a basis fit"
+            attrs["rehearsal_setting"] = f"{attrs['rehearsal_setting']}; {far_term}"
         if self.count:
             attrs["rehearsal_rmse"] = self.rmse
         return attrs
@@ -244,8 +243,8 @@ def best_blend(
     """Return the blend (candidate,) with the least weighted square error.
 
     ``errors`` has the shape (pixel, candidate), and ``weights`` has (pixel,). The blend's shares
-    are over ``least_share``, and add to one. Every subset of up to ``max_candidates`` is tried. Each
-    candidate costs a solve, so a larger subset must do clearly better.
+    are over ``least_share``, and add to one. Every subset of up to ``max_candidates`` is tried.
+    Each candidate costs a solve, so a larger subset must do clearly better.
     """
     candidate_count = errors.shape[1]
     moments = (errors.T * weights) @ errors

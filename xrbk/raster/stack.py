@@ -76,7 +76,8 @@ class Stack:
         """``values`` are in single precision, in the order of time, and NaN in the gaps.
 
         They are scaled as for a `Pyramid`, and have at least two rows and two columns. ``widths``
-        gives each row's cell width over its height. A crown's cells lie some ``floors`` above the pixels.
+        gives each row's cell width over its height. A crown's cells lie some ``floors`` above the
+        pixels.
         """
         self.values = values
         self.calendar = calendar

@@ -42,10 +42,10 @@ from xrbk.raster.pyramid import Pyramid
 from xrbk.raster.stack import Stack, beyond_sliver
 
 # The coefficients of the errors' regression that suit most stacks, for the features of
-# `StackErrors.surroundings`. A rehearsal shrinks towards them. They are laid out as in `errors.USUAL`.
-# Their own fit was not recorded. benchmarks/raster_constants.py fits them again, on the stacks of
-# benchmarks/cubes.py, but does not give these values. Its coefficients differ by up to 0.08, and
-# its standard errors are 0.99 to 1.08 times these, by stack.
+# `StackErrors.surroundings`. A rehearsal shrinks towards them. They are laid out as in
+# `errors.USUAL`. Their own fit was not recorded. benchmarks/raster_constants.py fits them again, on
+# the stacks of benchmarks/cubes.py, but does not give these values. Its coefficients differ by up
+# to 0.08, and its standard errors are 0.99 to 1.08 times these, by stack.
 USUAL_IN_TIME = np.array([
     0.08, 0.1, -0.02,  # β
     0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08, 0.5,  # γ
@@ -90,7 +90,7 @@ class DateCrown(NamedTuple):
 
 
 class StackErrors:
-    """This gives the standard errors of a stack's dates. The methods are called as `Stack`'s are."""
+    """This gives the standard errors of a stack's dates, given their residuals and fills."""
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
@@ -130,7 +130,8 @@ class StackErrors:
         if isolation is None or not isolation.any():
             return log_error
         share = doubled(isolation, log_error.shape) * beyond_sliver(np.exp(log_distance))
-        return log_error + share * np.maximum(_log_deviation(_FAR_FACTOR**2 * variance) - log_error, 0)
+        far_error = _log_deviation(_FAR_FACTOR**2 * variance)
+        return log_error + share * np.maximum(far_error - log_error, 0)
 
     def one_sided_variance(self, date: int, band_count: int | None = None) -> Array:
         """Return the variance of a fill from another part of the scene, from so many bands.

@@ -85,7 +85,7 @@ def _floors_to_blocks(shape: tuple[int, ...]) -> int:
 
 
 def _kriged(image: Array, width: float) -> Array | None:
-    """Return the fitted field at all the cells of an image, whose width over their height is given."""
+    """Return the fitted field at all an image's cells, of this width over their height."""
     if np.count_nonzero(np.isfinite(image)) < _LEAST_SEEN_BLOCKS:
         return None
     y, x = np.indices(image.shape, float)

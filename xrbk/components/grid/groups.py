@@ -53,7 +53,7 @@ def groups_of(surveys: Sequence[SliceSurvey], textures: Sequence[float] | Array)
 
 
 def joined_attrs(by_group: Sequence[Attrs]) -> Attrs:
-    """Return the first group's account of its rehearsal, with all the groups' counts and settings."""
+    """Return the first group's attributes, with all the groups' counts and settings."""
     settings = dict.fromkeys(attrs["rehearsal_setting"] for attrs in by_group)
     return {
         **by_group[0],

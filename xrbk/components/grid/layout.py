@@ -57,7 +57,7 @@ class Layout(NamedTuple):
         return row_spans, column_spans
 
     def windows(self, widths: Array) -> list[tuple[Span, Span]]:
-        """Return the windows for rows of these widths. One that lies at a pole goes right round it."""
+        """Return the windows for rows of these widths. One at a pole goes right round it."""
         rows, columns = self.shape
         row_spans, column_spans = self.spans()
         at_top, at_bottom = widths[[0, -1]] < 1 / MOST_ASPECT

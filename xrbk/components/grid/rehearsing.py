@@ -2,8 +2,9 @@
 
 A *rehearsal* is a cross-validation in which the held-out pixels are shaped like the real gaps. A
 few square windows are drawn where the gaps are. In each, a *trial* hides observed pixels behind
-stand-ins for the gaps, fills them under each candidate prior, and records the errors. From the trials
-of each group of like slices, `Verdict.of` chooses a blend of the candidates and fits the model of its standard error.
+stand-ins for the gaps, fills them under each candidate prior, and records the errors. From the
+trials of each group of like slices, `Verdict.of` chooses a blend of the candidates and fits the
+model of its standard error.
 
 The *depth* of the gaps is their distance from data. The rehearsal of a stack places its windows
 with the functions here too.

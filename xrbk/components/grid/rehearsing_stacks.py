@@ -5,8 +5,8 @@ hidden values are filled by every candidate method. Their errors choose a blend 
 and fit the model of its standard error. Together those two are a `Verdict`.
 
 A date is *unseen* in a window if it has no observed pixel there. Such a date errs as a whole, and
-not pixel by pixel, so unseen dates get a verdict of their own, from windows in which whole dates are
-hidden. Unlike series, such as a sensor's bands, are rehearsed apart.
+not pixel by pixel, so unseen dates get a verdict of their own, from windows in which whole dates
+are hidden. Unlike series, such as a sensor's bands, are rehearsed apart.
 """
 
 from __future__ import annotations

@@ -25,6 +25,7 @@ _MOST_DATES = 36  # that a run reads with its halo; distant dates may add half a
 _MOST_IF_SMALL = 72  # the same, where the images are small
 _SMALL_IMAGE = 2**15  # pixels
 _LONG_BREAK = 1 / 8  # of a period, between two sightings of a place
+_LONG_BREAK_STEPS = 4.5  # it must also be so many usual steps between dates
 _LEAST_SIGHTINGS = 3  # of a place in a run; with fewer, its lasting pattern is poorly known
 _SAMPLED_NEEDS = 400
 _SEASON_WIDTH = 0.025  # of a period: a date so far out of phase is half as useful
@@ -75,9 +76,9 @@ def with_distant_dates(
     is_scarce = seen[read].sum(axis=0) < _LEAST_SIGHTINGS
     is_need = is_gap & is_scarce
     if period:
-        is_need |= is_gap & (
-            _breaks(times[read], seen[read])[np.isin(read, filled)] > _LONG_BREAK * period
-        )
+        longest = max(_LONG_BREAK * period, _LONG_BREAK_STEPS * run.calendar.step)
+        breaks = _breaks(times[read], seen[read])[np.isin(read, filled)]
+        is_need |= is_gap & (breaks > longest)
     dates, places = sample_of_mask(is_need, _SAMPLED_NEEDS, np.random.default_rng(0))
     if len(dates) == 0:
         return run
@@ -120,7 +121,8 @@ def _breaks(times: Array, seen: Array) -> Array:
 
 def _usefulness(lags: Array, period: float | None, is_scarce: Array) -> Array:
     """Return how well a sighting would meet a need, from 0 to 1, for lags (date, need) in time."""
-    # Any sighting of a scarce place tells its lasting pattern. Of two, the nearer is a little better.
+    # Any sighting of a scarce place tells its lasting pattern. Of two, the nearer is a little
+    # better.
     nearness = 1 - abs(lags) / (2 * abs(lags).max())
     if not period:
         return nearness

@@ -59,7 +59,8 @@ class Scene:
         if len(observations.dims) != 2 or source.only(X, Y).varies:
             return None
         # With time=, a single row or column can still be filled from its other dates.
-        grid = RegularGrid.of(source, 1 if spec.time else 2)
+        # One of cells can still be refined.
+        grid = RegularGrid.of(source, 1 if spec.time or EDGES[0] in arrays else 2)
         if grid is None:
             return None
         # Cells' means are refined whatever their shape, and only their gaps need a scene.
@@ -198,7 +199,7 @@ class Patch:
         return wanted if self.mask is None else wanted & self.mask
 
     def like_wanted(self, seen: Array) -> Array:
-        """Return the ``seen`` pixels that may stand in for the gaps: those in the mask, if enough."""
+        """Return the ``seen`` pixels that may stand in for gaps: those in the mask, if enough."""
         if self.mask is None:
             return seen
         in_mask = seen & np.broadcast_to(self.mask, self.values.shape).reshape(seen.shape)

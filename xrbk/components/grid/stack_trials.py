@@ -1,8 +1,8 @@
 """This module runs the trials in one window of a stack: it hides values, and records their errors.
 
 Each date that loses values gives one `Trial`. Besides the distance to the date's data, its hidden
-values are compared with the real gaps in three traits: how often their pixel is seen, how many dates
-lie between them and its nearest sighting, and whether the date's data enclose them.
+values are compared with the real gaps in three traits: how often their pixel is seen, how many
+dates lie between them and its nearest sighting, and whether the date's data enclose them.
 """
 
 from __future__ import annotations
