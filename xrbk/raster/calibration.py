@@ -33,7 +33,7 @@ from xrbk._support import Array
 from xrbk.field.scoring import Z_95
 from xrbk.raster.errors import CONTRAST, FEATURES, LOG_DISTANCE, ErrorModel, design_matrix
 
-_FITTED_QUANTILE = 0.85
+_FITTED_QUANTILE = 0.9
 _LOSS_SOFTNESS = 0.25  # the width, in log error, over which the quantile loss's corner is rounded
 _LOSS_CURVATURE = 0.25  # a rough value of that loss's mean second derivative, to precondition with
 _CONSTANT_WEIGHT = 0.15  # of a pixel in a constant part, against one that varies
@@ -69,8 +69,7 @@ def fit_error_model(
     log_errors = np.log(abs(errors) + 1e-12)
 
     usual_residuals = log_errors - predictors[:, CONTRAST] - design @ usual_coefficients
-    # Half the weight is spread evenly, or pixels at rare distances would have no say in the fit.
-    fit_weights = (weights + 1 / len(weights)) * np.where(varies, 1, _CONSTANT_WEIGHT)
+    fit_weights = weights * np.where(varies, 1, _CONSTANT_WEIGHT)
     fit_weights /= fit_weights.sum()
     changes = _quantile_regression(usual_residuals, design[:, 1:], fit_weights, independent_count)
     coefficients = usual_coefficients + np.append(0, changes)

@@ -140,7 +140,7 @@ class Verdict:
             independent_count, sampling_weights=sampling_weights, log_distance=log_distance
         )
 
-        blend = _cautious_blend(errors, weights, evidence, max_candidates)
+        blend = _cautious_blend(errors, weights, classes, evidence, max_candidates)
         blend_errors = errors @ blend
         basis_share = 0.0
         if trials[0].basis_changes is not None:
@@ -149,8 +149,10 @@ class Verdict:
             blend_errors += basis_share * changes
 
         varies = varying_pixels(trials)
+        # Half the weight is spread evenly, or a few pixels of a rare kind would decide for all.
+        fit_weights = (weights + 1 / len(weights)) / 2
         error_model = fit_error_model(
-            blend_errors, predictors, weights, evidence(weights), usual_coefficients, varies
+            blend_errors, predictors, fit_weights, evidence(fit_weights), usual_coefficients, varies
         )
 
         error_model = error_model._replace(trusted=_well_rehearsed(sampling_weights, log_distance))
@@ -207,11 +209,13 @@ def _raked(weights: Array, trials: Sequence[Trial], distance: Trait) -> Array:
 
 
 def _cautious_blend(
-    errors: Array, weights: Array, evidence: _Evidence, max_candidates: int
+    errors: Array, weights: Array, classes: Array, evidence: _Evidence, max_candidates: int
 ) -> Array:
     """Return the best blend, moved towards the first candidate if a few wide gaps have decided."""
     weights = robust_weights(errors, weights)
-    count = evidence(weights * np.mean(errors**2, axis=1))
+    # A class of distance has a say in proportion to its mean square error.
+    square_sums = np.bincount(classes, weights * np.mean(errors**2, axis=1))
+    count = evidence(square_sums[classes] / np.bincount(classes)[classes])
     if count >= _AMPLE_EVIDENCE:
         return best_blend(errors, weights, max_candidates, _LEAST_SHARE)
     trust = count / (count + _BLEND_PRIOR_COUNT)

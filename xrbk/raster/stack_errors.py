@@ -59,6 +59,7 @@ _MAX_DISTANCE = 256.0  # a date without data counts as this far from them
 _FIRST_WIDE_FLOOR = 4
 _HALF_INFORMED_SHARE = 0.1  # s
 _FAR_FACTOR = 1.2  # on an implied error, whose variances were fitted to the values they predict
+_CALM_RATIO = 0.8  # of a place's residuals to the typical ones, below which it counts as calm
 _ROUGHNESS_SCALES = (0, 2)  # the residuals' slopes are averaged on the floors so far above floor 1
 _TEXTURE_VARIANCE_RATIO = 100  # the squared texture counts as at least v_0 over this
 _RESIDUAL_PRIOR_DATES = 0.5  # the weight of "as predictable as elsewhere" in a place's mean square
@@ -108,7 +109,8 @@ class StackErrors:
         surroundings = self.surroundings(date, residuals, filled, crown)
         log_error = model.log_error(surroundings)
         if surroundings.log_distance.max() > model.well_rehearsed:
-            far_error = doubled(surroundings.contrast + np.log(_FAR_FACTOR), log_error.shape)
+            far_error = surroundings.contrast + np.float32(np.log(_FAR_FACTOR))
+            far_error = doubled(far_error + self._calmness, log_error.shape)
             log_error = model.closed_on(far_error, log_error, surroundings.log_distance)
         log_error = self._raised_in_isolation(log_error, date, surroundings.log_distance, crown)
         standard_error = size.held(log_error)
@@ -130,7 +132,7 @@ class StackErrors:
         if isolation is None or not isolation.any():
             return log_error
         share = doubled(isolation, log_error.shape) * beyond_sliver(np.exp(log_distance))
-        far_error = _log_deviation(_FAR_FACTOR**2 * variance)
+        far_error = _log_deviation(_FAR_FACTOR**2 * variance) + doubled(self._calmness, share.shape)
         return log_error + share * np.maximum(far_error - log_error, 0)
 
     def one_sided_variance(self, date: int, band_count: int | None = None) -> Array:
@@ -259,6 +261,14 @@ class StackErrors:
         """The log of the root mean square of those residuals, on floor 1."""
         square_sums = halved(self._square_residual_sums) + _RESIDUAL_PRIOR_DATES
         return _log_deviation(square_sums / (halved(self._date_counts) + _RESIDUAL_PRIOR_DATES))
+
+    @cached
+    def _calmness(self) -> Array:
+        """The log of a factor on the far errors, on floor 1, for places that are far calmer than most.
+
+        The bands' variances are means over the window, and a wild coast can make up most of them.
+        """
+        return np.minimum(self._log_relative_residual - np.float32(np.log(_CALM_RATIO)), 0)
 
     @cached
     def _pixel_features(self) -> Array:

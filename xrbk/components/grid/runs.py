@@ -30,7 +30,7 @@ _LEAST_SIGHTINGS = 3  # of a place in a run; with fewer, its lasting pattern is 
 _SAMPLED_NEEDS = 400
 _SEASON_WIDTH = 0.025  # of a period: a date so far out of phase is half as useful
 _NEED_MET = 0.5  # the share of a need that one ideal date meets
-_LEAST_GAIN = 0.001  # of a distant date, in needs met, over the number of gaps
+_LEAST_GAIN = 0.003  # of a distant date, in needs met, over the number of gaps
 _LEAST_CYCLES = 0.9  # that a run must span, for its covariance to have a season
 
 
