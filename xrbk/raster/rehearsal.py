@@ -43,8 +43,10 @@ _MIN_REACHED_SHARE = 0.5
 _FEW_ERRORS = 30  # independent ones; they cannot tell which ground is safe to extrapolate
 
 _COST_PER_CANDIDATE = 0.006  # the share of the square error that one more candidate must save
-_BLEND_PRIOR_COUNT = 20  # the number of independent errors that the first candidate is worth
-_AMPLE_EVIDENCE = 100  # with so many, it counts for nothing, and a share may be negative
+_CHANCE_GAIN = (
+    2  # a blend fitted to n independent errors saves this over n of their square, by luck
+)
+_AMPLE_EVIDENCE = 100  # with so many, the blend is trusted, and a share may be negative
 _LEAST_SHARE = -0.6
 _BLEND_RIDGE = 1e-3  # of the trace, since the candidates' errors are nearly collinear
 _RAKING_ROUNDS = 2  # in which the weights are matched to each trait in turn
@@ -211,15 +213,19 @@ def _raked(weights: Array, trials: Sequence[Trial], distance: Trait) -> Array:
 def _cautious_blend(
     errors: Array, weights: Array, classes: Array, evidence: _Evidence, max_candidates: int
 ) -> Array:
-    """Return the best blend, moved towards the first candidate if a few wide gaps have decided."""
+    """Return the best blend, moved towards the first candidate as far as luck may have chosen it."""
     weights = robust_weights(errors, weights)
     # A class of distance has a say in proportion to its mean square error.
     square_sums = np.bincount(classes, weights * np.mean(errors**2, axis=1))
     count = evidence(square_sums[classes] / np.bincount(classes)[classes])
     if count >= _AMPLE_EVIDENCE:
         return best_blend(errors, weights, max_candidates, _LEAST_SHARE)
-    trust = count / (count + _BLEND_PRIOR_COUNT)
-    blend = trust * best_blend(errors, weights, max_candidates)
+    blend = best_blend(errors, weights, max_candidates)
+    best_errors = errors @ blend
+    gain = weights @ (errors[:, 0] - best_errors) ** 2
+    chance_gain = _CHANCE_GAIN * weights @ best_errors**2 / count
+    trust = gain / (gain + chance_gain + 1e-30)
+    blend *= trust
     blend[0] += 1 - trust
     return blend
 

@@ -48,8 +48,8 @@ from xrbk.raster.stack import Stack, beyond_sliver
 # to 0.08, and its standard errors are 0.99 to 1.08 times these, by stack.
 USUAL_IN_TIME = np.array([
     0.08, 0.1, -0.02,  # β
-    0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08, 0.5,  # γ
-    -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05, 0.0,  # δ
+    0.72, -0.11, -0.18, -0.1, -0.05, 0.39, 0.08,  # γ
+    -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05,  # δ
     0.3, 0.1,  # ε, which were set by judgement
 ])  # fmt: skip
 
@@ -100,13 +100,12 @@ class StackErrors:
         self,
         date: int,
         residuals: Pyramid,
-        filled: Array,
         model: ErrorModel,
         size: DataSize = UNKNOWN_SIZE,
         crown: DateCrown | None = None,
     ) -> Array:
         """Return the standard error of a date's blended image."""
-        surroundings = self.surroundings(date, residuals, filled, crown)
+        surroundings = self.surroundings(date, residuals, crown)
         log_error = model.log_error(surroundings)
         if surroundings.log_distance.max() > model.well_rehearsed:
             far_error = surroundings.contrast + np.float32(np.log(_FAR_FACTOR))
@@ -162,9 +161,9 @@ class StackErrors:
         return own_error + crown_share * (crown_error - own_error)
 
     def surroundings(
-        self, date: int, residuals: Pyramid, filled: Array, crown: DateCrown | None = None
+        self, date: int, residuals: Pyramid, crown: DateCrown | None = None
     ) -> Surroundings:
-        """Return the predictors of a date's standard error, with eight features on floor 1.
+        """Return the predictors of a date's standard error, with seven features on floor 1.
 
         With σ₀ = √v_0, the kriging error of the finest band, the features are:
 
@@ -173,7 +172,6 @@ class StackErrors:
         5. The log of σ₀, minus the contrast.
         6. The log of how large this place's residuals are on all dates, against other places.
         7. The log of the predicted image's texture over σ₀.
-        8. log √(1 + (r / exp contrast)²), for the residual r that the ``filled`` image holds.
         """
         prediction = self.stack.prediction
         distance = residuals.distance
@@ -191,15 +189,12 @@ class StackErrors:
 
         texture = blurred(prediction.texture[date])
         log_texture = _log_deviation(texture + fine_variance / _TEXTURE_VARIANCE_RATIO)
-        carried = np.where(residuals.gaps[0], filled - prediction.mean[date], np.float32(0))
-        square_ratio = blurred(np.square(halved(carried))) / np.exp(2 * contrast)
         features = [
             *relative_slopes,
             *observed_shares(residuals),
             log_fine_error - contrast,
             self._log_relative_residual,
             log_texture - log_fine_error,
-            np.log1p(square_ratio) / 2,
         ]
         return Surroundings(np.log(distance), contrast, np.array(features), self._pixel_features)
 
@@ -264,7 +259,7 @@ class StackErrors:
 
     @cached
     def _calmness(self) -> Array:
-        """The log of a factor on the far errors, on floor 1, for places that are far calmer than most.
+        """The log of a factor on the far errors, on floor 1, where a place is unusually calm.
 
         The bands' variances are means over the window, and a wild coast can make up most of them.
         """

@@ -109,9 +109,7 @@ def _stack_errors(
         residuals = stack.residuals(date)
         blend, errors = verdicts.for_date(unseen=bool(residuals.gaps[0].all()))
         filled = stack.blended(date, residuals, blend)
-        z_scores = (filled - truth[date]) / stack_errors.standard_error(
-            date, residuals, filled, errors
-        )
+        z_scores = (filled - truth[date]) / stack_errors.standard_error(date, residuals, errors)
         cube[date][hidden[date]] = z_scores[hidden[date]]
         images.append(_image_of(z_scores, hidden[date], residuals.distance))
     return images, cube

@@ -93,7 +93,7 @@ def trials_in_window(
         classes = (how_often[sample], how_long[date][sample], is_enclosed[sample].astype(int))
         trial = Trial(
             errors=np.transpose(predictions - truth[date][sample]),
-            predictors=stack_errors.surroundings(date, residuals, images[0]).at(*sample),
+            predictors=stack_errors.surroundings(date, residuals).at(*sample),
             hidden_count=int(scored.sum()),
             real_gap_counts=real_depths,
             scale=plan.series.scaling.scale,

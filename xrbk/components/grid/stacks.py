@@ -266,7 +266,7 @@ def _fill_window(
                 mean, residuals.distance, date_crown.mean, floors, _MEAN_FOLLOWS_CROWN
             )
         standard_error = errors.standard_error(
-            date, residuals, mean, error_model, method.size, date_crown
+            date, residuals, error_model, method.size, date_crown
         )
         planes[number] = [mean[inner], standard_error[inner]]
     return planes.reshape(-1, *wanted.shape[1:])
