@@ -16,7 +16,7 @@ from helpers import BASIS, FIXED, assert_same_maps, cells, image, stations
 
 import xrbk
 from xrbk.blocks import graph, keep
-from xrbk.components.grid import scene, stacks
+from xrbk.components.grid import layout, stacks
 from xrbk.io.reading import units
 
 COARSE = xrbk.Basis.triangular(x=(0, 12), y=(0, 7), spacing=2, levels=1)
@@ -120,7 +120,7 @@ def test_progress_on_a_cluster_passes_errors_on_and_works_in_a_task():
 @pytest.mark.usefixtures("all_large")
 @pytest.mark.parametrize("time", [None, "time"])
 def test_the_pyramid_on_a_cluster(time, monkeypatch, tmp_path):
-    monkeypatch.setattr(scene, "_CORE", 16)
+    monkeypatch.setattr(layout, "_CORE", 16)
     monkeypatch.setattr(stacks, "_CORE", 16)
     expected = days().rbk.fill("t", time=time).compute()
     with cluster():

@@ -10,7 +10,7 @@ from helpers import BASIS, FIXED, assert_same_maps, counted, image, no_computing
 import xrbk
 from xrbk.blocks import limits
 from xrbk.blocks.graph import Graph
-from xrbk.components.grid import scene
+from xrbk.components.grid import layout
 from xrbk.io.writing import chunks
 
 SIDE = 316_228  # a square of this side has 10¹¹ pixels
@@ -125,5 +125,5 @@ def test_a_crown_as_coarse_as_that_of_the_largest_scenes(monkeypatch):
     y, x = np.ogrid[:600, :2700]
     truth = xr.DataArray(np.sin(x / 90) + np.cos(y / 70), {"y": y[:, 0], "x": x[0]}, name="t")
     data = truth.where((truth.x % 500 > 10) | (truth.y % 200 > 10))
-    monkeypatch.setattr(scene, "_LEAST_FLOORS", 8)
+    monkeypatch.setattr(layout, "_LEAST_FLOORS", 8)
     assert abs(data.rbk.fill().t - truth).max() < 0.2

@@ -11,7 +11,7 @@ from helpers import BASIS, assert_same_maps, stations
 from oracle import bilinear_design
 
 import xrbk
-from xrbk.components.grid import buckets, scene
+from xrbk.components.grid import buckets, layout
 from xrbk.jobs import plan
 
 GRID = xr.Dataset(coords={"y": 1000 - 10.0 * np.arange(70), "x": 10.0 * np.arange(100)})
@@ -110,7 +110,7 @@ def test_windows_leave_no_seams(walled, monkeypatch):
     options = {"detail": "pyramid", "error": 0.1} | ({"barrier": wall} if walled else {})
     model = data.rbk.fit("t", domain=grid, **options)
     whole = model.predict(grid).compute()
-    monkeypatch.setattr(scene, "_CORE", 128)
+    monkeypatch.setattr(layout, "_CORE", 128)
     windowed = data.rbk.krige("t", grid, params=model.params, **options).compute()
     assert_within(windowed, whole, 1)
     error = abs(whole.t - truth(whole.x, whole.y))
@@ -121,7 +121,7 @@ def test_windows_leave_no_seams(walled, monkeypatch):
 
 @pytest.mark.parametrize("step", [3, 1.25])
 def test_the_globe_has_no_seam(step, monkeypatch):
-    monkeypatch.setattr(scene, "_CORE", 128)
+    monkeypatch.setattr(layout, "_CORE", 128)
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(0, 360, 9000), np.degrees(np.arcsin(rng.uniform(-1, 1, 9000)))
 

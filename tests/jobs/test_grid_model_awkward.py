@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xrbk
-from xrbk.components.grid import scene
+from xrbk.components.grid import layout
 
 GRID = xr.Dataset(coords={"y": 390 - 10.0 * np.arange(40), "x": 10.0 * np.arange(60)})
 PYRAMID = {"detail": "pyramid", "domain": GRID}
@@ -40,7 +40,7 @@ def batch(days, model):
 
 @pytest.mark.parametrize(("step", "radius"), [(10, 80), (1.5, 20), (1.5, 150)])
 def test_a_lake_without_data_gets_their_mean_and_spread(step, radius, model, monkeypatch):
-    monkeypatch.setattr(scene, "_CORE", 128)  # the finer grid takes several windows
+    monkeypatch.setattr(layout, "_CORE", 128)  # the finer grid takes several windows
     grid = xrbk.grid(x=(0, 590), y=(0, 390), spacing=step)
     from_middle = np.hypot(grid.x - 300, grid.y - 200)
     shore = abs(from_middle - radius) < 12

@@ -10,7 +10,7 @@ from helpers import assert_same_maps, in_gaps, no_computing, rough, scene
 from rasterio.fill import fillnodata
 
 import xrbk
-from xrbk.components.grid import scene as scenes
+from xrbk.components.grid import layout
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,7 @@ def filled(data):
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(scenes, "_CORE", 64)
+    monkeypatch.setattr(layout, "_CORE", 64)
 
 
 def by_pyramid(out):
@@ -107,7 +107,7 @@ def test_flat_sea_beside_mountains(data):
 
 @pytest.mark.parametrize("core", [1024, 64])
 def test_the_globe_has_no_seam_and_its_poles_one_value(core, monkeypatch):
-    monkeypatch.setattr(scenes, "_CORE", core)
+    monkeypatch.setattr(layout, "_CORE", core)
     coords = {"lat": np.linspace(-90, 90, 91), "lon": 2.0 * np.arange(180)}
     lat, lon = np.radians(np.meshgrid(*coords.values(), indexing="ij"))
     values = np.sin(3 * np.cos(lat) * np.sin(lon)) + np.cos(

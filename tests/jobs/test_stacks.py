@@ -59,7 +59,7 @@ def test_windows_runs_chunks_and_order(monkeypatch):
     data.t[7, :, :70] = data.t[11] = np.nan
     whole = in_gaps(data, fill(data))
     for module, name, value in (
-        (stacks, "_CORE", 32), (stacks, "_HALO", 16), (runs, "_MOST_IF_SMALL", 12),
+        (stacks, "_CORE", 32), (stacks, "_MARGIN", 8), (runs, "_MOST_IF_SMALL", 12),
         (keep, "_BYTES_IN_MEMORY", 0),
     ):  # fmt: skip
         monkeypatch.setattr(module, name, value)

@@ -7,6 +7,7 @@ from scipy.ndimage import zoom
 from xrbk.raster.errors import (
     USUAL,
     Crown,
+    DataSize,
     ErrorModel,
     Surroundings,
     contrast_of,
@@ -44,14 +45,37 @@ def test_the_standard_error_follows_its_equation():
     def on_pixels(plane):
         return zoom(plane, 2, order=1, grid_mode=True, mode="nearest")
 
-    d = np.minimum(surroundings.log_distance, 2.5)
-    expected = on_pixels(surroundings.contrast) + USUAL[0] + USUAL[1] * d + USUAL[2] * d**2
+    intercept = on_pixels(surroundings.contrast) + USUAL[0]
+    slope = USUAL[1]
     for k, feature in enumerate(surroundings.features):
-        expected += (USUAL[3 + k] + USUAL[9 + k] * d) * on_pixels(feature)
+        intercept += USUAL[3 + k] * on_pixels(feature)
+        slope += USUAL[9 + k] * on_pixels(feature)
+    # The polynomial is taken at its highest on the way out from d = 0.
+    d = np.minimum(surroundings.log_distance, 2.5)
+    on_the_way = np.linspace(0, 1, 400)[:, None, None] * d
+    polynomial = slope * on_the_way + USUAL[2] * on_the_way**2
+    expected = intercept + np.where(d > 0, polynomial.max(axis=0), polynomial[-1])
     expected += 0.3 * np.maximum(surroundings.log_distance - 2.5, 0)
 
     standard_error = ErrorModel(USUAL, deepest=2.5, growth=0.3).standard_error(surroundings)
     np.testing.assert_allclose(np.log(standard_error), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_rules_hold_whatever_the_coefficients(seed):
+    """Along a row the distance grows, and all else is equal."""
+    rng = np.random.default_rng(seed)
+    surroundings = Surroundings(
+        log_distance=np.tile(np.linspace(0, 14, SHAPE[1], dtype="float32"), (SHAPE[0], 1)),
+        contrast=np.full(HALF_SHAPE, rng.normal(), "float32"),
+        features=np.tile(rng.normal(size=(6, 1, 1)), HALF_SHAPE).astype("float32"),
+    )
+    model = ErrorModel(rng.normal(size=15), deepest=3.0, growth=0.4, typical=2.0, trusted=2.0)
+    size = DataSize(deviation=10.0, half_range=30.0)
+    row = model.standard_error(surroundings, size)[0]
+    assert (np.diff(row) >= -1e-5 * row[1:]).all()
+    assert 0 < row[0] <= row[-1] <= 30.001
+    assert row[-1] > 0.99 * size.far_error
 
 
 def test_the_fit_and_the_prediction_order_their_terms_alike():
@@ -61,9 +85,14 @@ def test_the_fit_and_the_prediction_order_their_terms_alike():
         contrast=np.full(HALF_SHAPE, 0.7), features=features
     )
     pixels = (np.array([0, 5, 63]), np.array([95, 40, 2]))
-    standard_error = ErrorModel(USUAL, deepest=9.0, growth=0.0).standard_error(surroundings)
-    expected = 0.7 + design_matrix(surroundings.at(*pixels)) @ USUAL
-    np.testing.assert_allclose(np.log(standard_error[pixels]), expected, atol=1e-4)
+    pixel_features = np.random.default_rng(1).normal(size=(2, *SHAPE)).astype("float32")
+    surroundings = surroundings._replace(pixel_features=pixel_features)
+    coefficients = np.append(USUAL, [0.3, -0.2])
+    coefficients[1] = 2  # so that it rises everywhere
+    model = ErrorModel(coefficients, deepest=9.0, growth=0.0)
+    expected = 0.7 + design_matrix(surroundings.at(*pixels), 2) @ coefficients
+    np.testing.assert_allclose(model.log_error(surroundings)[pixels], expected, atol=1e-4)
+    np.testing.assert_allclose(model.log_error_at(surroundings.at(*pixels)), expected, atol=1e-4)
 
 
 def test_a_pixel_takes_the_predictors_of_the_cell_that_it_lies_in():

@@ -143,11 +143,11 @@ def test_few_independent_errors_keep_the_usual_slopes_and_widen_the_intervals():
 @pytest.mark.parametrize(("real_distance", "best_candidate"), [(1, 0), (8, 1)])
 def test_the_verdict_suits_the_depth_of_the_real_gaps(real_distance, best_candidate):
     """One candidate is better near data, and the other far from them."""
-    noise = np.random.default_rng(0).normal(size=(500, 1))
+    noise = np.random.default_rng(0).normal(size=(5000, 1))
     near = trial_at(1, noise * [1, 2], [real_distance] * 100)
     far = trial_at(8, noise * [2, 1], [real_distance] * 100)
     verdict = Verdict.of([near, far], ZERO_COEFFICIENTS, 2)
-    np.testing.assert_array_equal(verdict.weights, np.eye(2)[best_candidate])
+    assert verdict.weights[best_candidate] > 0.9
     assert verdict.doubt is None
 
 

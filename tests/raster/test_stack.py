@@ -5,6 +5,7 @@ import pytest
 from helpers import rough
 
 from xrbk.raster.bands import join_bands, observed_cells, split_into_bands
+from xrbk.raster.date_means import DateMeans
 from xrbk.raster.dates import Calendar, semivariances
 from xrbk.raster.errors import ErrorModel
 from xrbk.raster.other_dates import (
@@ -15,7 +16,8 @@ from xrbk.raster.other_dates import (
 )
 from xrbk.raster.pyramid import PriorShape, Pyramid
 from xrbk.raster.smooth_fill import initial_fill
-from xrbk.raster.stack import LINES, SERIES, USUAL_IN_TIME, ResidualFill, Stack, coarse_fill
+from xrbk.raster.stack import LINES, SERIES, ResidualFill, Stack
+from xrbk.raster.stack_errors import USUAL_IN_TIME, StackErrors
 
 SHAPE = (29, 46)
 TIMES = np.array([0.0, 1, 3, 4, 5, 8, 9, 10, 12, 13])
@@ -87,7 +89,7 @@ def test_the_initial_fill_recovers_a_pattern_plus_date_means():
     truth = pattern_and_trend()
     values = under_clouds(truth)
     observed = np.isfinite(values)
-    errors = initial_fill(values, observed) - truth
+    errors = initial_fill(values, observed, CALENDAR) - truth
     assert abs(errors[:, observed.any(axis=0)]).max() < 0.01
 
 
@@ -147,7 +149,9 @@ def test_a_persistent_pattern_is_filled_down_to_the_noise():
     truth = pattern_and_trend(noise=0.1)
     values = under_clouds(truth)
     given = values.copy()
-    filled = coarse_fill(values, CALENDAR, WIDTHS, PriorShape(1.5, 0, 0, 2))
+    stack = Stack(values, CALENDAR, WIDTHS)
+    blend = {ResidualFill(PriorShape(1.5, 0, 0, 2)): 1.0}
+    filled = np.array([stack.blended(date, stack.residuals(date), blend) for date in range(10)])
     gaps = np.isnan(values) & np.isfinite(values).any(axis=0)
     assert 0.1 < rms((filled - truth)[gaps]) < 0.15
     np.testing.assert_array_equal(values, given)
@@ -172,7 +176,7 @@ def test_an_empty_date_is_kriged_in_time():
     stack = Stack(values, CALENDAR, WIDTHS)
     for image in stack.filled(3, stack.residuals(3), [ResidualFill(PRIOR), PRIOR, SERIES, LINES]):
         assert rms(image - truth[3]) < 0.05
-    np.testing.assert_array_equal(stack.prediction.date_mean_variance > 0, np.arange(10) == 3)
+    assert [stack.trust(date) for date in range(10)] == [date != 3 for date in range(10)]
 
 
 def test_the_candidates_and_their_blend_follow_their_definitions():
@@ -192,9 +196,9 @@ def test_the_candidates_and_their_blend_follow_their_definitions():
     np.testing.assert_allclose(stack.blended(4, stack.residuals(4), weights), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("distance", [0.25, 3.0, 40.0])
+@pytest.mark.parametrize("distance", [25.0, 40.0])
 def test_the_contrast_is_the_variance_that_the_bands_imply(distance):
-    """With even variances and one distance h, it is v_mean + v_0 + Σ v_k (h / (h + 2^k))²."""
+    """With even variances and one distance h and ample data, it is v_0 + Σ v_k (h / (h + 2^k))²."""
     values = under_clouds(pattern_and_trend())
     shapes = [(15, 23), (15, 23), (8, 12), (4, 6), (2, 3), (2, 2)]
     variances = np.array([0.1, 0.7, 0.2, 1.3, 0.4, 2.0])
@@ -205,15 +209,15 @@ def test_the_contrast_is_the_variance_that_the_bands_imply(distance):
             np.full((len(TIMES), *shape), variance, "float32")
             for shape, variance in zip(shapes, variances, strict=True)
         ],
-        date_mean_variance=TIMES / 10,
+        date_means=DateMeans(*np.zeros((4, len(TIMES)))),
         texture=[np.ones(shapes[0], "float32")] * len(TIMES),
     )
     residuals = stack.residuals(2)
     residuals.distance = np.full(SHAPE, distance, "float32")
     remaining_shares = (distance / (distance + 2.0 ** np.arange(1, 6))) ** 2
-    variance = 0.3 + variances[0] + variances[1:] @ remaining_shares
+    variance = variances[0] + variances[1:] @ remaining_shares
     np.testing.assert_allclose(
-        np.exp(2 * stack.surroundings(2, residuals).contrast), variance, 1e-4
+        np.exp(2 * StackErrors(stack).surroundings(2, residuals).contrast), variance, 1e-4
     )
 
 
@@ -229,10 +233,10 @@ def test_pixels_that_no_date_observed_are_filled_in_space_with_larger_errors():
     stack = Stack(values, CALENDAR, WIDTHS)
     residuals = stack.residuals(4)
     filled = stack.blended(4, residuals, {ResidualFill(PRIOR): 1.0})
-    standard_error = stack.standard_error(4, residuals, ERROR_MODEL)
+    standard_error = StackErrors(stack).standard_error(4, residuals, ERROR_MODEL)
     pattern_with_hole = np.where(np.isnan(values[0]), np.nan, pattern)
     # One small trial picks the prior, so it need not be the best one for this hole.
-    spline = Pyramid(pattern_with_hole, WIDTHS).solve(stack._never_observed_fill.prior)
+    spline = Pyramid(pattern_with_hole, WIDTHS).solve(stack.never_observed_fill.prior)
     np.testing.assert_allclose(filled[hole], spline[hole], atol=0.3)
     assert standard_error[hole].mean() > 3 * standard_error[cloud].mean()
     assert 0.4 < rms((filled - truth[4])[hole] / standard_error[hole]) < 2

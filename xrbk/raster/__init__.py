@@ -13,6 +13,7 @@ To fill a time series of images:
     `other_dates` predicts each date from the others, starting from `smooth_fill`.
     `stack` adds each date's interpolated residuals, and `never_observed` fills what remains.
     `date_means` says how far a sliver of data tells a date's mean.
+    `pixel_spread` finds the pixels that the other dates predict badly.
     `isolation` finds the places that lie far from the bulk of a date's data.
     `stack_errors` gives the standard errors, and `spikes` finds outliers in time.
 

@@ -56,6 +56,6 @@ def plan_never_observed_fill(
         scale = np.float32(np.quantile(standardised_errors, 0.95) / Z_95 + 1e-6)
 
     known = mean_image[~never_observed]
-    size = DataSize(float(known.std() / scale), float(np.ptp(known) / 2 / scale))
+    size = DataSize(float(known.std() / scale), half_range=0)  # so none exceeds the far error
     standard_error = scale * UNREHEARSED.standard_error(Surroundings.of(actual), size)
     return NeverObservedFill(best_prior, np.where(never_observed, standard_error, 0))

@@ -213,7 +213,7 @@ def _raked(weights: Array, trials: Sequence[Trial], distance: Trait) -> Array:
 def _cautious_blend(
     errors: Array, weights: Array, classes: Array, evidence: _Evidence, max_candidates: int
 ) -> Array:
-    """Return the best blend, moved towards the first candidate as far as luck may have chosen it."""
+    """Return the best blend, moved towards the first candidate as far as luck chose it."""
     weights = robust_weights(errors, weights)
     # A class of distance has a say in proportion to its mean square error.
     square_sums = np.bincount(classes, weights * np.mean(errors**2, axis=1))

@@ -41,6 +41,7 @@ from xrbk.raster.other_dates import (
     krige_pixel_series,
     predict_from_other_dates,
 )
+from xrbk.raster.pixel_spread import PixelSpread
 from xrbk.raster.pyramid import PriorShape, Pyramid
 
 _SLIVER_REACH = 8.0  # pixels, at which a sliver has lost half its say. Set by judgement.
@@ -94,9 +95,23 @@ class Stack:
         """The temporal prediction m of all dates, with its variances."""
         return predict_from_other_dates(self.values, self.observed, self.calendar)
 
+    @cached
+    def spread(self) -> PixelSpread:
+        """How large each pixel's residuals are, over all the dates."""
+        return PixelSpread.of(self.values, self.observed, self.prediction.mean)
+
+    @cached
+    def _wildness(self) -> Array:
+        """The factor (row, column) that is taken out of the residuals while they are interpolated."""
+        return self.spread.wildness()
+
     def residuals(self, date: int) -> Pyramid:
-        """Return a date's residuals r: its observed pixels minus their temporal prediction."""
-        return Pyramid(self.values[date] - self.prediction.mean[date], self.widths)
+        """Return a date's residuals r: its observed pixels minus their temporal prediction.
+
+        Those of a wild pixel are scaled down, so that they do not spill into its calm neighbours.
+        """
+        residuals = self.values[date] - self.prediction.mean[date]
+        return Pyramid(residuals / self._wildness, self.widths)
 
     def filled(self, date: int, residuals: Pyramid, candidates: Iterable[Candidate]) -> list[Array]:
         """Return each candidate's image of a date. Only the values in its gaps are for use."""
@@ -117,7 +132,7 @@ class Stack:
                 image = Pyramid(self.values[date], self.widths).solve(candidate)
             else:
                 interpolated = interpolate_residuals(candidate.prior)
-                image = predicted + _faded(interpolated, residuals, candidate.fade)
+                image = predicted + self._wildness * _faded(interpolated, residuals, candidate.fade)
             images.append(image)
         return self._drawn_to_other_dates(images, date, residuals) if has_data else images
 

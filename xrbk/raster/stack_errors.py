@@ -63,7 +63,6 @@ _CALM_RATIO = 0.8  # of a place's residuals to the typical ones, below which it 
 _ROUGHNESS_SCALES = (0, 2)  # the residuals' slopes are averaged on the floors so far above floor 1
 _TEXTURE_VARIANCE_RATIO = 100  # the squared texture counts as at least v_0 over this
 _RESIDUAL_PRIOR_DATES = 0.5  # the weight of "as predictable as elsewhere" in a place's mean square
-_PIXEL_PRIOR_DATES = 3  # the weight of its neighbours in a pixel's
 _MIN_VARIANCE = np.float32(1e-8)  # so that a constant stack has a log variance
 
 
@@ -229,33 +228,12 @@ class StackErrors:
         return distances(~self.stack.never_observed, self.stack.widths)
 
     @cached
-    def _date_counts(self) -> Array:
-        """How many dates observed each pixel."""
-        return self.stack.observed.sum(axis=0, dtype=np.float32)
-
-    @cached
-    def _square_residual_sums(self) -> Array:
-        """Each pixel's sum of square residuals over its dates, each of which is standardised.
-
-        Their mean is one at a typical place, and more at one that the other dates always predict
-        badly, such as a field that is often mown.
-        """
-        stack = self.stack
-        sums = np.zeros(stack.values.shape[1:], np.float32)
-        for image, predicted, mask in zip(
-            stack.values, stack.prediction.mean, stack.observed, strict=True
-        ):
-            if mask.any():
-                residual = image - predicted
-                square = np.where(mask, residual - residual[mask].mean(), 0) ** 2
-                sums += square * (np.count_nonzero(mask) / (square.sum() + np.float32(1e-12)))
-        return sums
-
-    @cached
     def _log_relative_residual(self) -> Array:
-        """The log of the root mean square of those residuals, on floor 1."""
-        square_sums = halved(self._square_residual_sums) + _RESIDUAL_PRIOR_DATES
-        return _log_deviation(square_sums / (halved(self._date_counts) + _RESIDUAL_PRIOR_DATES))
+        """The log of the root mean square of the standardised residuals, on floor 1."""
+        square_sums = halved(self.stack.spread.square_sums) + _RESIDUAL_PRIOR_DATES
+        return _log_deviation(
+            square_sums / (halved(self.stack.spread.counts) + _RESIDUAL_PRIOR_DATES)
+        )
 
     @cached
     def _calmness(self) -> Array:
@@ -271,15 +249,10 @@ class StackErrors:
 
         Both are logs. A coast may differ from the sea one pixel away, in both respects.
         """
-        counts = self._date_counts
+        counts = self.stack.spread.counts
         is_seen = counts > 0
-        mean_square = self._square_residual_sums / np.maximum(counts, 1)
-        # Each neighbour counts once, since the seldom seen ones may be the wildest.
-        nearby = (blurred(mean_square) + _MIN_VARIANCE) / (blurred(is_seen) + _MIN_VARIANCE)
-        shrunk = mean_square + (nearby - mean_square) * _PIXEL_PRIOR_DATES / (
-            counts + _PIXEL_PRIOR_DATES
-        )
-        excess = _log_deviation(shrunk) - doubled(self._log_relative_residual, counts.shape)
+        own = _log_deviation(self.stack.spread.mean_square())
+        excess = own - doubled(self._log_relative_residual, counts.shape)
         usual_count = counts.sum() / max(int(np.count_nonzero(is_seen)), 1)
         rarity = np.log((usual_count + 1) / (counts + 1))
         # A pixel that is never seen has an error of its own, and no rehearsal knows the like.

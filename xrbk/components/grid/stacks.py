@@ -64,6 +64,7 @@ _MARGIN = 32  # pixels over which it fades into the next
 _LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells. A window's halo is one such cell
 _MOST_CROWN_CELLS = 2**18  # in one date
 _MEAN_FOLLOWS_CROWN = (24, 96)  # between so many pixels from data
+_HALF_FAR_CELLS = 1.0  # from data, where a never observed pixel has half the far field's variance
 # A stretched membrane does not overshoot in wide gaps.
 _CROWN_BLEND: dict[Candidate, float] = {ResidualFill(PriorShape(1.5, 0, 0)): 1.0}
 
@@ -229,11 +230,22 @@ def _solve_crown(method: _Method, widths: Array, floors: int, wraps: bool, *date
             np.zeros(shape) if isolation is None else doubled(isolation, shape),
             np.full(shape, errors.one_sided_variance(date)),
         ]
-    # A typical step grows with the lag as the texture says, and pixels differ within a cell too.
-    within_cell = math.exp(method.texture * (floors - 1) / 2) / math.sqrt(2)
-    images.append(distances(~stack.never_observed, widths))
-    images.append(np.hypot(errors.never_observed_error(), within_cell))
+    distance_to_any = distances(~stack.never_observed, widths)
+    images += [distance_to_any, _never_observed_error(errors, distance_to_any, method.texture)]
     return np.array(images, np.float32)[:, *inner]
+
+
+def _never_observed_error(errors: StackErrors, distance: Array, texture: float) -> Array:
+    """Return the error of a pixel in each of a crown's cells, if no date saw anything near it."""
+    stack = errors.stack
+    of_cells = errors.never_observed_error()
+    # A window's own errors reach the far field's within a few cells, and these must not undercut them.
+    of_cells = np.maximum(
+        of_cells, of_cells.max() * np.sqrt(distance / (distance + _HALF_FAR_CELLS))
+    )
+    # The typical step between pixels grows with the lag as their texture says.
+    within_cell = math.exp(texture * (stack.floors - 1) / 2) / math.sqrt(2)
+    return np.hypot(of_cells, within_cell)
 
 
 def _fill_window(
