@@ -102,7 +102,7 @@ class Stack:
 
     @cached
     def _wildness(self) -> Array:
-        """The factor (row, column) that is taken out of the residuals while they are interpolated."""
+        """The factor (row, column) that is taken out of the residuals to interpolate them."""
         return self.spread.wildness()
 
     def residuals(self, date: int) -> Pyramid:

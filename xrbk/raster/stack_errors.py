@@ -113,7 +113,10 @@ class StackErrors:
         log_error = self._raised_in_isolation(log_error, date, surroundings.log_distance, crown)
         standard_error = size.held(log_error)
         if self.stack.never_observed.any():
-            standard_error = np.hypot(standard_error, self.never_observed_error(crown))
+            added = self.never_observed_error(crown)
+            # Far from all data both count the unknown pattern, so the sum is held to the larger.
+            limit = np.maximum(standard_error, added.max())
+            standard_error = np.minimum(np.hypot(standard_error, added), limit)
         smooth_narrow_rows(standard_error, residuals.distance, self.stack.widths)
         return standard_error
 

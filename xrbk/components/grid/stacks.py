@@ -64,7 +64,7 @@ _MARGIN = 32  # pixels over which it fades into the next
 _LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells. A window's halo is one such cell
 _MOST_CROWN_CELLS = 2**18  # in one date
 _MEAN_FOLLOWS_CROWN = (24, 96)  # between so many pixels from data
-_HALF_FAR_CELLS = 1.0  # from data, where a never observed pixel has half the far field's variance
+_HALF_FAR_CELLS = 0.5  # from data, where a never observed pixel has half the far field's variance
 # A stretched membrane does not overshoot in wide gaps.
 _CROWN_BLEND: dict[Candidate, float] = {ResidualFill(PriorShape(1.5, 0, 0)): 1.0}
 
@@ -239,7 +239,8 @@ def _never_observed_error(errors: StackErrors, distance: Array, texture: float) 
     """Return the error of a pixel in each of a crown's cells, if no date saw anything near it."""
     stack = errors.stack
     of_cells = errors.never_observed_error()
-    # A window's own errors reach the far field's within a few cells, and these must not undercut them.
+    # A window's own errors reach the far field's within a few cells, and these must not undercut
+    # them.
     of_cells = np.maximum(
         of_cells, of_cells.max() * np.sqrt(distance / (distance + _HALF_FAR_CELLS))
     )
