@@ -14,7 +14,8 @@ The fit has three steps:
 
 The pixels in a constant part of an image, such as a dry one in a map of rain, are nearly all filled
 exactly. They would make the intervals too narrow for the others. So they count for little in the
-first step, and for nothing in the second.
+first step, and for nothing in the second. Their tiny errors are also *censored*: known only to
+be negligible. The logs of such errors would bend the regression, and it would run away elsewhere.
 
 ``errors`` and ``weights`` have the shape (pixel,), and the weights add to one. ``predictors`` is a
 table (pixel, column) from `Surroundings.at`. The constants here were set by judgement, on the
@@ -36,6 +37,7 @@ from xrbk.raster.errors import CONTRAST, FEATURES, LOG_DISTANCE, ErrorModel, des
 _FITTED_QUANTILE = 0.9
 _LOSS_SOFTNESS = 0.25  # the width, in log error, over which the quantile loss's corner is rounded
 _LOSS_CURVATURE = 0.25  # a rough value of that loss's mean second derivative, to precondition with
+_NEGLIGIBLE_SHARE = 0.2  # of the root mean square error of the pixels that vary
 _CONSTANT_WEIGHT = 0.15  # of a pixel in a constant part, against one that varies
 
 _PRIOR_COUNT = 30.0  # the number of independent errors that the usual coefficients are worth
@@ -68,10 +70,16 @@ def fit_error_model(
     design = design_matrix(predictors, 2 * feature_count + 3 - len(usual_coefficients))
     log_errors = np.log(abs(errors) + 1e-12)
 
-    usual_residuals = log_errors - predictors[:, CONTRAST] - design @ usual_coefficients
+    negligible = _NEGLIGIBLE_SHARE * math.sqrt(np.average(errors**2, weights=weights * varies))
+    is_censored = (abs(errors) < negligible) & np.logical_not(varies)
+    response = np.where(is_censored, math.log(negligible + 1e-12), log_errors)
+
+    usual_residuals = response - predictors[:, CONTRAST] - design @ usual_coefficients
     fit_weights = weights * np.where(varies, 1, _CONSTANT_WEIGHT)
     fit_weights /= fit_weights.sum()
-    changes = _quantile_regression(usual_residuals, design[:, 1:], fit_weights, independent_count)
+    changes = _quantile_regression(
+        usual_residuals, is_censored, design[:, 1:], fit_weights, independent_count
+    )
     coefficients = usual_coefficients + np.append(0, changes)
     log_distance = predictors[:, LOG_DISTANCE]
     model = ErrorModel(coefficients, float(np.quantile(log_distance, _DEEPEST_QUANTILE)), 0.0)
@@ -97,13 +105,16 @@ def weighted_quantile(values: Array, weights: Array, probability: float) -> floa
 
 
 def _quantile_regression(
-    response: Array, terms: Array, weights: Array, independent_count: float
+    response: Array, is_censored: Array, terms: Array, weights: Array, independent_count: float
 ) -> Array:
     """Return the slopes of a ridge-penalised quantile regression on ``terms`` (pixel, term).
 
     For the quantile τ and the softness s, it finds the b, with an intercept, that minimises
 
-        Σ weight * s * (log(1 + exp(u)) - (1 - τ) u) + b'Rb / 2,    u = (response - x'b) / s.
+        Σ weight * s * (τ log(1 + exp u) + (1 - τ) log(1 + exp -u)) + b'Rb / 2,
+
+    with u = (response - x'b) / s. A censored response is only an upper limit, and has no first
+    term.
 
     As s tends to zero, the first part becomes the usual pinball loss. R is diagonal.
     """
@@ -121,13 +132,17 @@ def _quantile_regression(
     approximate_hessian = _LOSS_CURVATURE * (design.T * weights) @ design + ridge
     from_whitened = np.linalg.inv(np.linalg.cholesky(approximate_hessian)).T
 
+    weights_above = _FITTED_QUANTILE * weights * ~is_censored
+    weights_below = (1 - _FITTED_QUANTILE) * weights
+
     def loss_and_gradient(whitened: Array) -> tuple[float, Array]:
         """Return the loss at a point in whitened coordinates, and its gradient in them."""
         b = from_whitened @ whitened
         u = (response - design @ b) / _LOSS_SOFTNESS
-        tail = 1 - _FITTED_QUANTILE
-        misfit = _LOSS_SOFTNESS * weights @ (np.logaddexp(0, u) - tail * u)
-        misfit_gradient = -(weights * (expit(u) - tail)) @ design
+        misfit = _LOSS_SOFTNESS * (
+            weights_above @ np.logaddexp(0, u) + weights_below @ np.logaddexp(0, -u)
+        )
+        misfit_gradient = (weights_below - (weights_above + weights_below) * expit(u)) @ design
         loss = misfit + b @ ridge @ b / 2
         gradient = misfit_gradient + ridge @ b
         return loss, gradient @ from_whitened

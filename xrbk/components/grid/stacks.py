@@ -245,7 +245,7 @@ def _never_observed_error(errors: StackErrors, distance: Array, texture: float) 
         of_cells, of_cells.max() * np.sqrt(distance / (distance + _HALF_FAR_CELLS))
     )
     # The typical step between pixels grows with the lag as their texture says.
-    within_cell = math.exp(texture * (stack.floors - 1) / 2) / math.sqrt(2)
+    within_cell = math.exp(texture * (stack.floors - 1) / 2)
     return np.hypot(of_cells, within_cell)
 
 
