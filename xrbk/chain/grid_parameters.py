@@ -74,7 +74,7 @@ class GridParameters:
         """Return the parameters that `to_json` stored."""
         return cls(
             stored["kind"],
-            tuple(map(_verdict_from_json, stored["verdicts"])),
+            tuple(_verdict_from_json(verdict, stored["kind"]) for verdict in stored["verdicts"]),
             stored["mostly_unseen"],
             _points_from_json(stored["points"]) if stored["points"] else None,
             Correlation(*stored["correlation"]),
@@ -124,9 +124,12 @@ def _verdict_to_json(verdict: Verdict) -> Attrs:
     return {**chosen, "basis_share": verdict.basis_share, **_evidence_to_json(verdict)}
 
 
-def _verdict_from_json(stored: Attrs) -> Verdict:
+def _verdict_from_json(stored: Attrs, kind: str) -> Verdict:
     """Return the verdict that `_verdict_to_json` stored."""
     errors = _errors_from_json(stored["errors"])
+    if "trusted" not in stored["errors"]:  # it has no terms for a fill's slope, or a pixel's series
+        places = [9, 15] if kind == "scene" else [17, 17]
+        errors = errors._replace(coefficients=np.insert(errors.coefficients, places, 0))
     return Verdict(
         np.array(stored["weights"]),
         errors,
