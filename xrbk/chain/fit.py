@@ -27,6 +27,7 @@ from xrbk._support import Array, Attrs, Lazy
 from xrbk.blocks.source import Source
 from xrbk.blocks.watching import require_files
 from xrbk.chain.answers import Answers
+from xrbk.chain.fixed_places import FixedPlaces
 from xrbk.chain.observations import Observations
 from xrbk.chain.query import Query
 from xrbk.chain.route import Route
@@ -134,6 +135,7 @@ class Fit:
     route: Route = ()
     # For each slice, its observations' x and y as (n, 2), if all were few enough to keep.
     places: tuple[Array, ...] = ()
+    fixed_places: FixedPlaces | None = None  # what a target of times alone stands for
 
     @property
     def predictive(self) -> Predictive:
@@ -177,9 +179,13 @@ class Fit:
 
     def take(self, positions: Sequence[int], slices: Slices) -> Fit:
         """Return the fit of the slices at these positions, which ``slices`` label."""
+        fixed_places = self.fixed_places
+        if fixed_places and self.spec.time:
+            fixed_places = fixed_places.take(positions, self.slices, slices, self.spec.time.dim)
         return replace(
             self,
             slices=slices,
+            fixed_places=fixed_places,
             counts=self.counts.take(positions),
             components=tuple(component.take(positions, slices) for component in self.components),
             rejected=tuple(self.rejected[at] for at in positions) if self.rejected else (),

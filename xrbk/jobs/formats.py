@@ -31,6 +31,7 @@ from xrbk.io.storage.addresses import StoreLike, address
 from xrbk.io.writing import cf
 from xrbk.io.writing.maps import is_storable_name
 from xrbk.jobs.kinds import KINDS, saved_kinds
+from xrbk.jobs.saved_places import get_places, names_of_labels, put_places
 
 # The arrays of a `SliceCounts`, in the order of its fields. Each has an entry for each slice.
 _COUNTS = ("census/rows", "census/usable", "census/used", "census/fittable")
@@ -45,7 +46,8 @@ def save(
     """Save a fit or a reduction. The store appears only when it is whole."""
     require_files(record.files)  # lazy sums are about to read them, so they must still exist
     with container.writing(store, overwrite, storage_options, record.origins) as writer:
-        _put_description(writer, record.spec, record.slices, record.counts)
+        place_labels = _put_fixed_places(writer, record)
+        _put_description(writer, record.spec, record.slices, record.counts, place_labels)
         if isinstance(record, Fit):
             _put_fit(writer, record)
         elif isinstance(record, GridReduction):
@@ -60,20 +62,31 @@ def load(store: StoreLike, storage_options: Attrs | None) -> Fit | Reduction | G
     spec = spec_from_json(reader.content["subject"])
     labels = reader.labels() if "labels" in reader else xr.Dataset()
     scalars = {name: labels.variables[name] for name in reader.content.get("other_scalars", ())}
-    slices = Slices(dict(reader.content["slices"]), labels.drop_vars(scalars), scalars)
+    slice_labels = labels.drop_vars([*scalars, *names_of_labels(reader)])
+    slices = Slices(dict(reader.content["slices"]), slice_labels, scalars)
     slices = _with_times_as_fitted(slices, spec)
     rows, usable, used, fittable = map(reader.get, _COUNTS)
     value_range = ValueRange(*reader.content.get("value_range", ()))
     counts = SliceCounts(rows, usable, used, fittable, value_range)
     if saved_kinds(reader.content):
-        return _get_fit(reader, spec, slices, counts)
+        fit = _get_fit(reader, spec, slices, counts)
+        return replace(fit, fixed_places=get_places(reader, labels))
     if "grid_sums" in reader.content:
         return get_grid_reduction(reader, spec, slices, counts)
     return get_reduction(reader, spec, slices, counts)
 
 
-def _put_description(writer: Writer, spec: ModelSpec, slices: Slices, counts: SliceCounts) -> None:
-    """Save what was modelled, the labels of its slices, and their counts of observations."""
+def _put_fixed_places(writer: Writer, record: Fit | Reduction | GridReduction) -> xr.Dataset:
+    """Save any fixed places, and return those of their labels that go with the slices'."""
+    places = record.fixed_places if isinstance(record, Fit) else None
+    places = places.readable(record.spec.frame) if places else None
+    return put_places(writer, places) if places else xr.Dataset()
+
+
+def _put_description(
+    writer: Writer, spec: ModelSpec, slices: Slices, counts: SliceCounts, place_labels: xr.Dataset
+) -> None:
+    """Save what was modelled, its labels, and its slices' counts of observations."""
     writer.content |= {
         "written_by": __version__,
         "subject": spec_to_json(spec),
@@ -86,7 +99,7 @@ def _put_description(writer: Writer, spec: ModelSpec, slices: Slices, counts: Sl
     scalars = _scalars_to_save(slices)
     if scalars:
         writer.content["other_scalars"] = list(scalars)
-    labels = slices.coords.assign_coords(scalars)
+    labels = slices.coords.assign_coords(scalars).assign_coords(place_labels.coords)
     if labels.variables:
         writer.put_labels(labels)
 

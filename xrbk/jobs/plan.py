@@ -76,15 +76,24 @@ class Plan:
 
 
 def plan(
-    observations: Observations, settings: Settings, job: Job = "fit", target: Target | None = None
+    observations: Observations,
+    settings: Settings,
+    job: Job = "fit",
+    target: Target | None = None,
+    at_own_places: bool = False,
 ) -> Plan:
-    """Choose the route for these data and options, and log it. Only ``krige`` has a target."""
+    """Choose the route for these data and options, and log it.
+
+    Only ``krige`` has a target, which is ``at_own_places`` if it was given as times alone.
+    """
     demand = _demand_for_grid(settings, job)
     if demand:
         _require_pyramid(demand, observations, settings)
         chosen = Plan((Step(Grid.name, demand),))
     elif settings.footprint:
         chosen = _plan_for_cells(observations, settings, job)
+    elif job == "krige" and at_own_places and _are_plain_pixels(observations, settings):
+        chosen = Plan((Step(Grid.name, "the target is the data's own even grid"),))
     elif job == "krige" and _are_dense_points(observations, settings, target):
         chosen = Plan((Step(Grid.name, "the points are dense on the target's even grid"),))
     elif job in ("fit", "krige"):
@@ -124,6 +133,11 @@ def _require_pyramid(demand: str, observations: Observations, settings: Settings
             f"{demand.partition(',')[0]}, which needs the grid model. That cannot honour "
             f"{' or '.join(obstacles)}. Leave one of them out."
         )
+
+
+def _are_plain_pixels(observations: Observations, settings: Settings) -> bool:
+    """Return whether the data lie on an even grid, and no option needs a basis."""
+    return settings.solver != "tiles" and not _beyond_the_pyramid(observations, settings)
 
 
 def _are_dense_points(

@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from xrbk._support import Labelled, one_of
+from xrbk._support import one_of
 from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Fit
 from xrbk.chain.observations import Observations
 from xrbk.field.outputs import Request
 from xrbk.jobs.labels import labelled, output_variable
 from xrbk.jobs.reach import Reach
+from xrbk.jobs.time_targets import FullTarget
 
 # A map with one of these suffixes has several rows, along a dim of its own.
 _DIM_OF_SUFFIX = {"_level": "level", "_quantile": "quantile", "_exceedance": "threshold"}
@@ -56,20 +57,22 @@ def _as_floats(option: ArrayLike | None) -> tuple[float, ...]:
 
 def predict(
     fit: Fit,
-    target: Labelled,
+    target: FullTarget,
     request: Request,
     dtype: DTypeLike,
     reach: Reach,
     observations: Observations | None = None,
 ) -> xr.Dataset:
     """Return the requested maps at a target, lazily. Any ``observations`` are the fit's own."""
-    query, attrs = reach.limited(fit, reach.query(fit.spec, fit.slices, target), observations)
+    reach = target.limits(reach)
+    query = reach.query(fit.spec, fit.slices, target.at_passes)
+    query, attrs = reach.limited(fit, query, observations)
     maps = labelled_maps(fit, fit.answers(query), request, dtype)
     mask = reach.mask(query) if query.binned else None
     if mask is not None:
         for variable in maps.data_vars.values():
             variable.variable.data = variable.variable.where(mask).transpose(*variable.dims).data
-    return maps.assign_attrs(attrs)
+    return target.restore(maps.assign_attrs(attrs))
 
 
 def labelled_maps(fit: Fit, answers: Answers, request: Request, dtype: DTypeLike) -> xr.Dataset:

@@ -55,6 +55,11 @@ class Reach:
             return ()
         return origins(xr.Dataset({"mask": self.where.variable}))
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The mask's name, if it was given as one."""
+        return (self.where,) if isinstance(self.where, str) else ()
+
     def query(self, spec: ModelSpec, slices: Slices, target: Labelled) -> Query:
         """Read a target. Where the mask leaves it out, it may have classes that the fit had not."""
         if self.where is None or not spec.terms.classes:
@@ -156,8 +161,8 @@ def _slices_that_count(fit: Fit, query: Query) -> list[Sequence[int]]:
     positions = fit.slices.label(np.arange(fit.slices.count))
     timing = fit.spec.time
     if timing and query.own_times and not query.target.slices.matches(fit.slices):
-        fitted_times = positions[timing.name].values
-        asked_times = query.target.slices.coords[timing.name].values.ravel()
+        fitted_times = timing.numbers(positions[timing.name].variable)
+        asked_times = np.ravel(timing.numbers(query.target.slices.coords.variables[timing.name]))
         matches = pd.Index(fitted_times).get_indexer(pd.Index(asked_times))
         if (matches < 0).any():
             return [range(fit.slices.count)]

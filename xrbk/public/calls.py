@@ -16,10 +16,11 @@ import numpy as np
 import xarray as xr
 
 from xrbk._support import positive, warn
-from xrbk.chain.fit import Purpose
+from xrbk.chain.fit import Fit, Purpose
+from xrbk.chain.fixed_places import FixedPlaces
 from xrbk.chain.observations import Observations, read
+from xrbk.chain.settings import Settings
 from xrbk.components.grid.lattice import origins_of_barrier
-from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
 from xrbk.io.writing.maps import Destination
 from xrbk.io.writing.packing import check_dtype
@@ -30,10 +31,11 @@ from xrbk.jobs import validate
 from xrbk.jobs.folds import Folds
 from xrbk.jobs.gaps import Gaps
 from xrbk.jobs.labels import with_scalar
-from xrbk.jobs.plan import carry_out, plan, reduce_statistics
+from xrbk.jobs.plan import Job, carry_out, plan, reduce_statistics
 from xrbk.jobs.predict import predict, request_for
 from xrbk.jobs.reach import Reach
 from xrbk.jobs.sampled_covariates import with_covariates_of
+from xrbk.jobs.time_targets import TargetLike, has_places, targets_of_krige
 from xrbk.public.basis import Basis, functions_of
 from xrbk.public.delivery import check_store, chunked_for, deliver
 from xrbk.public.model import Model, Statistics
@@ -168,13 +170,20 @@ def fit(
     data = with_covariates_of(settings.domain, data, var, settings)
     observations = read(data, var, settings)
     planned = plan(observations, settings)
-    return Model(carry_out(planned, observations, settings, Purpose()))
+    fitted = carry_out(planned, observations, settings, Purpose())
+    return _model(fitted, observations, data, settings)
+
+
+def _model(fitted: Fit, observations: Observations, data: xr.Dataset, settings: Settings) -> Model:
+    """Return a fit as a model, with any fixed places that a target of times alone stands for."""
+    places = FixedPlaces.of(observations, data, settings.domain)
+    return Model(replace(fitted, fixed_places=places.kept() if places else None))
 
 
 def krige(
     data: xr.Dataset,
     var: Hashable | list[Hashable],
-    target: xr.Dataset | xr.DataArray,
+    target: TargetLike,
     store: StoreLike | None = None,
     *,
     progress: bool = False,
@@ -185,38 +194,50 @@ def krige(
     Takes the options of `fit` and of `Model.write`. ``var`` may be a list of variables.
     A covariate that only a gridded target has, such as a terrain model, is sampled from it.
 
+    With ``time=`` the target may be times alone, such as ``ds.time[-1:]`` or a list of dates. It
+    then means the data's own grid or stations at those times, and an even grid takes the grid
+    model unless an option needs a basis. For swaths and tables it means a gridded ``domain=``.
+    A covariate that varies in time comes from the target, or from the data at their own times.
+
     Dense points and swaths take the grid model, on the target's nodes: from 50,000 points on, with
     one for every 30 nodes of an even grid, unless an option needs a basis. ``domain=``, ``parts=``
     and ``detail="tiles"`` also keep the basis model.
     """
     refuse_unknown(options, KrigeOptions)
     settings = settings_of(options, progress)
-    observations_of = {
-        name: read(with_covariates_of(target, data, name, settings), name, settings)
-        for name in _names(var)
+    scalars = [name for name, variable in data.variables.items() if not variable.ndim]
+    is_placed = has_places(target, (settings.x, settings.y), scalars)
+    covariate_grid = target if is_placed else settings.domain
+    data_of = {
+        name: with_covariates_of(covariate_grid, data, name, settings) for name in _names(var)
     }
-    target = as_dataset(target, "target")
+    observations_of = {name: read(given, name, settings) for name, given in data_of.items()}
     # Bad options are refused before any time is spent on fitting.
     request = request_for(**options_among(options, PredictOptions))
     reach = Reach(**options_among(options, ReachOptions))
-    inputs = origins(data) + origins(target) + reach.origins + origins_of_barrier(settings.barrier)
-    target, merged_sizes = chunked_for(store, target)
+    targets = targets_of_krige(target, observations_of, data_of, settings.domain, reach)
+    inputs = origins(data) + reach.origins + origins_of_barrier(settings.barrier)
     destination: StoreLike | Destination | None = store
-    for observations in observations_of.values():
-        destination = check_store(destination, options, observations, target, inputs)
+    for name, observations in observations_of.items():
+        inputs += origins(targets[name].data)
+        chunked, merged_sizes = chunked_for(store, targets[name].data)
+        targets[name] = replace(targets[name], data=chunked)
+        destination = check_store(destination, options, observations, chunked, inputs)
 
     results = {}
     for name, observations in observations_of.items():
-        query = reach.query(observations.spec, observations.slices, target)
-        reach.mask(query)  # which refuses one that does not fit
+        full = targets[name]
+        limits = full.limits(reach)
+        query = limits.query(observations.spec, observations.slices, full.at_passes)
+        limits.mask(query)  # which refuses one that does not fit
         # The levels of parts= are those of a basis.
-        planned = plan(observations, settings, "fit" if request.parts else "krige", query.outline)
+        job: Job = "fit" if request.parts else "krige"
+        planned = plan(observations, settings, job, query.outline, at_own_places=bool(full.order))
         fitted = carry_out(planned, observations, settings, Purpose(query.outline))
-        maps = predict(
-            fitted, target, request, options.get("dtype", "float64"), reach, observations
-        )
+        dtype = options.get("dtype", "float64")
+        maps = predict(fitted, full, request, dtype, reach, observations)
         results[name] = with_scalar(maps, observations.slices, options.get("append_dim"))
-    return deliver(results, target, destination, options, inputs, progress, merged_sizes)
+    return deliver(results, full.data, destination, options, inputs, progress, merged_sizes)
 
 
 def fill(
@@ -393,7 +414,7 @@ def select(
         raise ValueError("The candidates mix the plane and the sphere. Compare one kind at a time.")
     fold_rule = _fold_rule(observations, folds, block, seed)
     scores, best = selecting.select(observations, settings, candidates, by, target, fold_rule)
-    return Selection(scores, Model(best))
+    return Selection(scores, _model(best, observations, data, settings))
 
 
 def design(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -25,7 +25,6 @@ from xrbk.components.grid import GridReduction, grid_of
 from xrbk.field.covariance import Covariance
 from xrbk.field.splines import Spline
 from xrbk.io.reading.aligning import Slices
-from xrbk.io.reading.conventions import as_dataset
 from xrbk.io.storage.addresses import StoreLike, origins
 from xrbk.io.writing.chunks import merged_chunks
 from xrbk.io.writing.maps import StoreOptions, write_map
@@ -37,6 +36,7 @@ from xrbk.jobs.predict import predict, request_for
 from xrbk.jobs.reach import Reach
 from xrbk.jobs.residuals import residuals
 from xrbk.jobs.simulate import simulate
+from xrbk.jobs.time_targets import TargetLike, target_of_model
 from xrbk.jobs.variogram import variogram
 from xrbk.public import reprs
 from xrbk.public.basis import Basis
@@ -156,7 +156,10 @@ class Model:
     """This is a reduced basis kriging model, from ``ds.rbk.fit``, `Statistics.fit` or `load`.
 
     A *target* is any Dataset or DataArray with the coordinates and the model's covariates.
-    With ``time=`` it may have times of its own.
+    With ``time=`` it may have times of its own. It may also be times alone, such as
+    ``ds.time[-1:]`` or a list of dates, which mean the data's own grid or stations at those times,
+    or for swaths and tables a gridded ``domain=``. A covariate that varies in time then comes from
+    the target, or from the data at their own times.
     Results are NaN where the basis does not reach or a covariate is missing.
 
     A *slice* is one of several fields that were fitted together, such as a day, and a *tile* is a
@@ -232,7 +235,7 @@ class Model:
 
     def predict(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: TargetLike,
         *,
         se: bool = True,
         parts: bool = False,
@@ -246,7 +249,7 @@ class Model:
 
         Parameters
         ----------
-        target : Dataset or DataArray
+        target : Dataset, DataArray or times
         se : bool, default True
             Give ``var_se``. It includes the trend's uncertainty and the fine-scale variation δ,
             and excludes measurement error.
@@ -268,12 +271,13 @@ class Model:
             ``xrbk_max_distance`` says so.
         """
         request = request_for(se, parts, quantiles, exceed, dtype)
-        maps = predict(self._fit, target, request, dtype, Reach(where, max_distance))
-        return as_columns_of(target, maps)
+        reach = Reach(where, max_distance)
+        full = target_of_model(target, self._fit, *reach.names)
+        return as_columns_of(full.data, predict(self._fit, full, request, dtype, reach))
 
     def write(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: TargetLike,
         store: StoreLike,
         *,
         progress: bool = False,
@@ -285,7 +289,7 @@ class Model:
 
         Parameters
         ----------
-        target : Dataset or DataArray
+        target : Dataset, DataArray or times
         store : path, URL or Zarr store
         progress : bool
             Show a progress bar.
@@ -304,19 +308,20 @@ class Model:
             Those of `predict`.
         """
         refuse_unknown(options, WriteOptions)
-        target = as_dataset(target, "target")
         reach = Reach(**options_among(options, ReachOptions))
         request = request_for(**options_among(options, PredictOptions))
-        inputs = self._fit.origins + origins(target) + reach.origins
-        target, merged_sizes = merged_chunks(target)
-        maps = predict(self._fit, target, request, options.get("dtype", "float64"), reach)
+        full = target_of_model(target, self._fit, *reach.names)
+        inputs = self._fit.origins + origins(full.data) + reach.origins
+        chunked, merged_sizes = merged_chunks(full.data)
+        full = replace(full, data=chunked)
+        maps = predict(self._fit, full, request, options.get("dtype", "float64"), reach)
         maps = with_scalar(maps, self._fit.slices, options.get("append_dim"))
         store_options = options_among(options, StoreOptions)
         return write_map(maps, store, store_options, inputs, progress, merged_sizes)
 
     def average(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: TargetLike,
         regions: xr.DataArray | None = None,
         *,
         covariance: bool = False,
@@ -330,7 +335,7 @@ class Model:
 
         Parameters
         ----------
-        target : Dataset or DataArray
+        target : Dataset, DataArray or times
         regions : DataArray, optional
             A numeric label for each cell, NaN for none. Without it the result is one mean
             over the whole target.
@@ -341,11 +346,13 @@ class Model:
         progress : bool
             Show a progress bar.
         """
-        return average(self._fit, target, regions, covariance, area, progress)
+        full = target_of_model(target, self._fit)
+        means = average(self._fit, full.at_passes, regions, covariance, area, progress)
+        return full.with_times_as_asked(means)
 
     def simulate(
         self,
-        target: xr.Dataset | xr.DataArray,
+        target: TargetLike,
         *,
         draws: int = 1,
         seed: int | None = None,
@@ -357,7 +364,9 @@ class Model:
         One ``seed`` gives the same fields for any chunks and scheduler. Without one, a fresh
         seed is drawn and kept in the ``xrbk_seed`` attribute.
         """
-        return as_columns_of(target, simulate(self._fit, target, draws, seed, dtype))
+        full = target_of_model(target, self._fit)
+        simulations = simulate(self._fit, full.at_passes, draws, seed, dtype)
+        return as_columns_of(full.data, full.restore(simulations))
 
     def residuals(self, data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """Compare each observation with its prediction from all the others, lazily.
