@@ -26,13 +26,13 @@ import xrbk  # noqa: F401
 from xrbk.field.scoring import Z_95
 from xrbk.raster import rehearsal
 from xrbk.raster.calibration import fit_error_model
-from xrbk.raster.errors import CONTRAST, UNREHEARSED, USUAL, design_matrix
+from xrbk.raster.errors import UNREHEARSED, USUAL_WITH_FILL, ErrorModel
 from xrbk.raster.refining import Refinement
-from xrbk.raster.stack import USUAL_IN_TIME
+from xrbk.raster.stack_errors import USUAL_IN_TIME
 
 # A fit shrinks towards some coefficients, which must not be the constants that are being fitted.
 # These are the values that the package had before them.
-SCENE_START = np.array([0, 0, 0, 0.2, 0.2, 0.2, 0, 0, 0, 0, 0, 0, 0, 0, 0])
+SCENE_START = np.array([0, 0, 0, 0.2, 0.2, 0.2, *[0] * 11])
 STACK_START = np.zeros(len(USUAL_IN_TIME))
 CELL_SIDES = (1, 4)  # in pixels, of the cells that are refined
 
@@ -47,7 +47,7 @@ class Sample(NamedTuple):
 
     def standard_errors(self, coefficients):
         """Return the standard error that some coefficients give each hidden pixel."""
-        return np.exp(self.predictors[:, CONTRAST] + design_matrix(self.predictors) @ coefficients)
+        return np.exp(ErrorModel(coefficients, np.inf, 0).log_error_at(self.predictors))
 
     def coverage(self, coefficients):
         """Return the weighted share of the errors that lie within their 95% intervals."""
@@ -96,8 +96,8 @@ def scenes(folder):
         raster, row, column, _, mask = window
         cloudy = windows.window(folder, *window)[1]
         samples[f"{raster} {row} {column} {mask}"] = rehearsed(cloudy)
-    print("USUAL")
-    models = refit(samples, SCENE_START, USUAL)
+    print("USUAL_WITH_FILL")
+    models = refit(samples, SCENE_START, USUAL_WITH_FILL)
     for field in ("deepest", "growth"):
         mean = np.mean([getattr(model, field) for model in models])
         print(f"UNREHEARSED.{field}: today {getattr(UNREHEARSED, field)}, fitted again {mean:.2f}")

@@ -201,6 +201,7 @@ class Purpose(NamedTuple):
     # True at the gaps that are wanted, over the dims of the observations' source. None is all.
     mask: Lazy | None = None
     max_distance: float = math.inf  # from data, of the gaps that are wanted
+    times: Array | None = None  # at which it will predict, as numbers, if a target has any
 
 
 # A fitter goes from the data to a fit.

@@ -13,6 +13,7 @@ import numpy as np
 
 from xrbk._support import Attrs
 from xrbk.raster.correlation import Correlation
+from xrbk.raster.course import Course
 from xrbk.raster.errors import ErrorModel
 from xrbk.raster.node_system import Smoothing
 from xrbk.raster.point_fill import PointErrors, PointPrior
@@ -43,6 +44,7 @@ class GridParameters:
     share_beyond: float = (
         0.0  # of a scene's or a stack's gaps: further from data than was rehearsed
     )
+    courses: tuple[Course, ...] = ()  # for each group of series, if they were fitted
 
     @property
     def token(self) -> str:
@@ -67,6 +69,7 @@ class GridParameters:
             "correlation": list(map(float, self.correlation)),
             "textures": list(self.textures),
             "share_beyond": self.share_beyond,
+            "courses": [course._asdict() for course in self.courses],
         }
 
     @classmethod
@@ -80,6 +83,7 @@ class GridParameters:
             Correlation(*stored["correlation"]),
             tuple(stored.get("textures", [0.0])),
             stored.get("share_beyond", 0.0),
+            tuple(Course(**course) for course in stored.get("courses", [])),
         )
 
 

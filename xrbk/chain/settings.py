@@ -61,6 +61,7 @@ class Settings:
     time: str | None = None
     step: str | float | None = None
     season: str | float | bool | None = None
+    smooth: bool = False
     warn_of_outliers: bool = True  # false while robust= is finding them itself
     rough: bool = False  # the fit only prepares another, so a cheaper estimate will do
     progress: bool = False
@@ -69,6 +70,7 @@ class Settings:
         """Refuse options that contradict each other, and give the others one form each."""
         one_of("variance", self.variance, (None, "local", "constant"))
         one_of("robust", self.robust, (True, False))
+        one_of("smooth", self.smooth, (True, False))
         self._check_time()
         # The class is frozen, so its fields can be set only through `object`.
         object.__setattr__(self, "covariates", _covariates_as_tuple(self.covariates))
@@ -86,6 +88,8 @@ class Settings:
         if self.time is None:
             if self.step is not None:
                 raise ValueError("step= is the width of the slices along time=. Pass time= too.")
+            if self.smooth:
+                raise ValueError("smooth= gives the course along time=. Pass time= too.")
             if self.season not in (None, False):
                 raise ValueError("season= is a period along time=. Pass time= too.")
             return

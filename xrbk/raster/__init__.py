@@ -16,6 +16,7 @@ To fill a time series of images:
     `pixel_spread` finds the pixels that the other dates predict badly.
     `isolation` finds the places that lie far from the bulk of a date's data.
     `stack_errors` gives the standard errors, and `spikes` finds outliers in time.
+    `course` smooths each pixel's series, and so predicts between and beyond the dates.
 
 To interpolate scattered points to the nodes of a grid:
     `cell_sums` sums them by cell, and `links` joins the nodes around any barrier.
@@ -23,9 +24,10 @@ To interpolate scattered points to the nodes of a grid:
 
 To give standard errors:
     `errors` models them, and `calibration` fits the model.
-    `rehearsal` cross-validates a fill, on the pixels that `hiding` chooses.
+    `rehearsal` cross-validates a fill, on the pixels that `hiding` or `hiding_dates` choose.
     For points, `point_rehearsal` cross-validates on the cells that `point_trial` hides,
     `noisy_calibration` fits the model, and `near_data` corrects it beside the data.
+    `point_limits` holds it to rules far from the data.
     `correlation` says how the errors go together, for draws and regional means.
 
 To go from cell means to finer pixels:

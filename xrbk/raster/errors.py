@@ -13,10 +13,12 @@ cross-validation on hidden pixels, fits them to each scene (see `calibration`).
 A regression is no guide where it had no evidence, so three rules hold whatever its coefficients:
 
 1. With c and the f_k held, the error does not fall as d grows.
-2. Beyond the largest distance that was rehearsed, d is held. Beyond the distance D up to which
-   the evidence was ample, an error that is below the typical one closes on it, by the share
-   1 - D / distance of their ratio's log. The typical error grows as a power of the distance, until
-   it reaches the data's spread.
+2. Beyond the largest distance H that was rehearsed, d is held. Beyond the distance D up to which
+   the evidence was ample, an error at the distance h closes on that of the far field:
+
+       log se gains (1 - D / h) max(log far - log se, 0),
+       far = min(the typical error at H × (h / H)^growth, 1.4 × the data's standard deviation).
+
 3. No error is larger than half the data's range, or than that spread if it is larger.
 
 A *floor* is a level of the image's pyramid: floor 0 is the pixels, and each one above has cells
@@ -90,7 +92,7 @@ class DataSize(NamedTuple):
 
     def held(self, log_error: Array) -> Array:
         """Return the standard errors that have these logs, under the module's third rule."""
-        largest = min(_log_of(max(self.half_range, self.far_error)), _LOG_LIMIT)
+        largest = min(_log_limit(max(self.half_range, self.far_error)), _LOG_LIMIT)
         return np.exp(np.clip(log_error, -_LOG_LIMIT, largest))
 
 
@@ -250,7 +252,7 @@ class ErrorModel(NamedTuple):
         """Apply the second rule. Without a typical error, each pixel's own grows in its place."""
         log_start = math.log(self.typical) if self.typical else log_error
         grown = log_start + self.growth * (log_distance - self.deepest)
-        log_far_error = np.minimum(grown, _log_of(size.far_error))
+        log_far_error = np.minimum(grown, _log_limit(size.far_error))
         if not self.typical:
             return np.maximum(log_error, log_far_error)
         return self.closed_on(log_far_error, log_error, log_distance)
@@ -268,8 +270,8 @@ def _never_falling(slope: Array, quadratic: float, d: Array) -> Array:
     return (d - vertex) * (slope + quadratic * (d + vertex))
 
 
-def _log_of(size: float) -> float:
-    """Return the log of a size that may be zero, as that of constant data is."""
+def _log_limit(size: float) -> float:
+    """Return the log of a limit on the error. Constant data have no size, and so set no limit."""
     return math.log(size) if size > 0 else math.inf
 
 

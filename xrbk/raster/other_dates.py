@@ -30,6 +30,7 @@ import numpy as np
 
 from xrbk._support import Array
 from xrbk.raster.bands import join_bands, observed_cells, split_into_bands
+from xrbk.raster.course import Course
 from xrbk.raster.date_means import DateMeans
 from xrbk.raster.dates import (
     Calendar,
@@ -58,10 +59,11 @@ class TemporalPrediction(NamedTuple):
     band_variances: list[Array]
     date_means: DateMeans
     texture: list[Array]  # for each date, the mean square of the predicted band 0, on floor 1
+    by_course: dict[int, Array] | None = None  # for each date that saw nothing, its smooth course
 
 
 def predict_from_other_dates(
-    values: Array, observed: Array, calendar: Calendar
+    values: Array, observed: Array, calendar: Calendar, course: Course | None = None
 ) -> TemporalPrediction:
     """Predict every pixel of every date, by the module's two rounds."""
     observed_by_band = observed_cells(observed)
@@ -74,12 +76,31 @@ def predict_from_other_dates(
     for filled_image, image in zip(filled, values, strict=True):
         filled_image += fill_smoothly(image - filled_image)
 
+    by_course = _course_on_empty_dates(filled, observed, calendar, course) if course else None
+
     bands, date_means = split_into_bands(filled)
     _krige_from_all_dates(bands, observed_by_band, calendar)
     completed = DateMeans.of(date_means, observed, calendar)
     texture = [halved(np.square(detail)) for detail in bands[0]]
     mean = join_bands(bands, completed.own)
-    return TemporalPrediction(mean, band_variances, completed, texture)
+    return TemporalPrediction(mean, band_variances, completed, texture, by_course)
+
+
+def _course_on_empty_dates(
+    filled: Array, observed: Array, calendar: Calendar, course: Course
+) -> dict[int, Array]:
+    """Return the smooth course through the filled dates, on each date that has no data."""
+    seen_shares = observed.mean(axis=(1, 2))
+    has_data = seen_shares > 0
+    if has_data.all() or not has_data.any():
+        return {}
+    times = calendar.times
+    weights = np.zeros((np.count_nonzero(~has_data), len(times)), np.float32)
+    weights[:, has_data] = course.weights(times[has_data], seen_shares[has_data], times[~has_data])[
+        0
+    ]
+    images = np.tensordot(weights, filled, 1)
+    return dict(zip(np.flatnonzero(~has_data).tolist(), images, strict=True))
 
 
 def leave_one_out_mean(covariance: Array, values: Array) -> Array:

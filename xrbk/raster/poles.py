@@ -45,7 +45,7 @@ class _Cap(NamedTuple):
     @property
     def radii(self) -> Array:
         """Each row's r."""
-        return self.first_radius + np.arange(self.row_count)
+        return np.maximum(self.first_radius + np.arange(self.row_count), 0)
 
     @property
     def half_side(self) -> int:
@@ -91,12 +91,18 @@ def smooth_narrow_rows(image: Array, distance: Array, widths: Array) -> None:
         image[row] = (running_sum[stop] - running_sum[start]) / (stop - start)
 
 
+def smooth_errors_near_poles(errors: Array, distance: Array, widths: Array) -> None:
+    """Average standard errors, in place, over the narrow cells that make up about a square one."""
+    smooth_narrow_rows(errors, np.minimum(distance, 1), widths)
+
+
 def _cap_at_top(distance: Array, widths: Array) -> _Cap | None:
     """Return the cap of the first rows, or None if they are near no pole or have no deep gap."""
-    angle = float(widths[1] - widths[0])
+    # The first row is not used, since on a coarse floor it may be only a part of one.
+    angle = float(widths[2] - widths[1]) if len(widths) > 2 else 0
     if angle <= 0:
         return None
-    radii = widths[0] / angle + np.arange(len(widths))
+    radii = widths[1] / angle - 1 + np.arange(len(widths))
     is_usable = (widths >= _FLAT_ENOUGH * angle * radii) & (radii <= _MOST_RADIUS)
     usable_count = int(np.count_nonzero(is_usable))
     narrow_count = int(np.count_nonzero(widths[:usable_count] < _PLANE_TAKES_OVER[0]))

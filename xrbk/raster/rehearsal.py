@@ -223,7 +223,7 @@ def _cautious_blend(
     blend = best_blend(errors, weights, max_candidates)
     best_errors = errors @ blend
     gain = weights @ (errors[:, 0] - best_errors) ** 2
-    chance_gain = _CHANCE_GAIN * weights @ best_errors**2 / count
+    chance_gain = _CHANCE_GAIN * weights @ best_errors**2 / max(count, 1)
     trust = gain / (gain + chance_gain + 1e-30)
     blend *= trust
     blend[0] += 1 - trust
@@ -253,8 +253,9 @@ def best_blend(
     """Return the blend (candidate,) with the least weighted square error.
 
     ``errors`` has the shape (pixel, candidate), and ``weights`` has (pixel,). The blend's shares
-    are over ``least_share``, and add to one. Every subset of up to ``max_candidates`` is tried.
-    Each candidate costs a solve, so a larger subset must do clearly better.
+    are over ``least_share``, which may be negative, and add to one. Every subset of up to
+    ``max_candidates`` is tried. Each candidate costs a solve, so a larger subset must do clearly
+    better.
     """
     candidate_count = errors.shape[1]
     moments = (errors.T * weights) @ errors
@@ -281,7 +282,7 @@ def _minimum_variance_shares(moments: Array) -> Array:
 
 
 def weights_like_real_gaps(sampling_weights: Array, classes: Array, real_counts: Array) -> Array:
-    """Return weights that add to one, and give each class of distance its share of the real gaps.
+    """Return weights that add to one, and give each class its share of the real gaps.
 
     ``sampling_weights`` says how many hidden pixels each sampled one stands for.
     """

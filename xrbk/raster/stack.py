@@ -31,6 +31,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xrbk._support import Array, cached
+from xrbk.raster.course import Course
 from xrbk.raster.dates import Calendar
 from xrbk.raster.floors import doubled
 from xrbk.raster.isolation import isolation_of
@@ -63,17 +64,26 @@ class ResidualFill(NamedTuple):
 # Two candidates work on each pixel alone: kriging in time, and linear interpolation in time.
 SERIES = "each pixel's own series"
 LINES = "straight lines in time"
+# This one is for dates that saw nothing, and needs a `Course`. Otherwise it is m.
+COURSE = "the smooth course through the other dates"
 # A bare PriorShape is the candidate that fills a date in space, and ignores the other dates.
 Candidate: TypeAlias = ResidualFill | PriorShape | str
 
 
 class Stack:
-    """A Stack holds one window's dates, and gives the fill and the standard error of each.
+    """A Stack holds one window's dates, and gives the fill of each.
 
     The methods take a date's index and its residuals, which the caller gets once from `residuals`.
     """
 
-    def __init__(self, values: Array, calendar: Calendar, widths: Array, floors: int = 0) -> None:
+    def __init__(
+        self,
+        values: Array,
+        calendar: Calendar,
+        widths: Array,
+        floors: int = 0,
+        course: Course | None = None,
+    ) -> None:
         """``values`` are in single precision, in the order of time, and NaN in the gaps.
 
         They are scaled as for a `Pyramid`, and have at least two rows and two columns. ``widths``
@@ -84,6 +94,7 @@ class Stack:
         self.calendar = calendar
         self.widths = widths
         self.floors = floors
+        self.course = course
 
     @cached
     def observed(self) -> Array:
@@ -93,7 +104,7 @@ class Stack:
     @cached
     def prediction(self) -> TemporalPrediction:
         """The temporal prediction m of all dates, with its variances."""
-        return predict_from_other_dates(self.values, self.observed, self.calendar)
+        return predict_from_other_dates(self.values, self.observed, self.calendar, self.course)
 
     @cached
     def spread(self) -> PixelSpread:
@@ -122,6 +133,8 @@ class Stack:
         for candidate in candidates:
             if candidate == SERIES:
                 image = self._pixel_series[date]
+            elif candidate == COURSE:
+                image = (self.prediction.by_course or {}).get(date, predicted)
             elif isinstance(candidate, str):  # LINES
                 image = interpolate_in_time(
                     self.values, self.observed, self.calendar, date, predicted
@@ -158,6 +171,10 @@ class Stack:
         """Return how far each place lies from the bulk of a date's data. See `isolation`."""
         return isolation_of(self.observed[date], ~self.never_observed, self.floors)
 
+    def beyond_sliver(self, distance: Array) -> Array:
+        """Return a share that rises from zero at a sliver of data to one far from it."""
+        return distance**2 / (distance**2 + (_SLIVER_REACH / 2**self.floors) ** 2)
+
     def _drawn_to_other_dates(
         self, images: list[Array], date: int, residuals: Pyramid
     ) -> list[Array]:
@@ -165,12 +182,12 @@ class Stack:
         predicted = self.prediction.mean[date]
         isolation = self.isolation(date)
         if isolation is not None:
-            share = doubled(isolation, predicted.shape) * beyond_sliver(residuals.distance)
+            share = doubled(isolation, predicted.shape) * self.beyond_sliver(residuals.distance)
             images = [image + share * (predicted - image) for image in images]
         trust = self.trust(date)
         if trust < 1:
             from_others = predicted - self.prediction.date_means.offset(date)
-            share = (1 - trust) * beyond_sliver(residuals.distance)
+            share = (1 - trust) * self.beyond_sliver(residuals.distance)
             images = [image + share * (from_others - image) for image in images]
         return images
 
@@ -192,11 +209,6 @@ class Stack:
         """The candidate `SERIES` for all dates. A pixel without any data takes m."""
         kriged = krige_pixel_series(self.values, self.calendar)
         return np.where(self.never_observed, self.prediction.mean, kriged)
-
-
-def beyond_sliver(distance: Array) -> Array:
-    """Return a share that rises from zero at a sliver of data to one far from it."""
-    return distance**2 / (distance**2 + _SLIVER_REACH**2)
 
 
 def _faded(interpolated: Array, residuals: Pyramid, fade: float) -> Array:

@@ -5,10 +5,10 @@ temporal prediction's variances imply at the distance h from the date's own data
 
     exp(2 contrast) = v_mean + v_0 + Σ_(k ≥ 1) v_k w_k,    w_k = (h / (h + 2^k))².
 
-v_mean is the variance of the date's mean (see `date_means`), and v_k is the kriging variance of the
-*band* of detail that is 2^k pixels wide. So the residuals remove a band's error within about its
-width of data. A few pixels say little of a wide band, though, so its w_k is also at least
-s / (s + the share of its cells that was seen), for a small s.
+v_mean is the variance of the date's mean away from its own pixels (see `date_means`), and v_k is
+the kriging variance of the *band* of detail that is 2^k pixels wide. So the residuals remove a
+band's error within about its width of data. A few pixels say little of a wide band, though, so its
+w_k is also at least s / (s + the share of its cells that was seen), for a small s.
 
 Beyond the distances that were well rehearsed, a smaller error closes on that one. And where
 a date saw only another part of the scene, it closes on a larger one still.
@@ -37,9 +37,9 @@ from xrbk.raster.errors import (
     observed_shares,
 )
 from xrbk.raster.floors import blurred, distances, doubled, halved, lowered, raised, smooth_step
-from xrbk.raster.poles import smooth_narrow_rows
+from xrbk.raster.poles import smooth_errors_near_poles
 from xrbk.raster.pyramid import Pyramid
-from xrbk.raster.stack import Stack, beyond_sliver
+from xrbk.raster.stack import Stack
 
 # The coefficients of the errors' regression that suit most stacks, for the features of
 # `StackErrors.surroundings`. A rehearsal shrinks towards them. They are laid out as in
@@ -52,6 +52,7 @@ USUAL_IN_TIME = np.array([
     -0.06, 0.11, 0.29, -0.03, 0.01, 0.05, -0.05,  # δ
     0.3, 0.1,  # ε, which were set by judgement
 ])  # fmt: skip
+PLACE_TERMS = (8, 17)  # the γ and the ε for the size of a place's residuals, and of a pixel's
 
 # These were set by judgement.
 CROWN_TAKES_OVER = (16, 64)  # between so many pixels from data
@@ -94,6 +95,7 @@ class StackErrors:
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
+        self._first_wide_band = max(_FIRST_WIDE_FLOOR - stack.floors, 0)
 
     def standard_error(
         self,
@@ -117,7 +119,7 @@ class StackErrors:
             # Far from all data both count the unknown pattern, so the sum is held to the larger.
             limit = np.maximum(standard_error, added.max())
             standard_error = np.minimum(np.hypot(standard_error, added), limit)
-        smooth_narrow_rows(standard_error, residuals.distance, self.stack.widths)
+        smooth_errors_near_poles(standard_error, residuals.distance, self.stack.widths)
         return standard_error
 
     def _raised_in_isolation(
@@ -132,7 +134,7 @@ class StackErrors:
             variance = crown.one_sided_variance.mean() + self.one_sided_variance(date, crown.floors)
         if isolation is None or not isolation.any():
             return log_error
-        share = doubled(isolation, log_error.shape) * beyond_sliver(np.exp(log_distance))
+        share = doubled(isolation, log_error.shape) * self.stack.beyond_sliver(np.exp(log_distance))
         far_error = _log_deviation(_FAR_FACTOR**2 * variance) + doubled(self._calmness, share.shape)
         return log_error + share * np.maximum(far_error - log_error, 0)
 
@@ -146,7 +148,7 @@ class StackErrors:
         means = np.array([variances[date].mean() for variances in prediction.band_variances])
         if band_count is not None:
             return means[:band_count].sum()
-        variance = means.sum() + means[max(_FIRST_WIDE_FLOOR - self.stack.floors, 0) :].sum()
+        variance = means.sum() + means[self._first_wide_band :].sum()
         return variance + min(variance, prediction.date_means.variance[date])
 
     def never_observed_error(self, crown: DateCrown | None = None) -> Array:
@@ -206,11 +208,13 @@ class StackErrors:
         coarse_distance = halved(distance)
         by_band = [variances[date] for variances in prediction.band_variances]
         seen_share = halved(self.stack.observed[date])
-        remaining = _remaining_shares(coarse_distance, seen_share, self._observable_shares)
+        remaining = _remaining_shares(
+            coarse_distance, seen_share, self._observable_shares, self._first_wide_band
+        )
         variance = _sum_over_bands(by_band, remaining)
         mean_variance = prediction.date_means.far_variance(date, self.stack.trust(date))
         if mean_variance:
-            variance += mean_variance * beyond_sliver(coarse_distance) ** 2
+            variance += mean_variance * self.stack.beyond_sliver(coarse_distance) ** 2
         if crown is None or distance.max() <= CROWN_TAKES_OVER[0]:
             return variance
         by_crown = _sum_over_bands(by_band[: crown.floors], remaining)
@@ -262,7 +266,9 @@ class StackErrors:
         return np.where(is_seen, [excess, rarity], np.float32(0))
 
 
-def _remaining_shares(distance: Array, seen_share: Array, observable: list[Array]) -> list[Array]:
+def _remaining_shares(
+    distance: Array, seen_share: Array, observable: list[Array], first_wide: int
+) -> list[Array]:
     """Return each w_k on its own floor, from the distances and the shares of data on floor 1."""
     remaining = []
     for floor, observable_share in enumerate(observable, 1):
@@ -270,7 +276,7 @@ def _remaining_shares(distance: Array, seen_share: Array, observable: list[Array
             distance = halved(distance)
             seen_share = halved(seen_share)
         share = (distance / (distance + 2**floor)) ** 2
-        if floor >= _FIRST_WIDE_FLOOR:
+        if floor >= first_wide:
             ample = _HALF_INFORMED_SHARE * observable_share + _MIN_VARIANCE
             share = np.maximum(
                 share, ample / (ample + blurred(seen_share)) * distance / (distance + 2)

@@ -53,10 +53,12 @@ def groups_of(surveys: Sequence[SliceSurvey], textures: Sequence[float] | Array)
 
 
 def joined_attrs(by_group: Sequence[Attrs]) -> Attrs:
-    """Return the first group's attributes, with all the groups' counts and settings."""
+    """Return the first group's attributes, with all the groups' counts, settings and doubts."""
     settings = dict.fromkeys(attrs["rehearsal_setting"] for attrs in by_group)
+    doubts = [attrs["rehearsal"] for attrs in by_group if attrs["rehearsal"].startswith("no fair")]
     return {
         **by_group[0],
+        "rehearsal": doubts[0] if doubts else by_group[0]["rehearsal"],
         "rehearsal_count": sum(attrs["rehearsal_count"] for attrs in by_group),
         "rehearsal_setting": " | ".join(settings),
     }

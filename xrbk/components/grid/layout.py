@@ -68,6 +68,7 @@ class Layout(NamedTuple):
         if rows <= band:
             return [(spans(rows, rows)[0], self._all_columns(is_only_window=True))]
 
+        # Each pole gets one band of rows, all the way round. Usual cores fill the rows between.
         first_start = min(band, self.core, rows // 2 // block * block) if at_top else 0
         last_start = max(rows - band, rows - self.core, first_start) // block * block
         stop = last_start if at_bottom else rows

@@ -53,7 +53,7 @@ from xrbk.components.grid.scene import Patch, Scene
 from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, share_beyond, survey_scene
 from xrbk.raster.correlation import Correlation
 from xrbk.raster.errors import Crown, DataSize, Surroundings, crown_planes
-from xrbk.raster.poles import smooth_narrow_rows
+from xrbk.raster.poles import smooth_errors_near_poles
 from xrbk.raster.pyramid import Pyramid, shifted_to_crown
 from xrbk.raster.rehearsal import Verdict
 
@@ -72,6 +72,7 @@ class Filled(NamedTuple):
     parameters: GridParameters
     counts: SliceCounts
     scalings: Sequence[Scaling]
+    groups: Array  # (slice,): which of the parameters' groups each slice belongs to
 
 
 class _Method(NamedTuple):
@@ -100,7 +101,8 @@ def fill_rasters(
     )
     fillable = _fillable_slices(surveys, observations)
     parameters = settings.grid_params or _rehearsed(scene, surveys, settings, for_model)
-    verdicts = [parameters.verdicts[group] for group in groups_of(surveys, parameters.textures)]
+    groups = groups_of(surveys, parameters.textures)
+    verdicts = [parameters.verdicts[group] for group in groups]
     deepest = [verdict.error_model.deepest for verdict in verdicts]
     parameters = replace(parameters, share_beyond=share_beyond(scene, surveys, deepest))
     methods = [
@@ -137,7 +139,7 @@ def fill_rasters(
         for method, is_fillable in zip(methods, fillable, strict=True)
     ]
     planes = unstandardise(scene, standardised, scalings)
-    return Filled(planes, parameters, counts_of(surveys), scalings)
+    return Filled(planes, parameters, counts_of(surveys), scalings, groups)
 
 
 def _rehearsed(
@@ -164,7 +166,7 @@ def _with_borrowed_scales(surveys: Sequence[SliceSurvey]) -> Sequence[SliceSurve
     typical = sorted(varying, key=lambda survey: survey.scaling.scale)[len(varying) // 2]
     return [
         survey
-        if survey.scaling.scale
+        if survey.scaling.scale or not survey.observed_counts.any()
         else typical._replace(scaling=survey.scaling._replace(scale=typical.scaling.scale))
         for survey in surveys
     ]
@@ -275,7 +277,7 @@ def _fill_window(
 
     surroundings = Surroundings.of(pyramid, crown).with_fill(mean)
     standard_error = verdict.error_model.standard_error(surroundings, size)
-    smooth_narrow_rows(standard_error, pyramid.distance, patch.widths)
+    smooth_errors_near_poles(standard_error, pyramid.distance, patch.widths)
 
     planes = np.zeros((2, *shape), np.float32)
     planes[0, *crop] = mean

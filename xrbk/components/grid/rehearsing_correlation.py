@@ -22,7 +22,8 @@ from xrbk.components.grid.survey import Scaling, SliceSurvey
 from xrbk.raster.correlation import Correlation, ErrorImage, fit_correlation, with_time
 from xrbk.raster.dates import Calendar
 from xrbk.raster.errors import Surroundings
-from xrbk.raster.hiding import stand_in_gaps
+from xrbk.raster.floors import distances
+from xrbk.raster.hiding import hidden_like
 from xrbk.raster.pyramid import Pyramid
 from xrbk.raster.rehearsal import Verdict
 from xrbk.raster.stack import Stack
@@ -57,7 +58,9 @@ def _scene_errors(scaling: Scaling, verdict: Verdict, seed: int, patch: Patch) -
     """Hide some pixels of a window, and return the errors at all of them."""
     truth = scaling.standardise(patch.layers()).reshape(patch.shape)
     wanted = patch.wanted().reshape(patch.shape)
-    hidden = stand_in_gaps(wanted, np.isfinite(truth), np.random.default_rng(seed), seed)
+    seen = np.isfinite(truth)
+    rng = np.random.default_rng(seed)
+    hidden = hidden_like(wanted, seen, distances(seen, patch.widths), rng, seed)
     pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths)
     filled = rehearsing.filled_by(verdict, pyramid)
     surroundings = Surroundings.of(pyramid).with_fill(filled)

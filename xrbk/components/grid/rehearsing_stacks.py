@@ -4,9 +4,10 @@ As in `rehearsing`, a few windows are drawn where the gaps are, here each with o
 hidden values are filled by every candidate method. Their errors choose a blend of the candidates,
 and fit the model of its standard error. Together those two are a `Verdict`.
 
-A date is *unseen* in a window if it has no observed pixel there. Such a date errs as a whole, and
-not pixel by pixel, so unseen dates get a verdict of their own, from windows in which whole dates
-are hidden. Unlike series, such as a sensor's bands, are rehearsed apart.
+A date is *unseen* if it has no observed pixel in the scene, or in a trial, in the window. Such a
+date errs as a whole, and not pixel by pixel, so unseen dates get a verdict of their own, from
+windows in which whole dates are hidden. Unlike series, such as a sensor's bands, are rehearsed
+apart.
 """
 
 from __future__ import annotations
@@ -31,12 +32,13 @@ from xrbk.components.grid.scene import Scene
 from xrbk.components.grid.series import Series
 from xrbk.components.grid.stack_trials import TrialPlan, trials_in_window
 from xrbk.field.scoring import Z_95
+from xrbk.raster.course import Course, fit_course
 from xrbk.raster.errors import ErrorModel
 from xrbk.raster.hiding_dates import FOLDS
 from xrbk.raster.pyramid import PriorShape
 from xrbk.raster.rehearsal import Trial, Verdict, best_blend, varying_pixels
-from xrbk.raster.stack import LINES, SERIES, Candidate, ResidualFill
-from xrbk.raster.stack_errors import USUAL_IN_TIME
+from xrbk.raster.stack import COURSE, LINES, SERIES, Candidate, ResidualFill
+from xrbk.raster.stack_errors import PLACE_TERMS, USUAL_IN_TIME
 
 # The candidates, like all the constants here, were set by judgement. A `ResidualFill` predicts from
 # the other dates, and fills the residuals under its prior. The first serves without a rehearsal.
@@ -50,9 +52,13 @@ CANDIDATES: tuple[Candidate, ...] = (
     SERIES,  # each pixel is kriged along time alone
     PriorShape(0.005, 0, 0),  # the date is filled in space alone
     LINES,  # each pixel is interpolated linearly in time
+    COURSE,
 )
-# An unseen date's blend starts as half the prediction from the other dates, and half the lines.
-_USUAL_FOR_UNSEEN = np.array([0.5 * (method in (CANDIDATES[0], LINES)) for method in CANDIDATES])
+# An unseen date's blend starts as these shares of the prediction from the other dates, the lines
+# and the smooth course.
+_SHARES_FOR_UNSEEN = {CANDIDATES[0]: 0.25, LINES: 0.25, COURSE: 0.5}
+_USUAL_FOR_UNSEEN = np.array([_SHARES_FOR_UNSEEN.get(method, 0) for method in CANDIDATES])
+_PLACE_POWER = 0.7  # an unseen date's error goes with this power of a pixel's usual residuals
 _BEYOND_ALL = 20.0  # a log distance. Whole dates are rehearsed as far from data as can be
 _PRIOR_DATES = 5  # rehearsed unseen dates that count as much as that blend and its implied error
 
@@ -76,12 +82,17 @@ class Verdicts(NamedTuple):
     partly_seen: Verdict
     unseen: Verdict
     mostly_unseen: bool = False  # most of the real gaps lie in dates that saw nothing
+    course: Course | None = None
 
     @classmethod
     def of(cls, parameters: GridParameters) -> list[Verdicts]:
         """Return the verdicts of each group of series in a stack's parameters."""
         pairs = zip(parameters.verdicts[::2], parameters.verdicts[1::2], strict=True)
-        return [cls(partly_seen, unseen, parameters.mostly_unseen) for partly_seen, unseen in pairs]
+        courses = parameters.courses or [None] * len(parameters.textures)
+        return [
+            cls(partly_seen, unseen, parameters.mostly_unseen, course)
+            for (partly_seen, unseen), course in zip(pairs, courses, strict=True)
+        ]
 
     @classmethod
     def unproven(cls, reason: str) -> Verdicts:
@@ -120,16 +131,22 @@ class StackWindow(NamedTuple):
         return scene.read(graph, (*self.series.box_of(self.run.read), *self.box))
 
 
-def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None) -> GridParameters:
+def rehearse_stack(
+    scene: Scene, all_series: Sequence[Series], for_model: bool, label: str | None
+) -> GridParameters:
     """Choose the blends of `CANDIDATES` for each group of series, and fit their errors' models."""
     surveys = [series.survey for series in all_series]
     textures = group_textures(surveys, apart_up_to=_MOST_SERIES_APART)
     groups = groups_of(surveys, textures)
     graph = Graph()
+    needs_courses = for_model or _share_in_unseen_dates(all_series) > 0
+    courses = []
     tasks_by_group = []
     for group in range(len(textures)):
         members = list(itertools.compress(all_series, groups == group))
-        tasks_by_group.append(_trial_tasks(graph, scene, members, len(textures)))
+        course = _course_of(members) if needs_courses else None
+        courses += [course] if course else []
+        tasks_by_group.append(_trial_tasks(graph, scene, members, course, len(textures)))
     results = iter(graph.run(list(itertools.chain(*tasks_by_group)), label))
 
     verdicts: list[Verdict] = []
@@ -138,7 +155,7 @@ def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None
         reason = (
             "too few values could be hidden" if tasks else "there are no gaps beside varying values"
         )
-        partly_seen, unseen, _ = Verdicts.unproven(reason)
+        partly_seen, unseen, *_ = Verdicts.unproven(reason)
         partly_seen_trials = [date.trial for date in dates if not date.unseen]
         unseen_trials = [date.trial for date in dates if date.unseen]
         if partly_seen_trials:
@@ -148,11 +165,19 @@ def rehearse_stack(scene: Scene, all_series: Sequence[Series], label: str | None
             unseen = _verdict_for_unseen(unseen_trials)
         verdicts += [partly_seen, unseen]
     mostly_unseen = _share_in_unseen_dates(all_series) > 0.5
-    return GridParameters("stack", tuple(verdicts), mostly_unseen, textures=textures)
+    return GridParameters(
+        "stack", tuple(verdicts), mostly_unseen, textures=textures, courses=tuple(courses)
+    )
+
+
+def _course_of(members: Sequence[Series]) -> Course:
+    """Fit the smooth course of a group to its fullest series."""
+    fullest = max(members, key=lambda series: series.survey.observed_counts.sum())
+    return fit_course(*fullest.sample())
 
 
 def _trial_tasks(
-    graph: Graph, scene: Scene, members: Sequence[Series], group_count: int
+    graph: Graph, scene: Scene, members: Sequence[Series], course: Course | None, group_count: int
 ) -> list[TaskRef]:
     """Add the trials of one group of series. All the groups share the cost."""
     side, count = _side_and_count(scene, len(members[0].runs[0].read), len(members))
@@ -168,6 +193,7 @@ def _trial_tasks(
             plan = TrialPlan(
                 window.series,
                 window.run.calendar,
+                course,
                 distances_to_sides(window.box, scene.shape),
                 scene.reach,
                 whole_dates,
@@ -219,15 +245,17 @@ def _share_in_unseen_dates(all_series: Sequence[Series]) -> float:
 
 
 def _implied_error_times(factor: float) -> ErrorModel:
-    """Return the model that is a multiple of the error that the covariances between dates imply."""
-    intercept_alone = np.append(math.log(factor), 0 * USUAL_IN_TIME[1:])
-    return ErrorModel(intercept_alone, _BEYOND_ALL, 0.0)
+    """Return the model that is a multiple of the error that the covariances imply at each place."""
+    coefficients = np.zeros(len(USUAL_IN_TIME))
+    coefficients[0] = math.log(factor)
+    coefficients[list(PLACE_TERMS)] = _PLACE_POWER
+    return ErrorModel(coefficients, _BEYOND_ALL, 0.0)
 
 
 def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
     """Return the verdict from the trials of dates that were hidden whole.
 
-    Each is one independent error, however many pixels it has. So the blend moves at most halfway
+    Each is one independent error, however many pixels it has. So the blend moves only a little
     from the usual one, and only a factor on the error is learnt. Both shrink where dates are few.
     """
     errors = np.vstack([trial.errors for trial in trials])  # (pixel, candidate)
@@ -235,10 +263,10 @@ def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
     trust = len(trials) / (len(trials) + _PRIOR_DATES)
     equal_weights = np.ones(len(errors)) / len(errors)
     best = best_blend(errors, equal_weights, 2)
-    weights = _USUAL_FOR_UNSEEN + trust / 2 * (best - _USUAL_FOR_UNSEEN)
+    weights = _USUAL_FOR_UNSEEN + trust / 4 * (best - _USUAL_FOR_UNSEEN)
 
     blend_errors = errors @ weights
-    implied_errors = np.exp(surroundings[:, 1])
+    implied_errors = np.exp(_implied_error_times(1.0).log_error_at(surroundings))
     # This factor would make the 95% intervals hold 95% of the hidden values.
     ratios = (abs(blend_errors) / implied_errors)[varying_pixels(trials)]
     factor = np.quantile(ratios, 0.95) / Z_95 + 1e-6

@@ -12,6 +12,7 @@ A date is an index along the time dim, whose times need not be in order.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from xrbk.raster.hiding import sample_of_mask
 # All of these were set by judgement.
 _MOST_DATES = 36  # that a run reads with its halo; distant dates may add half as many again
 _MOST_IF_SMALL = 72  # the same, where the images are small
+_DATES_FOR_ONE = 12  # that are read to fill a single date
 _SMALL_IMAGE = 2**15  # pixels
 _LONG_BREAK = 1 / 8  # of a period, between two sightings of a place
 _LONG_BREAK_STEPS = 4.5  # it must also be so many usual steps between dates
@@ -43,9 +45,16 @@ class Run(NamedTuple):
 
 
 def cut_into_runs(
-    times: Array, period: float | None, seen_counts: Array, pixel_count: int
+    times: Array,
+    period: float | None,
+    seen_counts: Array,
+    pixel_count: int,
+    wanted: Sequence[int] = (),
 ) -> list[Run]:
-    """Return runs that fill each date once. ``seen_counts`` has each date's observed pixels."""
+    """Return runs that fill each date once. ``seen_counts`` has each date's observed pixels.
+
+    Each ``wanted`` date gets a short run of its own, so that it can be computed alone.
+    """
     most_dates = _most_dates(pixel_count)
     halo = most_dates // 6
     run_count = 1 if len(times) <= most_dates else math.ceil(len(times) / (most_dates - 2 * halo))
@@ -57,7 +66,13 @@ def cut_into_runs(
         earlier = with_data[times[with_data] < times[filled[0]]]
         later = with_data[times[with_data] > times[filled[-1]]]
         read = np.concatenate([earlier[-halo:], filled, later[:halo]])
-        runs.append(_run_of(read, filled, times, period))
+        others = filled[~np.isin(filled, wanted)]
+        if len(others):
+            runs.append(_run_of(read, others, times, period))
+    for date in wanted:
+        nearest = with_data[np.argsort(abs(times[with_data] - times[date]), kind="stable")]
+        read = np.union1d(nearest[:_DATES_FOR_ONE], [date])
+        runs.append(_run_of(read[np.argsort(times[read])], np.array([date]), times, period))
     return runs
 
 
@@ -88,7 +103,7 @@ def with_distant_dates(
     usefulness[read] = 0
     unmet = np.full(len(dates), is_need.sum() / len(dates))
     distant = []
-    for _ in range(_most_dates(pixel_count) // 2):
+    for _ in range(min(_most_dates(pixel_count), len(read)) // 2):
         gains = usefulness @ unmet
         best = int(np.argmax(gains))
         if gains[best] <= _LEAST_GAIN * is_gap.sum():

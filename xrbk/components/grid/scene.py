@@ -48,7 +48,7 @@ class Scene:
     widths: Array  # for each row, its pixels' width over their height
     wraps: bool  # the columns go all the way round the globe
     transposed: bool  # the observations' own dims run (x, y)
-    reach: float = math.inf  # in rows; gaps that lie further from data will be left
+    reach: float = math.inf  # ``max_distance=``, in rows
 
     @classmethod
     def of(cls, observations: Observations, purpose: Purpose = Purpose()) -> Scene | None:  # noqa: B008
@@ -120,7 +120,9 @@ class Scene:
         arrays = [
             getattr(array, "name", array) for array in (self.values, *self.covariates, self.mask)
         ]
-        return tokenize(arrays, self.transform, self.widths, self.wraps, self.transposed)
+        return tokenize(
+            arrays, self.transform, self.widths, self.wraps, self.transposed, self.reach
+        )
 
     def crown_widths(self, block: int) -> Array:
         """Return the widths at the middles of the rows of blocks, which are so many pixels high."""

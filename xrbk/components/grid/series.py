@@ -19,9 +19,10 @@ from xrbk.chain.observations import Observations
 from xrbk.components.grid.runs import Run, cut_into_runs, with_distant_dates
 from xrbk.components.grid.scene import Patch
 from xrbk.components.grid.survey import Scaling, SliceSurvey, regress_on_covariates, sample_stride
+from xrbk.raster.dates import Calendar
 
 _MOST_SIGHTINGS = 2**23  # dates times pixels that are searched for a window's distant dates
-_LEAST_DATES_TO_REGRESS = 5  # with data, besides one for each covariate along time. By judgement
+_LEAST_DATES_TO_REGRESS = 3  # with data, besides one for each covariate along time. By judgement
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +61,20 @@ class Series:
         dates = range(len(self.surveys))
         return self.pooled_survey(dates, dates)
 
+    def sample(self) -> tuple[Array, Calendar]:
+        """Return a sample of the pixels' standardised series, on dates that have data, in order."""
+        dates = [
+            date for date in np.argsort(self.times) if self.surveys[date].observed_counts.any()
+        ]
+        layers = [self.surveys[date].sampled_layers for date in dates]
+        values = np.array([self.scaling.standardise(of_date) for of_date in layers])
+        return values.reshape(len(dates), -1 if dates else 0), Calendar(
+            self.times[dates], self.period
+        )
+
     def run_in_box(self, run: Run, box: Sequence[range], shape: tuple[int, int]) -> Run:
         """Return a run with the distant dates that a box of a scene of this shape needs."""
-        if len(self.runs) == 1:
+        if len(run.read) == len(self.times):
             return run
         stride = sample_stride(shape)
         rows, columns = (
@@ -108,9 +120,15 @@ class Series:
 
 
 def split_into_series(
-    observations: Observations, surveys: Sequence[SliceSurvey], period: float | None
+    observations: Observations,
+    surveys: Sequence[SliceSurvey],
+    period: float | None,
+    wanted: Sequence[int] = (),
 ) -> list[Series]:
-    """Return all the series, in C order. ``period`` is the length of a cycle of seasons, if any."""
+    """Return all the series, in C order. ``period`` is the length of a cycle of seasons, if any.
+
+    ``wanted`` are a few dates to be filled apart from the others, as quickly as can be.
+    """
     timing = observations.spec.time
     assert timing
     time_axis = observations.slices.dims.index(timing.dim)
@@ -127,7 +145,7 @@ def split_into_series(
             surveys=by_date,
             scaling=_pool_scalings(by_date, seen_counts, observations.times),
             runs=cut_into_runs(
-                observations.times, period, seen_counts, observations.source.cells_per_slice
+                observations.times, period, seen_counts, observations.source.cells_per_slice, wanted
             ),
             times=observations.times,
             period=period,

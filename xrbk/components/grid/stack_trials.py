@@ -17,6 +17,7 @@ from xrbk._support import Array
 from xrbk.components.grid.rehearsing import clear_of_sides
 from xrbk.components.grid.scene import Patch
 from xrbk.components.grid.series import Series, at_least_two_by_two
+from xrbk.raster.course import Course
 from xrbk.raster.dates import Calendar
 from xrbk.raster.floors import distances
 from xrbk.raster.hiding import enclosed, sample_of_mask
@@ -37,6 +38,7 @@ class TrialPlan(NamedTuple):
 
     series: Series
     calendar: Calendar
+    course: Course | None
     to_sides: Sequence[Array]  # see `rehearsing.distances_to_sides`
     reach: float  # the distance from data up to which gaps are wanted
     whole_dates: bool  # these are hidden, and not copies of the gaps
@@ -68,7 +70,12 @@ def trials_in_window(
         return []
 
     widths = np.resize(patch.widths, truth.shape[1])
-    stack = Stack(np.where(at_least_two_by_two(hidden), np.nan, truth), plan.calendar, widths)
+    stack = Stack(
+        np.where(at_least_two_by_two(hidden), np.nan, truth),
+        plan.calendar,
+        widths,
+        course=plan.course,
+    )
     stack_errors = StackErrors(stack)
     left = seen & ~hidden
     how_often = how_often_classes(seen)

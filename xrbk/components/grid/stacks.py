@@ -35,7 +35,7 @@ from dask.array.core import normalize_chunks
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from xrbk._support import Array
+from xrbk._support import Array, warn
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.windows import Window, blended_chunks
 from xrbk.chain.fit import Purpose
@@ -43,6 +43,7 @@ from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
+from xrbk.components.grid.groups import groups_of
 from xrbk.components.grid.layout import Layout, floors_to_reach
 from xrbk.components.grid.rasters import Filled, crown_over, padded_crown, unstandardise
 from xrbk.components.grid.rehearsing_correlation import correlation_in_stack
@@ -65,6 +66,7 @@ _LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells. A window's h
 _MOST_CROWN_CELLS = 2**18  # in one date
 _MEAN_FOLLOWS_CROWN = (24, 96)  # between so many pixels from data
 _HALF_FAR_CELLS = 0.5  # from data, where a never observed pixel has half the far field's variance
+_MOST_DATES_ALONE = 2  # more are as quickly filled with the rest
 # A stretched membrane does not overshoot in wide gaps.
 _CROWN_BLEND: dict[Candidate, float] = {ResidualFill(PriorShape(1.5, 0, 0)): 1.0}
 
@@ -102,7 +104,9 @@ def fill_stacks(
     surveys, crown_means = survey_scene(
         scene, observations, settings, crown_block if has_crown else None
     )
-    all_series = split_into_series(observations, surveys, period)
+    alone = _dates_to_fill_alone(observations, settings, purpose)
+    all_series = split_into_series(observations, surveys, period, alone)
+    _warn_of_idle_covariates(observations, all_series)
     scalings = scalings_by_position(all_series)
     series_has_data = np.isfinite([scaling.level for scaling in scalings])
     warn_of_empty(observations.spec, observations.slices, series_has_data)
@@ -111,7 +115,9 @@ def fill_stacks(
     parameters = replace(parameters, share_beyond=_share_beyond(scene, all_series, parameters))
 
     time_axis = observations.slices.dims.index(timing.dim)
-    graph = Graph(tokenize(scene.token, time_axis, observations.times, period, parameters.token))
+    graph = Graph(
+        tokenize(scene.token, time_axis, observations.times, period, alone, parameters.token)
+    )
     chunk_tasks: dict[tuple[int, ...], TaskRef] = {}
     for series in all_series:
         verdicts = verdicts_for(series, parameters)
@@ -127,14 +133,44 @@ def fill_stacks(
     in_c_order = [chunk_tasks[index] for index in sorted(chunk_tasks)]
     standardised = graph.array(in_c_order, chunks, np.float32)
     planes = unstandardise(scene, standardised, scalings)
-    return Filled(planes, parameters, counts_of(surveys), scalings)
+    return Filled(
+        planes,
+        parameters,
+        counts_of(surveys),
+        scalings,
+        _groups_by_position(all_series, parameters),
+    )
+
+
+def _dates_to_fill_alone(
+    observations: Observations, settings: Settings, purpose: Purpose
+) -> list[int]:
+    """Return the dates that a call with ``params=`` asks for, if they are few, such as today's."""
+    if settings.grid_params is None or settings.smooth or purpose.times is None:
+        return []
+    dates = np.flatnonzero(np.isin(observations.times, purpose.times))
+    are_own = len(dates) == len(np.unique(purpose.times))
+    return dates.tolist() if are_own and len(dates) <= _MOST_DATES_ALONE else []
+
+
+def _warn_of_idle_covariates(observations: Observations, all_series: Sequence[Series]) -> None:
+    """Warn of the covariates that no series could give a coefficient."""
+    coefficients = np.array([series.scaling.coefficients for series in all_series])
+    for name, has_effect in zip(
+        observations.terms.variables, coefficients.any(axis=0), strict=True
+    ):
+        if not has_effect:
+            warn(
+                f"The covariate {name!r} has no effect: it is the same all over each date, and too "
+                "few dates with data tell its values apart. Add dates, or leave it out."
+            )
 
 
 def _rehearsed(
     scene: Scene, all_series: Sequence[Series], settings: Settings, for_model: bool
 ) -> GridParameters:
     """Return what a rehearsal of the stack learns."""
-    parameters = rehearse_stack(scene, all_series, settings.label("Rehearsing"))
+    parameters = rehearse_stack(scene, all_series, for_model, settings.label("Rehearsing"))
     if not for_model:
         return parameters
     return replace(parameters, correlation=correlation_in_stack(scene, all_series, parameters))
@@ -149,6 +185,14 @@ def _share_beyond(scene: Scene, all_series: Sequence[Series], parameters: GridPa
         error_model = verdicts_for(series, parameters).partly_seen.error_model
         deepest += [error_model.deepest] * len(series.surveys)
     return share_beyond(scene, surveys, deepest)
+
+
+def _groups_by_position(all_series: Sequence[Series], parameters: GridParameters) -> Array:
+    """Return, for each slice in C order, the number of its series' group."""
+    groups = np.zeros(sum(len(series.positions) for series in all_series), int)
+    for series in all_series:
+        groups[series.positions] = groups_of([series.survey], parameters.textures)
+    return groups
 
 
 def _layout(scene: Scene) -> Layout:
@@ -214,7 +258,7 @@ def _solve_crown(method: _Method, widths: Array, floors: int, wraps: bool, *date
     means = np.array([method.series.scaling.standardise(layers) for layers in dates])
     padded, inner = padded_crown(means, wraps)
     widths = np.resize(widths, padded.shape[1])
-    stack = Stack(padded, method.run.calendar, widths, floors)
+    stack = Stack(padded, method.run.calendar, widths, floors, method.verdicts.course)
     errors = StackErrors(stack)
     shape = padded.shape[1:]
     images = []
@@ -262,7 +306,8 @@ def _fill_window(
         return None
 
     values = method.series.standardise(patch)
-    stack = Stack(values, method.run.calendar, np.resize(patch.widths, values.shape[1]))
+    widths = np.resize(patch.widths, values.shape[1])
+    stack = Stack(values, method.run.calendar, widths, course=method.verdicts.course)
     errors = StackErrors(stack)
     planes = np.zeros((len(wanted), 2, *wanted.shape[1:]), np.float32)
     for number, date in enumerate(method.dates):

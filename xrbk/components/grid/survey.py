@@ -50,6 +50,8 @@ _LEAST_PAIRS = 20  # of neighbours, to estimate the scale from their differences
 _FALLBACK_SCALE = 0.05  # with fewer pairs, as a share of the values' range
 _LEAST_SCALE = 1e-4  # as a share of that range
 _MOST_SAMPLED = 2**14  # pixels that say which places a slice saw, unless the scene is vast
+_SPARSER = 3  # so many times further apart are the pixels whose series are kept
+_FEW_PIXELS = 2000  # in a window, of which all are kept
 _COLLINEAR = 1e-9  # the relative singular value below which covariates count as collinear
 
 
@@ -83,6 +85,7 @@ class SliceSurvey(NamedTuple):
     deviation: float  # the standard deviation of the values less the covariates' effect
     extremes: tuple[float, float]  # the least and the greatest transformed value
     sampled_rows: Array  # whether every `sample_stride`-th pixel was seen, packed along each row
+    sampled_layers: Array  # with time=, (layer, pixel) at a sparser sample of the pixels
 
     @property
     def size(self) -> DataSize:
@@ -102,6 +105,7 @@ class _WindowSums(NamedTuple):
     pair_counts: Array  # (lag,): how many differences there are
     extremes: tuple[float, float]  # the least and the greatest transformed value
     sampled: Array  # whether every `sample_stride`-th pixel was seen
+    sampled_layers: Array  # (layer, row, column)
 
 
 def survey_scene(
@@ -115,6 +119,7 @@ def survey_scene(
     graph = Graph()
     row_spans, column_spans = scene.layout.spans()
     block = min(2**scene.layout.floors, GAP_BLOCK)
+    in_time = observations.spec.time is not None
     window_count = len(row_spans) * len(column_spans)
 
     def sum_window(number: int) -> TaskRef:
@@ -124,7 +129,9 @@ def survey_scene(
         index = map(int, np.unravel_index(position, scene.slices_shape))
         one_slice = tuple(range(at, at + 1) for at in index)
         patch = scene.read(graph, (*one_slice, row_spans[row].core, column_spans[column].core))
-        return graph.add("xrbk-survey", _sum_window, patch, block, sample_stride(scene.shape))
+        return graph.add(
+            "xrbk-survey", _sum_window, patch, block, sample_stride(scene.shape), in_time
+        )
 
     numbers = range(math.prod(scene.slices_shape) * window_count)
     window_sums = graph.start_pass(sum_window, numbers)
@@ -167,7 +174,7 @@ def _check_values(
     warn_of_bounds(summary, spec, settings)
 
 
-def _sum_window(patch: Patch, block: int, stride: int) -> _WindowSums:
+def _sum_window(patch: Patch, block: int, stride: int, in_time: bool) -> _WindowSums:
     """Reduce a patch of one slice to its sums, with blocks so many pixels wide."""
     layers = patch.layers().reshape(-1, *patch.shape)
     products = []
@@ -179,6 +186,8 @@ def _sum_window(patch: Patch, block: int, stride: int) -> _WindowSums:
     least = np.fmin.reduce(layers[0], axis=None)
     greatest = np.fmax.reduce(layers[0], axis=None)
 
+    sparser = stride * _SPARSER if layers[0].size > _FEW_PIXELS else stride
+    sampled_layers = layers[:, ::sparser, ::sparser].copy() if in_time else layers[:, :0, :0].copy()
     gaps = np.isnan(layers[0])
     np.copyto(layers, 0, where=gaps)
     masks = np.array([~gaps, patch.wanted().reshape(gaps.shape)])
@@ -188,7 +197,13 @@ def _sum_window(patch: Patch, block: int, stride: int) -> _WindowSums:
     summary = ValueSummary.of(Batch({VALUE: patch.values} | covariates))
     sampled = ~gaps[::stride, ::stride]
     return _WindowSums(
-        summary, by_block, np.array(products), np.array(pair_counts), (least, greatest), sampled
+        summary,
+        by_block,
+        np.array(products),
+        np.array(pair_counts),
+        (least, greatest),
+        sampled,
+        sampled_layers,
     )
 
 
@@ -251,6 +266,9 @@ def _finish_slice(
         means=layer_means,
         deviation=_deviation(residual_totals, seen, square_steps.max()),
         extremes=(least, greatest),
+        sampled_layers=np.hstack(
+            [sums.sampled_layers.reshape(len(totals), -1) for sums in windows]
+        ),
         sampled_rows=np.packbits(
             _joined([sums.sampled for sums in windows], windows_across), axis=1
         ),
