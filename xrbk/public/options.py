@@ -77,9 +77,10 @@ class ReachOptions(TypedDict, total=False):
 
 
 class ModelOptions(DataOptions, FitOptions, total=False):
-    """These are all the options of ``fit``. The one added here needs the data themselves."""
+    """These are all the options of ``fit``. Those added here need the data themselves."""
 
     robust: bool
+    smooth: bool
 
 
 class WriteOptions(PredictOptions, ReachOptions, StoreOptions, total=False):
@@ -120,6 +121,8 @@ def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings
     fields = options_among(options, ModelOptions)
     if fills and fields.get("footprint"):
         raise ValueError("footprint= is for fit, krige and reduce. Leave it out here.")
+    if fills and fields.get("smooth"):
+        raise ValueError("smooth= changes the observed values too, so it is for fit and krige.")
 
     if isinstance(fields.get("detail"), str):
         solver = fields.pop("detail")

@@ -62,6 +62,13 @@ class Course(NamedTuple):
     noise: float  # the variance of δ at a usual pixel, in the series' own squared units
     factor: float = 1.0  # on all standard errors, so that 95% intervals held 95% of hidden values
 
+    @property
+    def width(self) -> float:
+        """About how far in time a date bears on the course, if all dates are seen."""
+        step = self.length / _RANGE_IN_STEPS
+        spline_penalty = self.length**3 / (4 * self.sill * (1 - self.season_share))
+        return 2 * (spline_penalty * step) ** 0.25
+
     def covariance(self, times: Array, other_times: Array) -> Array:
         """Return the covariance of f between two sets of times, with that of its unknown mean."""
         lag = abs(times[:, None] - other_times)

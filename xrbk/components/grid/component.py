@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -25,6 +26,7 @@ from xrbk.components.grid.gaps import rehearsal_attrs
 from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.saved import get_barrier, get_nodes, put_barrier, put_nodes
 from xrbk.components.grid.statistics import GridReduction
+from xrbk.components.grid.timeline import Moment, Timeline, own_position, planes_at
 from xrbk.field.batch import VALUE
 from xrbk.field.loadings import Stream
 from xrbk.io.reading.aligning import Slices
@@ -32,6 +34,7 @@ from xrbk.io.saved.blocks import get_array, put_array
 from xrbk.io.saved.container import Reader, Writer
 
 _SMALL = 2**25  # bytes. A model of at most this size is solved at once. Set by judgement.
+_FAR_FROM_DATA = 128  # cells. Set by judgement.
 _BESIDE_DATA = 0.75  # in cells: every point has a node within this distance
 
 
@@ -50,6 +53,7 @@ class Grid(Component):
         None  # the sums, unless they were pixels or the model was saved
     )
     in_time: Array | None = None  # (slice, 2): with time=, each slice's series and its date's rank
+    timeline: Timeline | None = None  # with time=, what it needs to predict at other times
     numbers: Array | None = None  # (slice,): seeds of the draws, if other than the positions
     selected: tuple[int, ...] | None = None  # the fit's slices along those axes, after `take`
     # Of points: the share of the nodes that lie further from them than was rehearsed.
@@ -64,7 +68,14 @@ class Grid(Component):
 
     @property
     def token(self) -> str:
-        numbers = (self.scalings, self.shared_variances, self.in_time, self.numbers, self.positions)
+        numbers = (
+            self.scalings,
+            self.shared_variances,
+            self.in_time,
+            self.timeline,
+            self.numbers,
+            self.positions,
+        )
         return tokenize(self.planes.name, self.nodes.token, self.parameters.token, numbers)
 
     def solved_if_small(self, label: str | None) -> Grid:
@@ -85,7 +96,18 @@ class Grid(Component):
         return replace(self, selected=selected, reduction=reduction)
 
     def answers(self, fit: Fit, query: Query) -> Answers:
-        positions = [self.positions[at] for at in _slices_asked_for(fit, query)]
+        moments = self._moments_asked_for(fit, query)
+        if moments is None:
+            return self._answers_of(fit, query, self.positions)
+        assert self.in_time is not None and self.timeline is not None
+        series = self.in_time[:, 0]
+        positions = [own_position(self.timeline, series, moment) for moment in moments]
+        if None not in positions:
+            return self._answers_of(fit, query, cast("list[int]", positions))
+        return self._at(moments, positions)._answers_of(fit, query, range(len(moments)))
+
+    def _answers_of(self, fit: Fit, query: Query, positions: Sequence[int]) -> GridAnswers:
+        """Return the answers at a target whose slices lie at these positions along the arrays."""
         return GridAnswers(
             query,
             fit.predictive,
@@ -94,8 +116,67 @@ class Grid(Component):
             planes=self.planes,
             distance=self.distance,
             fields=[self._field(position) for position in positions],
-            positions=positions,
+            positions=list(positions),
             name=self.token,
+        )
+
+    def _moments_asked_for(self, fit: Fit, query: Query) -> list[Moment] | None:
+        """Return the series and the time of each of a target's slices, or None without ``time=``."""
+        timing = fit.spec.time
+        if timing is None or self.in_time is None:
+            return None
+        if self.timeline is None:
+            if query.own_times:
+                raise ValueError(
+                    f"This grid model was saved without its {timing.name!r}. Drop that from the "
+                    "target, or fit the model again."
+                )
+            return None
+        positions = np.reshape(self.positions, fit.slices.shape)
+        series = self.in_time[positions, 0]
+        times = self.timeline.times[positions]
+        if query.own_times:
+            axis = fit.slices.dims.index(timing.dim)
+            asked = np.ravel(timing.numbers(query.target.slices.coords.variables[timing.name]))
+            series = series.take(np.zeros(len(asked), int), axis)
+            times = np.moveaxis(
+                np.broadcast_to(asked, np.moveaxis(series, axis, -1).shape), -1, axis
+            )
+        return list(map(Moment, series.ravel().tolist(), times.ravel().tolist()))
+
+    def _at(self, moments: list[Moment], own_positions: list[int | None]) -> Grid:
+        """Return the model whose slices are these moments. Some may be its own, at these positions."""
+        timeline = self.timeline
+        assert self.in_time is not None and timeline is not None
+        if not self.parameters.courses:
+            raise ValueError(
+                "These params= hold no smooth course, which other times than the data's need. Fit "
+                "a model with time= again, and pass its params."
+            )
+        series = self.in_time[:, 0]
+        nearest = [
+            int(
+                np.argmin(
+                    np.where(series == moment.series, abs(timeline.times - moment.time), np.inf)
+                )
+            )
+            for moment in moments
+        ]
+        # The course has no pixel of its own, so its errors go together as far from data.
+        far = da.full_like(self.distance[0], _FAR_FROM_DATA)
+        distances = [
+            far if position is None else self.distance[position] for position in own_positions
+        ]
+        return replace(
+            self,
+            planes=planes_at(self.planes, timeline, series, list(self.parameters.courses), moments),
+            distance=da.stack(distances),
+            scalings=self.scalings[nearest],
+            shared_variances=self.shared_variances[nearest],
+            in_time=self.in_time[nearest],
+            timeline=None,
+            numbers=None,
+            selected=None,
         )
 
     def _number(self, position: int) -> int:
@@ -132,7 +213,8 @@ class Grid(Component):
         )
 
     def options(self) -> Attrs:
-        return {"detail": "pyramid", "barrier": self.barrier is not None}
+        options = {"detail": "pyramid", "barrier": self.barrier is not None}
+        return options | {"smooth": True} if self.timeline and self.timeline.smooth else options
 
     def attrs(self) -> Attrs:
         beyond = {} if self.share_beyond is None else {"rehearsal_beyond": self.share_beyond}
@@ -149,17 +231,29 @@ class Grid(Component):
         lines = [
             ("pyramid", self.nodes.describe()),
             ("barrier", "" if self.barrier is None else "the field does not pass it"),
-            ("time", f"{fit.spec.time.name}, at the data's own times" if fit.spec.time else ""),
+            ("time", self._describe_time(fit)),
             ("prior", attrs["rehearsal_setting"]),
             ("errors", errors),
             ("slopes", ", ".join(f"{name} {value:.4g}" for name, value in coefficients)),
         ]
         return [(label, text) for label, text in lines if text]
 
+    def _describe_time(self, fit: Fit) -> str:
+        """Return the repr's line on time, which is empty without ``time=``."""
+        timing = fit.spec.time
+        if timing is None:
+            return ""
+        if self.timeline is None or not self.timeline.smooth or not self.parameters.courses:
+            return timing.name
+        course = self.parameters.courses[self.timeline.groups[self.positions[0]]]
+        return f"{timing.name}, smoothed over about {timing.describe(course.width)}"
+
     def save(self, writer: Writer, fit: Fit) -> None:
-        positions = list(self.positions)
+        # A smooth course needs the dates that were not selected too.
+        keeps_all = self.selected is None or (self.timeline is not None and self.timeline.smooth)
+        positions = list(range(len(self.scalings)) if keeps_all else self.positions)
         images = self._images()
-        if self.selected is not None:
+        if not keeps_all:
             images = images[:, positions].rechunk({1: 1})
         writer.content["pyramid"] = {
             "nodes": put_nodes(writer, self.nodes),
@@ -167,6 +261,8 @@ class Grid(Component):
             "parameters": self.parameters.to_json(),
             "chunks": images.chunks,
             "dtype": images.dtype.str,
+            "selected": self.selected if keeps_all else None,
+            "smooth": self.timeline is not None and self.timeline.smooth,
             "share_beyond": self.share_beyond,
         }
         writer.put("pyramid/scalings", self.scalings[positions])
@@ -174,6 +270,8 @@ class Grid(Component):
         writer.put("pyramid/numbers", np.array(list(map(self._number, positions))))
         if self.in_time is not None:
             writer.put("pyramid/in_time", self.in_time[positions])
+        if self.timeline is not None:
+            writer.put("pyramid/timeline", np.column_stack(self.timeline[:3])[positions])
         put_array(writer, "pyramid/images", images)
 
     @classmethod
@@ -181,6 +279,10 @@ class Grid(Component):
         """Open a saved grid model. Its images are read when they are needed."""
         stored = reader.content["pyramid"]
         images = get_array(reader, "pyramid/images", stored["chunks"], stored["dtype"])
+        timeline = None
+        if "pyramid/timeline" in reader:
+            times, seen_counts, groups = reader.get("pyramid/timeline").T
+            timeline = Timeline(times, seen_counts, groups.astype(int), stored["smooth"])
         return cls(
             get_nodes(reader, stored["nodes"]),
             images[:2],
@@ -191,6 +293,8 @@ class Grid(Component):
             get_barrier(reader, stored["barrier"]),
             numbers=reader.get("pyramid/numbers"),
             in_time=reader.get("pyramid/in_time") if "pyramid/in_time" in reader else None,
+            timeline=timeline,
+            selected=tuple(stored["selected"]) if stored.get("selected") else None,
             share_beyond=stored.get("share_beyond"),
         )
 
@@ -198,22 +302,3 @@ class Grid(Component):
 def grid_of(fit: Fit) -> Grid | None:
     """Return a fit's grid model, if it is one."""
     return next((component for component in fit.components if isinstance(component, Grid)), None)
-
-
-def _slices_asked_for(fit: Fit, query: Query) -> list[int]:
-    """Return the position in the fit of each slice of a target, which may have its own times."""
-    timing = fit.spec.time
-    positions = np.arange(fit.slices.count).reshape(fit.slices.shape)
-    if not query.own_times:
-        return positions.ravel().tolist()
-    assert timing
-    fitted = timing.numbers(fit.slices.coords.variables[timing.name]).tolist()
-    asked = np.ravel(timing.numbers(query.target.slices.coords.variables[timing.name])).tolist()
-    dates = {time: date for date, time in enumerate(fitted)}
-    if not set(asked) <= set(dates):
-        raise ValueError(
-            f"A grid model predicts at its data's own {timing.name!r}, and the target has others. "
-            "Add those to the data as empty slices, with reindex(), or fit with detail= left out."
-        )
-    axis = fit.slices.dims.index(timing.dim)
-    return positions.take([dates[time] for time in asked], axis).ravel().tolist()

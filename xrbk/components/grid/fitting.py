@@ -47,7 +47,7 @@ def fit_grid(observations: Observations, settings: Settings, purpose: Purpose) -
     else:
         if purpose.outline is None:  # the model is kept, and must not need its input again
             observations = observations.copied(settings.label("Reading"))
-        grid, counts = fit_pixels(observations, settings, lattice.nodes)
+        grid, counts = fit_pixels(observations, settings, lattice.nodes, purpose.times)
         component = _ready_for(grid, purpose, settings)
     return _as_fit(component, observations, counts, settings)
 

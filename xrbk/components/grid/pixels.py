@@ -6,6 +6,7 @@ the observed pixels put back and the covariates' effect taken out.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import dask.array as da
@@ -14,13 +15,14 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.blocks.keep import sharing_copies
 from xrbk.blocks.windows import read_on_demand, rechunked_like
-from xrbk.chain.fit import SliceCounts
+from xrbk.chain.fit import Purpose, SliceCounts
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.components.grid.component import Grid
 from xrbk.components.grid.gaps import planes_in_gaps
 from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.scene import Scene
+from xrbk.components.grid.timeline import Timeline
 from xrbk.field.transforms import forward
 from xrbk.raster.floors import distances
 
@@ -30,10 +32,16 @@ _FURTHEST = 128  # pixels; set by judgement
 
 @sharing_copies()
 def fit_pixels(
-    observations: Observations, settings: Settings, nodes: Nodes
+    observations: Observations, settings: Settings, nodes: Nodes, times: Array | None = None
 ) -> tuple[Grid, SliceCounts]:
-    """Survey and rehearse now, and return the component with the counts of the observations."""
-    filled = planes_in_gaps(observations, settings, for_model=True)
+    """Survey and rehearse now, and return the component with the counts of the observations.
+
+    ``times`` are those at which it will predict, if they are known.
+    """
+    if settings.robust and observations.spec.time:  # a model has its fill in place of each outlier
+        observations = observations.without_spikes()
+        settings = replace(settings, robust=False)
+    filled = planes_in_gaps(observations, settings, Purpose(times=times), for_model=True)
     scene = Scene.of(observations)
     assert scene is not None
     scalings = np.array([[s.level, s.scale, *s.coefficients] for s in filled.scalings])
@@ -62,6 +70,9 @@ def fit_pixels(
         parameters=filled.parameters,
         in_time=_series_and_dates(observations),
     )
+    if observations.spec.time:
+        timeline = Timeline.of(observations, filled.counts.usable, filled.groups, settings.smooth)
+        grid = replace(grid, timeline=timeline)
     return grid, filled.counts
 
 

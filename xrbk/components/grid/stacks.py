@@ -157,7 +157,7 @@ def _warn_of_idle_covariates(observations: Observations, all_series: Sequence[Se
     """Warn of the covariates that no series could give a coefficient."""
     coefficients = np.array([series.scaling.coefficients for series in all_series])
     for name, has_effect in zip(
-        observations.terms.variables, coefficients.any(axis=0), strict=True
+        observations.terms.variables, np.ravel(coefficients.any(axis=0)), strict=True
     ):
         if not has_effect:
             warn(
