@@ -59,6 +59,14 @@ class GridParameters:
                 f"{KINDS[kind]}. Fit a model to data of this kind, and pass its params."
             )
 
+    def require_courses(self) -> None:
+        """Refuse to go between the dates, or to smooth them, with parameters that cannot."""
+        if not self.courses:
+            raise ValueError(
+                "These params= hold no smooth course, which smooth= and other times than the "
+                "data's need. Fit a model with time= again, and pass its params."
+            )
+
     def to_json(self) -> Attrs:
         """Return the parameters as JSON."""
         return {

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xrbk._support import Labelled
+from xrbk._support import Array, Labelled
 from xrbk.blocks.limits import require_within_limits
 from xrbk.blocks.source import Source
 from xrbk.chain.spec import ModelSpec
@@ -103,6 +103,14 @@ class Query:
     def outline(self) -> Target:
         """All its places as one field, for a basis to cover."""
         return Target.of(self.target.data, self.spec.frame, self.spec.spherical, {}, ONE_FIELD)
+
+    @property
+    def times(self) -> Array | None:
+        """The target's own times as numbers, if it has any."""
+        timing = self.spec.time
+        if timing is None or not self.own_times:
+            return None
+        return np.ravel(timing.numbers(self.target.slices.coords.variables[timing.name]))
 
     @property
     def labels(self) -> xr.Dataset:

@@ -108,6 +108,7 @@ class Settings:
             "transform=, since a mean of logs is no cell's mean. Use bounds=": self.transform,
             "a spline, which does not average. Pass powers of the fine covariate": has_splines,
             "detail=, since tiles take points. Leave that out": self.detail or self.solver,
+            "smooth=. Smooth the cells first, and refine the result": self.smooth,
             "trend='median_polish'. Use another": self.trend == "median_polish",
             f"method={self.method!r}. Use 'reml'": self.method in ("moments", "reduced"),
         }

@@ -94,6 +94,10 @@ def plan(
         chosen = _plan_for_cells(observations, settings, job)
     elif job == "krige" and at_own_places and _are_plain_pixels(observations, settings):
         chosen = Plan((Step(Grid.name, "the target is the data's own even grid"),))
+    elif settings.smooth and _are_plain_pixels(observations, settings):
+        chosen = Plan((Step(Grid.name, "smooth= was given, and the data lie on an even grid"),))
+    elif settings.smooth:
+        raise ValueError("smooth= needs an even grid.")
     elif job == "krige" and _are_dense_points(observations, settings, target):
         chosen = Plan((Step(Grid.name, "the points are dense on the target's even grid"),))
     elif job in ("fit", "krige"):

@@ -137,6 +137,10 @@ def fit(
     season : str, float or False
         With ``time=``, the period after which values repeat, such as ``"1Y"`` or ``"24h"``. By
         default a year, where the dates span enough and it pays.
+    smooth : bool, default False
+        With ``time=``, predict the smooth course through time, without each date's own noise.
+        Observed values are not put back. The smoothness is chosen by hiding dates, and is kept in
+        ``params``. An even grid takes the grid model.
     domain : ((west, east), (south, north)), Dataset or DataArray
         The box for the automatic basis, or a target that it must cover besides the data.
     trend : {"constant", "linear", "median_polish", None}, default "constant"
@@ -233,7 +237,8 @@ def krige(
         # The levels of parts= are those of a basis.
         job: Job = "fit" if request.parts else "krige"
         planned = plan(observations, settings, job, query.outline, at_own_places=bool(full.order))
-        fitted = carry_out(planned, observations, settings, Purpose(query.outline))
+        purpose = Purpose(query.outline, times=query.times)
+        fitted = carry_out(planned, observations, settings, purpose)
         dtype = options.get("dtype", "float64")
         maps = predict(fitted, full, request, dtype, reach, observations)
         results[name] = with_scalar(maps, observations.slices, options.get("append_dim"))

@@ -33,7 +33,7 @@ _RANGE_IN_STEPS = 10.0  # ℓ, where a step is the median time between dates
 _SEASON_WIDTH = 1.0  # w, in radians
 _MEAN_VARIANCE = 100.0  # over the sill. It is large, to approach ordinary kriging
 _LOG_SILLS = np.log(10) * np.arange(-1.0, 4.6, 0.5)
-_SEASON_SHARES = (0.0, 0.25, 0.7)
+_SEASON_SHARES = (0.0, 0.15, 0.5)
 _USUAL_SILL = 30.0  # where too few values can be hidden
 _SHARPNESS = (
     0.5  # of the choice among those. Few dates cannot tell them apart, so they are averaged

@@ -99,12 +99,13 @@ class Grid(Component):
         moments = self._moments_asked_for(fit, query)
         if moments is None:
             return self._answers_of(fit, query, self.positions)
-        assert self.in_time is not None and self.timeline is not None
+        assert self.in_time is not None
+        assert self.timeline is not None
         series = self.in_time[:, 0]
         positions = [own_position(self.timeline, series, moment) for moment in moments]
         if None not in positions:
             return self._answers_of(fit, query, cast("list[int]", positions))
-        return self._at(moments, positions)._answers_of(fit, query, range(len(moments)))
+        return Grid._answers_of(self._at(moments, positions), fit, query, range(len(moments)))
 
     def _answers_of(self, fit: Fit, query: Query, positions: Sequence[int]) -> GridAnswers:
         """Return the answers at a target whose slices lie at these positions along the arrays."""
@@ -121,7 +122,7 @@ class Grid(Component):
         )
 
     def _moments_asked_for(self, fit: Fit, query: Query) -> list[Moment] | None:
-        """Return the series and the time of each of a target's slices, or None without ``time=``."""
+        """Return the series and time of each of a target's slices, or None without ``time=``."""
         timing = fit.spec.time
         if timing is None or self.in_time is None:
             return None
@@ -135,9 +136,9 @@ class Grid(Component):
         positions = np.reshape(self.positions, fit.slices.shape)
         series = self.in_time[positions, 0]
         times = self.timeline.times[positions]
-        if query.own_times:
+        asked = query.times
+        if asked is not None:
             axis = fit.slices.dims.index(timing.dim)
-            asked = np.ravel(timing.numbers(query.target.slices.coords.variables[timing.name]))
             series = series.take(np.zeros(len(asked), int), axis)
             times = np.moveaxis(
                 np.broadcast_to(asked, np.moveaxis(series, axis, -1).shape), -1, axis
@@ -145,14 +146,11 @@ class Grid(Component):
         return list(map(Moment, series.ravel().tolist(), times.ravel().tolist()))
 
     def _at(self, moments: list[Moment], own_positions: list[int | None]) -> Grid:
-        """Return the model whose slices are these moments. Some may be its own, at these positions."""
+        """Return the model whose slices are these moments. Some are its own, at these positions."""
         timeline = self.timeline
-        assert self.in_time is not None and timeline is not None
-        if not self.parameters.courses:
-            raise ValueError(
-                "These params= hold no smooth course, which other times than the data's need. Fit "
-                "a model with time= again, and pass its params."
-            )
+        assert self.in_time is not None
+        assert timeline is not None
+        self.parameters.require_courses()
         series = self.in_time[:, 0]
         nearest = [
             int(
@@ -218,7 +216,18 @@ class Grid(Component):
 
     def attrs(self) -> Attrs:
         beyond = {} if self.share_beyond is None else {"rehearsal_beyond": self.share_beyond}
-        return {**rehearsal_attrs(self.parameters), **beyond}
+        return {**rehearsal_attrs(self.parameters), **beyond, **self._course_attrs()}
+
+    def _course_attrs(self) -> Attrs:
+        """Return, for each series, the standard deviation of what its smooth course leaves out."""
+        if self.timeline is None or not self.timeline.smooth or self.in_time is None:
+            return {}
+        one_of_each = {self.in_time[position, 0]: position for position in self.positions}
+        sizes = []
+        for position in one_of_each.values():
+            course = self.parameters.courses[self.timeline.groups[position]]
+            sizes.append(float(course.factor * course.noise**0.5 * self.scalings[position, 1]))
+        return {"date_noise": sizes[0] if len(sizes) == 1 else sizes}
 
     def describe(self, fit: Fit) -> Rows:
         attrs = self.attrs()
@@ -243,7 +252,7 @@ class Grid(Component):
         timing = fit.spec.time
         if timing is None:
             return ""
-        if self.timeline is None or not self.timeline.smooth or not self.parameters.courses:
+        if self.timeline is None or not self.timeline.smooth:
             return timing.name
         course = self.parameters.courses[self.timeline.groups[self.positions[0]]]
         return f"{timing.name}, smoothed over about {timing.describe(course.width)}"

@@ -70,6 +70,8 @@ def fit_pixels(
         parameters=filled.parameters,
         in_time=_series_and_dates(observations),
     )
+    if settings.smooth:
+        filled.parameters.require_courses()
     if observations.spec.time:
         timeline = Timeline.of(observations, filled.counts.usable, filled.groups, settings.smooth)
         grid = replace(grid, timeline=timeline)

@@ -255,7 +255,7 @@ def _implied_error_times(factor: float) -> ErrorModel:
 def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
     """Return the verdict from the trials of dates that were hidden whole.
 
-    Each is one independent error, however many pixels it has. So the blend moves only a little
+    Each is one independent error, however many pixels it has. So the blend moves at most halfway
     from the usual one, and only a factor on the error is learnt. Both shrink where dates are few.
     """
     errors = np.vstack([trial.errors for trial in trials])  # (pixel, candidate)
@@ -263,7 +263,7 @@ def _verdict_for_unseen(trials: Sequence[Trial]) -> Verdict:
     trust = len(trials) / (len(trials) + _PRIOR_DATES)
     equal_weights = np.ones(len(errors)) / len(errors)
     best = best_blend(errors, equal_weights, 2)
-    weights = _USUAL_FOR_UNSEEN + trust / 4 * (best - _USUAL_FOR_UNSEEN)
+    weights = _USUAL_FOR_UNSEEN + trust / 2 * (best - _USUAL_FOR_UNSEEN)
 
     blend_errors = errors @ weights
     implied_errors = np.exp(_implied_error_times(1.0).log_error_at(surroundings))
