@@ -187,7 +187,13 @@ def _labels_and_covariates(
         if not label.ndim or not set(label.dims) <= place_dims
     ]
     places = labels.drop_vars(elsewhere)
-    for name in dict.fromkeys([frame.x, frame.y, *names]):
+    # Reading large labels as numbers also keeps them lazy, if they are still in their file.
+    large = [
+        name
+        for name, label in places.variables.items()
+        if label.size > SMALL_VARIABLE and label.dtype.kind == "f"
+    ]
+    for name in dict.fromkeys([frame.x, frame.y, *names, *large]):
         is_index = name in data.xindexes
         if is_index or name not in data.variables or name == spec.time.name:
             continue

@@ -109,10 +109,11 @@ def target_of_model(target: TargetLike, fit: Fit, *also: Hashable) -> FullTarget
             "target coordinates too, as in grid.assign_coords(time=times), or fit to the data "
             "again, for swaths and tables with a grid as domain=."
         )
-    for name, files in places.files.items():
+    frame = fit.spec.frame
+    for name in (frame.x, frame.y, *fit.spec.terms.variables):
         if name not in times.variables:
-            require_files(files)
-    return _expanded(times, places, fit.spec, fit.slices, also)
+            require_files(places.files.get(name, ()))
+    return _expanded(times, places.readable(frame) or places, fit.spec, fit.slices, also)
 
 
 def targets_of_krige(
