@@ -123,7 +123,9 @@ def test_an_even_grid_takes_the_grid_model_and_appends_today(grid_model, tmp_pat
     expected = grid_model.predict(data.time[-2:]).t.where(data.sea)
     np.testing.assert_allclose(archive.t, expected, atol=1e-3)
 
-    assert stack().rbk.krige("t", DATES[:1], time="time").xrbk_route.startswith("pyramid")
+    later = stack().rbk.krige("t", DATES[-1:], time="time")
+    assert later.xrbk_route.startswith("pyramid")
+    assert later.t.notnull().all()
 
 
 def test_granules_show_their_pass(grid_model):

@@ -236,7 +236,8 @@ def krige(
         limits.mask(query)  # which refuses one that does not fit
         # The levels of parts= are those of a basis.
         job: Job = "fit" if request.parts else "krige"
-        planned = plan(observations, settings, job, query.outline, at_own_places=bool(full.order))
+        at_own_places = bool(full.order)
+        planned = plan(observations, settings, job, query.outline, at_own_places)
         purpose = Purpose(query.outline, times=query.times)
         fitted = carry_out(planned, observations, settings, purpose)
         dtype = options.get("dtype", "float64")
