@@ -6,6 +6,7 @@ each seen value. Its penalty is chosen with hindsight, on the hidden values them
 
 import argparse
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -155,20 +156,18 @@ def appends(folder):
                 recent.rbk.krige(recent.time[-1:], f"{folder}/daily.zarr", **options)
 
             took.append(core_seconds(append)[0])
-    print(
-        f"The last five appends take {np.mean(took[-5:]) / np.mean(took[1:6]):.2f} of the first five."
-    )
+    growth = np.mean(took[-5:]) / np.mean(took[1:6])
+    print(f"The last five appends take {growth:.2f} of the time of the first five.")
 
     errors = []
     whole_times = []
     for end in range(20, 32):  # these have no mirror image among their days
         recent = cube[max(end - 30, 0) : end]
         today = recent.rbk.krige(recent.time[-1:], time="time", params=params).z[0]
-        maps = []
-        whole_times.append(
-            core_seconds(lambda: maps.append(recent.rbk.fill(time="time").compute()))[0]
-        )  # noqa: B023
-        errors.append([(each - truth[end - 1]).values for each in (today, maps[0].z[-1])])
+        start = time.process_time()
+        whole = recent.rbk.fill(time="time").compute().z[-1]
+        whole_times.append(time.process_time() - start)
+        errors.append([(each - truth[end - 1]).values for each in (today, whole)])
     ratio = rms(np.array(errors)[:, 0]) / rms(np.array(errors)[:, 1])
     share = np.median(took) / np.mean(whole_times[-2:])
     print(f"An append takes {share:.2f} of the time of filling all, at {ratio:.3f} of its RMSE.")

@@ -6,9 +6,9 @@ is
     z(t) = Σ_d w_d(t) z_d.
 
 Its variance is the course's own, at the size of each pixel's noise, plus what the errors of the z_d
-add. Without ``smooth=``, a date of the data keeps its map, and any other time also has the variance
-of a date's own noise. The weights depend on the data's dates and on t, and not on the other times
-that are asked for.
+add. Far from all the dates it closes on the variance of the pixel's values. Without ``smooth=``, a
+date of the data keeps its map, and any other time also has the variance of a date's own noise. The
+weights depend on the data's dates and on t, and not on the other times that are asked for.
 
 A long series is cut into *stretches* of dates, which overlap. Each time is given by one of them.
 """
@@ -36,6 +36,7 @@ _STRETCH_DATES = 50
 _OVERLAP_DATES = 20  # that a stretch reads on each side
 _SEASON_DATES = 30  # that it reads from the cycles before and after
 _TIMES_IN_TASK = 16
+_FAR_VARIANCES = 1.5  # of a pixel's values, make the error's far from all its dates
 
 
 class Timeline(NamedTuple):
@@ -71,6 +72,24 @@ class _Stretch(NamedTuple):
     times: Array
     seen_counts: Array
     course: Course
+
+
+class _Weights(NamedTuple):
+    """These give the course at a batch of times."""
+
+    by_date: Array  # (time, date)
+    relative_variance: Array  # (time,): in units of a pixel's noise
+    unknown_share: Array  # (time,): from zero among the dates, to one far from them all
+
+
+class _Series(NamedTuple):
+    """This is one chunk of a stretch's dates."""
+
+    mean: Array  # (date, pixel): z
+    error: Array  # (date, pixel): its standard error
+    noise: Array  # (pixel,): the variance of a date's own noise
+    far_variance: Array  # (pixel,): of the error at a time far from all the dates
+    shape: tuple[int, ...]  # of the chunk
 
 
 def planes_at(
@@ -169,13 +188,15 @@ def _dates_to_read(times: Array, core: Array, period: float | None) -> Array:
     return np.union1d(dates, np.minimum(matches, len(times) - 1))
 
 
-def _weights(stretch: _Stretch, wanted: Array, smooth: bool) -> tuple[Array, Array]:
-    """Return the weights (time, date), and each time's variance in units of a pixel's noise."""
+def _weights(stretch: _Stretch, wanted: Array, smooth: bool) -> _Weights:
+    """Return what gives the course at some times."""
     course = stretch.course
     weights, variance = course.weights(stretch.times, stretch.seen_counts, wanted)
+    unknown_share = np.minimum(variance / course.sill, 1) ** 2
     if not smooth:
         variance += 1
-    return weights.astype(np.float32), (course.factor**2 * variance).astype(np.float32)
+    variance *= course.factor**2
+    return _Weights(*(array.astype(np.float32) for array in (weights, variance, unknown_share)))
 
 
 def _in_single_precision(chunk: Array) -> Array:
@@ -183,27 +204,27 @@ def _in_single_precision(chunk: Array) -> Array:
     return chunk.astype(np.float32, copy=False)
 
 
-def _series_of_chunk(stretch: _Stretch, *dates: Array) -> tuple[Array, Array, Array]:
-    """Return a chunk's z and its errors as (date, row, column), and each pixel's noise variance."""
-    mean, error = np.concatenate(dates, axis=1, dtype=np.float32)
-    by_pixel = mean.reshape(len(dates), -1)
+def _series_of_chunk(stretch: _Stretch, *dates: Array) -> _Series:
+    """Gather one chunk of a stretch's dates."""
+    planes = np.concatenate(dates, axis=1, dtype=np.float32)
+    mean, error = planes.reshape(2, len(dates), -1)
     # Exact pixels show a date's noise where they were seen. A map of points shows it everywhere.
-    seen = (error == 0).reshape(by_pixel.shape)
+    seen = error == 0
     if not seen.any():
         seen = ~seen
-    noise = stretch.course.pixel_noise(stretch.times, stretch.seen_counts, by_pixel, seen)
-    return mean, error, noise.astype(np.float32)
+    noise = stretch.course.pixel_noise(stretch.times, stretch.seen_counts, mean, seen)
+    far_variance = _FAR_VARIANCES * mean.var(axis=0)
+    return _Series(mean, error, noise.astype(np.float32), far_variance, planes.shape[2:])
 
 
-def _course_of_chunk(weighting: tuple[Array, Array], series: tuple[Array, Array, Array]) -> Array:
+def _course_of_chunk(weights: _Weights, series: _Series) -> Array:
     """Return z and its standard error at a batch of times, as (2, time, row, column)."""
-    weights, relative_variance = weighting
-    mean, error, noise = series
-    date_count, *shape = mean.shape
-    variance = course_errors(weights, error.reshape(date_count, -1))
-    variance += np.outer(relative_variance, noise)
-    planes = [weights @ mean.reshape(date_count, -1), np.sqrt(variance)]
-    return np.reshape(planes, (2, len(weights), *shape))
+    variance = np.outer(weights.relative_variance, series.noise)
+    # The sill was chosen between the dates, and may be far less than a pixel varies in all.
+    variance += weights.unknown_share[:, None] * np.maximum(series.far_variance - variance, 0)
+    variance += course_errors(weights.by_date, series.error)
+    planes = [weights.by_date @ series.mean, np.sqrt(variance)]
+    return np.reshape(planes, (2, len(variance), *series.shape))
 
 
 def _one_time(in_batch: int, planes: Array) -> Array:
