@@ -7,7 +7,8 @@ import xarray as xr
 from helpers import assert_same_maps, rough
 
 import xrbk
-from xrbk.components.grid import stacks, timeline
+from xrbk.chain import timeline
+from xrbk.components.grid import stacks
 from xrbk.raster.course import Course
 
 NOISE = 0.3

@@ -21,12 +21,12 @@ from xrbk.chain.answers import Answers
 from xrbk.chain.fit import Component, Fit, Rows
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.query import Query
+from xrbk.chain.timeline import Moment, Timeline, own_position, planes_at
 from xrbk.components.grid.answers import GridAnswers, SliceField
 from xrbk.components.grid.gaps import rehearsal_attrs
 from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.saved import get_barrier, get_nodes, put_barrier, put_nodes
 from xrbk.components.grid.statistics import GridReduction
-from xrbk.components.grid.timeline import Moment, Timeline, own_position, planes_at
 from xrbk.field.batch import VALUE
 from xrbk.field.loadings import Stream
 from xrbk.io.reading.aligning import Slices

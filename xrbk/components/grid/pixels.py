@@ -18,11 +18,11 @@ from xrbk.blocks.windows import read_on_demand, rechunked_like
 from xrbk.chain.fit import Purpose, SliceCounts
 from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
+from xrbk.chain.timeline import Timeline
 from xrbk.components.grid.component import Grid
 from xrbk.components.grid.gaps import planes_in_gaps
 from xrbk.components.grid.nodes import Nodes
 from xrbk.components.grid.scene import Scene
-from xrbk.components.grid.timeline import Timeline
 from xrbk.field.transforms import forward
 from xrbk.raster.floors import distances
 

@@ -1,4 +1,4 @@
-"""This module gives a grid model with ``time=`` at any times, from its maps on the data's dates.
+"""This module gives a model with ``time=`` at any times, from its maps on the data's dates.
 
 With z_d the filled map of the date d, and the weights w of `raster.course`, the map at the time t
 is
@@ -40,7 +40,7 @@ _FAR_VARIANCES = 1.5  # of a pixel's values, make the error's far from all its d
 
 
 class Timeline(NamedTuple):
-    """A timeline says when each of a grid model's slices was observed. Arrays are (slice,)."""
+    """A timeline says when each of a model's slices was observed. Arrays are (slice,)."""
 
     times: Array  # as numbers
     seen_counts: Array  # of its observations
