@@ -61,6 +61,7 @@ class Course(NamedTuple):
     period: float | None
     noise: float  # the variance of δ at a usual pixel, in the series' own squared units
     factor: float = 1.0  # on all standard errors, so that 95% intervals held 95% of hidden values
+    common_share: float = 0.5  # of a hidden date's square error, that all its pixels have in common
 
     @property
     def width(self) -> float:
@@ -173,4 +174,7 @@ def _with_calibrated_errors(course: Course, series: Array, times: Array, coverag
     seen = np.isfinite(squares)
     noise = course.shrunk(np.nansum(squares, axis=0) - squares, seen.sum(axis=0) - 1)
     half_width = np.quantile(np.sqrt(squares / noise)[seen], coverage)
-    return course._replace(factor=float(half_width / Z_95) + 1e-6)
+    z_scores = np.nan_to_num(errors / np.sqrt(variance * noise))
+    common = np.sum(z_scores.sum(axis=1) ** 2 / np.maximum(seen.sum(axis=1), 1))
+    common_share = float(common / (np.sum(z_scores**2) + 1e-30))
+    return course._replace(factor=float(half_width / Z_95) + 1e-6, common_share=common_share)

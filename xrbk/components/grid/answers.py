@@ -46,6 +46,7 @@ class SliceField(NamedTuple):
     correlation: Correlation
     smoothing_length: float  # in cells: errors are alike over so far, even among the data
     streams: Sequence[Stream]
+    common_share: float = 0.0  # of each place's variance, that is one error over the whole slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,20 +253,22 @@ class _Interpolator:
         """Yield the loadings of the targets that have an error."""
         assert self.distance is not None
         distance = _interpolated(self.distance[0], self._corners(rows, columns))
+        common_share = self.field.common_share
         is_block = _is_block(rows, columns)
         targets = np.flatnonzero(normal.relative_variance > 0)
         rows, columns, distance = (
             np.broadcast_to(image, batch.shape).ravel()[targets]
             for image in (rows, columns, distance)
         )
-        se = np.sqrt(normal.relative_variance[targets])
+        se = np.sqrt((1 - common_share) * normal.relative_variance[targets])
         distance = np.hypot(distance, self.field.smoothing_length)
         period = self.nodes.shape[1] if self.nodes.wraps else 0
         for floor in floor_loadings(self.field.correlation, rows, columns, se, distance, period):
             yield floor.as_matrix(targets, is_block)
-        if normal.shared_variance:
+        if normal.shared_variance or common_share:
             predicted = np.flatnonzero(np.isfinite(normal.mean))
-            matrix = sp.csr_array(np.full((len(predicted), 1), normal.shared_variance**0.5))
+            shared = normal.shared_variance + common_share * normal.relative_variance[predicted]
+            matrix = sp.csr_array(np.sqrt(shared)[:, None])
             origin = np.zeros(1, np.int64)
             yield Loadings(_SHARED_LATTICE, predicted, matrix, origin, origin, np.zeros(1, bool))
 

@@ -165,6 +165,9 @@ class Grid(Component):
         distances = [
             far if position is None else self.distance[position] for position in own_positions
         ]
+        times = np.array([moment.time for moment in moments])
+        is_own = [position is not None for position in own_positions]
+        seen_counts = timeline.seen_counts[nearest] * is_own
         return replace(
             self,
             planes=planes_at(self.planes, timeline, series, list(self.parameters.courses), moments),
@@ -172,7 +175,7 @@ class Grid(Component):
             scalings=self.scalings[nearest],
             shared_variances=self.shared_variances[nearest],
             in_time=self.in_time[nearest],
-            timeline=None,
+            timeline=Timeline(times, seen_counts, timeline.groups[nearest], smooth=False),
             numbers=None,
             selected=None,
         )
@@ -198,7 +201,15 @@ class Grid(Component):
             correlation=correlation,
             smoothing_length=points.smoothing_length if points else 0.0,
             streams=streams,
+            common_share=self._common_share(position),
         )
+
+    def _common_share(self, position: int) -> float:
+        """Return the share of a slice's error variance that is one error, if it saw nothing."""
+        timeline = self.timeline
+        if timeline is None or timeline.seen_counts[position] or not self.parameters.courses:
+            return 0.0
+        return self.parameters.courses[timeline.groups[position]].common_share
 
     def occupied_nodes(self) -> Source:
         """Return the nodes as a source, whose values are finite only where data lie beside them."""
