@@ -25,6 +25,7 @@ KINDS = {
     "scene": "exact pixels without time=",
     "stack": "pixels with time=",
     "points": "points, or pixels with error=, weights= or barrier=",
+    "steps": "points with time=, or pixels with time= and error=, weights= or barrier=",
 }
 
 
@@ -45,6 +46,8 @@ class GridParameters:
         0.0  # of a scene's or a stack's gaps: further from data than was rehearsed
     )
     courses: tuple[Course, ...] = ()  # for each group of series, if they were fitted
+    pattern: PointVerdict | None = None  # of steps: for what they share, as `points` is for the rest
+    inflation: float = 1.0  # of steps: the variance of a residual in a gap, over one at a point
 
     @property
     def token(self) -> str:
@@ -78,6 +81,8 @@ class GridParameters:
             "textures": list(self.textures),
             "share_beyond": self.share_beyond,
             "courses": [course._asdict() for course in self.courses],
+            "pattern": _points_to_json(self.pattern) if self.pattern else None,
+            "inflation": self.inflation,
         }
 
     @classmethod
@@ -92,6 +97,8 @@ class GridParameters:
             tuple(stored.get("textures", [0.0])),
             stored.get("share_beyond", 0.0),
             tuple(Course(**course) for course in stored.get("courses", [])),
+            pattern=_points_from_json(stored["pattern"]) if stored.get("pattern") else None,
+            inflation=stored.get("inflation", 1.0),
         )
 
 

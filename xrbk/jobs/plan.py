@@ -13,9 +13,12 @@ than the global levels can hold.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
+
+import numpy as np
 
 from xrbk._support import logger, warn
 from xrbk.chain.fit import Fit, Fitter, Purpose
@@ -41,6 +44,7 @@ from xrbk.components.history.component import History
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
 from xrbk.components.tiles.component import Tiles
 from xrbk.components.tiles.fitting import fit_with_tiles
+from xrbk.field.batch import X, Y
 from xrbk.io.reading.aligning import Target
 from xrbk.jobs.robust import fit_without_outliers
 
@@ -49,6 +53,7 @@ Job = Literal["fit", "krige", "fill", "cross_validate"]
 # Sparser data are better served by a likelihood. fill takes it for so many pixels with errors.
 _DENSE_COUNT = 50_000
 _MOST_NODES_PER_POINT = 30
+_DENSE_COUNT_IN_STEP = 5_000  # with time= all the steps count, if on average each has so many
 _NO_EVEN_GRID = "places that are no even grid"
 _BY_DEFAULT = "a model has a basis by default"
 
@@ -148,16 +153,32 @@ def _are_dense_points(
     observations: Observations, settings: Settings, target: Target | None
 ) -> bool:
     """Return whether the grid model suits ``krige``. For many points, that takes a pass."""
-    if observations.source.cells_per_slice < _DENSE_COUNT or observations.grid is not None:
+    least = _least_points(observations, target)
+    if observations.source.cells_per_slice < least or observations.grid is not None:
         return False
     if settings.domain is not None or _beyond_the_grid_model(observations, settings):
         return False
     lattice = lattice_of(observations, settings, target)
     if lattice is None:
         return False
-    enough = max(_DENSE_COUNT, lattice.grid.source().cells_per_slice / _MOST_NODES_PER_POINT)
+    enough = max(least, lattice.grid.source().cells_per_slice / _MOST_NODES_PER_POINT)
     source = observations.source
     return source.cells_per_slice >= enough and count_inside(source, lattice.nodes) >= enough
+
+
+def _least_points(observations: Observations, target: Target | None) -> float:
+    """Return how many points a slice needs for ``krige`` to take the grid model by itself."""
+    timing = observations.spec.time
+    if timing is None:
+        return _DENSE_COUNT
+    # A basis model has each station's own history, and its own course between the times.
+    if not observations.source.only(X, Y).varies:
+        return math.inf
+    if target is not None and timing.name in target.data.variables:
+        asked = timing.numbers(target.data.variables[timing.name])
+        if not np.isin(asked, observations.times).all():
+            return math.inf
+    return max(_DENSE_COUNT / len(observations.times), _DENSE_COUNT_IN_STEP)
 
 
 def _plan_for_gaps(observations: Observations, settings: Settings, job: Job) -> Plan:
@@ -166,7 +187,8 @@ def _plan_for_gaps(observations: Observations, settings: Settings, job: Job) -> 
         return _plan_with_basis(settings, "detail='tiles' was given")
     beyond = _beyond_the_pyramid(observations, settings)
     is_large_scene = observations.grid and observations.source.cells_per_slice >= _DENSE_COUNT
-    if settings.solver == "pyramid" or (is_large_scene and settings.domain is None):
+    is_plain_scene = is_large_scene and settings.domain is None and not settings.time
+    if settings.solver == "pyramid" or is_plain_scene:
         serves = not _beyond_the_grid_model(observations, settings)
         if serves and lattice_of(observations, settings):
             beyond = []
@@ -227,8 +249,8 @@ def _beyond_the_grid_model(observations: Observations, settings: Settings) -> li
     needs_points = [obstacle for obstacle in obstacles if obstacle in for_points]
     needs_points += ["barrier="] * (settings.barrier is not None)
     obstacles = [obstacle for obstacle in obstacles if obstacle not in for_points]
-    if settings.time:
-        obstacles += [f"time= with {obstacle}" for obstacle in needs_points]
+    if settings.time and settings.robust:  # spikes are found in each pixel's own series
+        obstacles += [f"robust= with {obstacle}" for obstacle in needs_points]
     others = {"footprint=": settings.footprint, "detail='tiles'": settings.solver == "tiles"}
     return obstacles + [obstacle for obstacle, is_there in others.items() if is_there]
 
@@ -312,8 +334,8 @@ def reduce_statistics(
     demand = _demand_for_grid(settings, "fit")
     if demand:
         _require_pyramid(demand, observations, settings)
-        if settings.time:
-            raise ValueError("A grid model with time= needs the pixels, and not sums. Use fit.")
+        if settings.robust:
+            raise ValueError("A grid model with robust= needs the pixels, and not sums. Use fit.")
         warn_of_constant_covariates(observations)
         return reduce_to_grid(observations, settings, fine_variance)
     if settings.detail or settings.solver:

@@ -126,6 +126,13 @@ class CellSums:
         """Return the sums of the cells that a mask or some indices select."""
         return CellSums(self.records[chosen], self.shape, self.layer_count)
 
+    def less(self, field: Array) -> CellSums:
+        """Return the sums of the values less a field at the nodes, interpolated to the points."""
+        records = self.records.copy()
+        corners = np.empty(_CORNERS)
+        _subtract(records, np.array(field, float, order="C"), self.layer_count, corners)
+        return CellSums(records, self.shape, self.layer_count)
+
     def fine_shares(self) -> Array:
         """Return the variance of δ in each cell's weighted mean, over σδ²."""
         return self.records[:, _FINE] / self.means.weight**2
@@ -286,6 +293,27 @@ def _add_records(
         for entry in range(_COUNT, records.shape[1]):
             totals[slots[row, column], entry] += records[index, entry]
     return count
+
+
+@kernel
+def _subtract(records: Array, field: Array, layer_count: int, corners: Array) -> None:
+    """Take a field from the first layer of each record. ``corners`` is work space for it."""
+    products = _MOMENTS + _CORNERS * layer_count
+    for index in range(len(records)):
+        record = records[index]
+        for corner in range(_CORNERS):
+            row = int(record[ROW]) + corner // 2
+            corners[corner] = field[row, int(record[COLUMN]) + corner % 2]
+        for corner in range(_CORNERS):
+            fitted = 0.0
+            for other in range(_CORNERS):
+                fitted += _gram(record, corner, other) * corners[other]
+            record[products] += corners[corner] * fitted
+            for layer in range(layer_count):
+                product = corners[corner] * record[_MOMENTS + _CORNERS * layer + corner]
+                record[products + layer] -= product
+                record[products + layer_count * layer] -= product
+            record[_MOMENTS + corner] -= fitted
 
 
 @kernel

@@ -55,6 +55,7 @@ class PointPrior(NamedTuple):
     tension: float
     steer: float = 0.0
     weigh: float = 0.0
+    decay: float = 0.0  # the solution is multiplied by exp(-decay × the distance to data)
 
     @property
     def smoothing(self) -> Smoothing:
@@ -165,6 +166,10 @@ class PointWindow:
 
     def solve(self, prior: PointPrior, first: Array, slopes: Pyramid) -> Array:
         """Return the solution under any prior, given a first one and its `at_data`."""
+        if prior.decay:
+            lasting = prior._replace(decay=0.0)
+            fading = np.exp(-np.float32(prior.decay) * self.distance)
+            return fading * self.solve(lasting, first, slopes)
         # A grain makes some links negative, and L would be indefinite with some of them cut.
         powers = (0.0 if self._links else prior.steer, prior.weigh)
         if powers == (0, 0):

@@ -82,6 +82,7 @@ class PointVerdict:
         terms = [
             f"{share:.2f} Setting(penalty={prior.penalty:.3g}, tension={prior.tension:.3g}, "
             f"steer={prior.steer:g}, weigh={prior.weigh:g})"
+            + (f", fading over {1 / prior.decay:.3g} cells" if prior.decay else "")
             for prior, share in self.blend
         ]
         summary = "on hidden points of this data"
@@ -164,9 +165,12 @@ class _Solved(NamedTuple):
 
 
 def rehearse_points(
-    trials: Sequence[PointTrial], most_blended: int
+    trials: Sequence[PointTrial], most_blended: int, fades: Sequence[float] = ()
 ) -> tuple[PointVerdict, list[ErrorImage]]:
-    """Take the module's steps. Also return the errors as images, for their correlation."""
+    """Take the module's steps. Also return the errors as images, for their correlation.
+
+    Residuals from another prediction may also die away in the gaps, over any of these ``fades``.
+    """
     trials = [trial for trial in trials if len(trial.sums) and len(trial.scored)]
     if sum(len(trial.scored) for trial in trials) < _LEAST_CELLS:
         return PointVerdict.unproven("too few values could be hidden"), []
@@ -175,6 +179,7 @@ def rehearse_points(
     solved = [_Solved.of(*pair, plain) for pair in zip(trials, solutions, strict=True)]
 
     priors = _candidates(plain, has_barrier=trials[0].barrier is not None)
+    priors += [PointPrior(*plain, decay=1 / fade) for fade in fades]
     by_prior = np.vstack([each.errors(priors) for each in solved])
     shares = best_blend(by_prior, robust_weights(by_prior, hidden.loss_weights), most_blended)
     errors = by_prior @ shares

@@ -1,7 +1,7 @@
 """This module holds the ways into the grid model: from observations, and from statistics.
 
 Exact pixels on the lattice go to `pixels`, or to `gaps` if only their gaps are wanted. Anything
-else is summed by cell, and goes to `points`.
+else is summed by cell, and goes to `points`, or with ``time=`` to `steps`.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from xrbk.components.grid.pixels import fit_pixels
 from xrbk.components.grid.points import fit_points
 from xrbk.components.grid.scene import Scene
 from xrbk.components.grid.statistics import GridReduction, reduce_points
+from xrbk.components.grid.steps import fit_steps
 from xrbk.components.grid.tables import pixel_means
 from xrbk.field.batch import VALUE
 from xrbk.io.reading.aligning import Slices
@@ -29,7 +30,7 @@ from xrbk.io.reading.aligning import Slices
 
 def are_exact(spec: ModelSpec, settings: Settings) -> bool:
     """Return whether data on the nodes could be held fixed there, with no system for points."""
-    for_points = settings.grid_params is not None and settings.grid_params.kind == "points"
+    for_points = settings.grid_params is not None and settings.grid_params.points is not None
     return not (spec.error or spec.weights or settings.barrier is not None or for_points)
 
 
@@ -72,7 +73,7 @@ def fit_grid_statistics(reduction: GridReduction, settings: Settings) -> Fit:
     """Fit from the sums alone. Those of exact pixels give the map that the pixels themselves do."""
     spec = reduction.spec
     is_scene = reduction.on_nodes and reduction.barrier is None and not spec.terms.variables
-    if not (is_scene and are_exact(spec, settings)):
+    if spec.time or not (is_scene and are_exact(spec, settings)):
         return _fit_of_points(reduction, settings, Purpose())
     _require_kind(settings, "scene")
     means = pixel_means(reduction)
@@ -94,13 +95,18 @@ def refitted(fit: Fit, source: Source) -> Fit:
         return fit.replacing(fit_pixels(observations, settings, grid.nodes)[0])
     held = fit.spec.terms.noise.held or None
     reduction = reduce_points(observations, settings, grid.nodes, grid.barrier, False, held)
-    return fit.replacing(fit_points(reduction, settings))
+    return fit.replacing(_solved_for_points(reduction, settings))
+
+
+def _solved_for_points(reduction: GridReduction, settings: Settings) -> Grid:
+    """Return the component that solves the system for points, in each step or slice."""
+    _require_kind(settings, "steps" if reduction.spec.time else "points")
+    return (fit_steps if reduction.spec.time else fit_points)(reduction, settings)
 
 
 def _fit_of_points(reduction: GridReduction, settings: Settings, purpose: Purpose) -> Fit:
     """Return the fit that solves the system for points."""
-    _require_kind(settings, "points")
-    grid = _ready_for(fit_points(reduction, settings), purpose, settings)
+    grid = _ready_for(_solved_for_points(reduction, settings), purpose, settings)
     return _as_fit(grid, reduction, reduction.counts, settings)
 
 

@@ -116,7 +116,8 @@ def _solve_crown(
         """Return a prior for cells that are ``block`` times as wide."""
         tension = prior.tension * block**2
         least_penalty = _CROWN_PENALTY * typical_weight / (1 + tension / 5)
-        return prior._replace(penalty=prior.penalty / block**2 + least_penalty, tension=tension)
+        penalty = prior.penalty / block**2 + least_penalty
+        return prior._replace(penalty=penalty, tension=tension, decay=0.0)  # the windows fade it
 
     plain = on_crown(PointPrior(*verdict.plain)).smoothing
     blend = [(on_crown(prior), share) for prior, share in verdict.blend]

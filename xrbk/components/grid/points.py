@@ -44,23 +44,7 @@ _CHUNK = 1024  # set by judgement
 
 def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
     """Survey and rehearse now, and return the component, which solves when it is computed."""
-    is_fitted = reduction.counts.fittable
-    if not is_fitted.any():
-        raise ValueError(
-            f"{reduction.spec.name!r} has fewer than {LEAST_POINTS} usable values inside the grid, "
-            "which say nothing of the error. Check the selection."
-        )
-    surveys = survey_points(reduction, settings.label("Surveying"))
-    is_fitted = is_fitted & np.isfinite([survey.scaling.level for survey in surveys])
-    if not is_fitted.any():
-        raise ValueError("Every value lies on the barrier. It must be true where the field is not.")
-    # The scale comes from differences between cells, so one cell would pass for a constant field.
-    is_fitted = is_fitted & np.array([survey.occupied.sum() > 1 for survey in surveys])
-    if not is_fitted.any():
-        raise ValueError(
-            f"All the usable values of {reduction.spec.name!r} lie in one cell of the grid, so "
-            "they say nothing of how the field varies. Check the grid's spacing, units and CRS."
-        )
+    surveys, is_fitted = checked_surveys(reduction, settings.label("Surveying"))
     warn_of_empty(reduction.spec, reduction.slices, is_fitted)
     parameters = settings.grid_params
     if parameters is None:
@@ -76,7 +60,7 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
     # Values that do not vary have no independent noise, so all of a stated error is shared.
     shared_shares = np.where(scalings[:, 1] > 0, parameters.points.shared_share, 1.0)
     surveys, scalings[:, 1] = _with_borrowed_sizes(surveys)
-    planes = _planes(reduction, surveys, parameters)
+    planes = solved_planes(reduction, surveys, parameters)
     return Grid(
         reduction.nodes,
         planes[:2],
@@ -86,11 +70,33 @@ def fit_points(reduction: GridReduction, settings: Settings) -> Grid:
         parameters=parameters,
         barrier=reduction.barrier,
         reduction=reduction,
-        share_beyond=_share_beyond(list(itertools.compress(surveys, is_fitted)), parameters.points),
+        share_beyond=share_beyond(list(itertools.compress(surveys, is_fitted)), parameters.points),
     )
 
 
-def _share_beyond(surveys: Sequence[PointSurvey], verdict: PointVerdict) -> float:
+def checked_surveys(reduction: GridReduction, label: str | None) -> tuple[list[PointSurvey], Array]:
+    """Return each slice's survey, and whether it can be fitted. Refuse if none can."""
+    is_fitted = reduction.counts.fittable
+    if not is_fitted.any():
+        raise ValueError(
+            f"{reduction.spec.name!r} has fewer than {LEAST_POINTS} usable values inside the grid, "
+            "which say nothing of the error. Check the selection."
+        )
+    surveys = survey_points(reduction, label)
+    is_fitted = is_fitted & np.isfinite([survey.scaling.level for survey in surveys])
+    if not is_fitted.any():
+        raise ValueError("Every value lies on the barrier. It must be true where the field is not.")
+    # The scale comes from differences between cells, so one cell would pass for a constant field.
+    is_fitted = is_fitted & np.array([survey.occupied.sum() > 1 for survey in surveys])
+    if not is_fitted.any():
+        raise ValueError(
+            f"All the usable values of {reduction.spec.name!r} lie in one cell of the grid, so "
+            "they say nothing of how the field varies. Check the grid's spacing, units and CRS."
+        )
+    return surveys, is_fitted
+
+
+def share_beyond(surveys: Sequence[PointSurvey], verdict: PointVerdict) -> float:
     """Return the share of these slices' nodes that lie further from data than was rehearsed."""
     if not verdict.count:
         return 1.0
@@ -110,7 +116,7 @@ def _with_borrowed_sizes(surveys: Sequence[PointSurvey]) -> tuple[list[PointSurv
     return sized, [survey.scaling.scale or lender.scaling.scale for survey in surveys]
 
 
-def _planes(
+def solved_planes(
     reduction: GridReduction, surveys: Sequence[PointSurvey], parameters: GridParameters
 ) -> da.Array:
     """Return the mean of z, its standard error and the distance to data, as (3, slice, y, x)."""

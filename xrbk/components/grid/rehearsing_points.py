@@ -10,6 +10,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.blocks.graph import Graph
 from xrbk.blocks.progress import stage
+from xrbk.components.grid.buckets import Box
 from xrbk.components.grid.point_survey import PointSurvey, stated_variances, without_margins
 from xrbk.components.grid.rehearsing import distances_to_sides, windows_by_chance
 from xrbk.components.grid.statistics import GridReduction
@@ -34,10 +35,26 @@ def rehearse(
     reduction: GridReduction, surveys: Sequence[PointSurvey], label: str | None
 ) -> tuple[PointVerdict, list[ErrorImage]]:
     """Choose the priors and fit the errors, for all the slices together."""
+    if not any(survey.scaling.scale for survey in surveys):
+        return PointVerdict.unproven("the values do not vary"), []
+    trials = [trial for _, _, trial in draw_trials(reduction, surveys)]
+    with stage(label):
+        return rehearse_points(trials, most_blended(reduction))
+
+
+def most_blended(reduction: GridReduction) -> int:
+    """Return the number of priors that may be blended."""
+    return 2 if reduction.nodes.size * reduction.slices.count > _LARGE_GRID else 3
+
+
+def draw_trials(
+    reduction: GridReduction, surveys: Sequence[PointSurvey]
+) -> list[tuple[int, Box, PointTrial]]:
+    """Return the trials, each after the position of its slice and its box."""
     nodes = reduction.nodes
     varying = [survey for survey in surveys if survey.scaling.scale]
     if not varying:
-        return PointVerdict.unproven("the values do not vary"), []
+        return []
     side, count = _side_and_count(nodes.shape, varying)
     # A window's chance goes with the area that has data, more than with their number.
     chances = np.array([np.sqrt(s.occupied) * bool(s.scaling.scale) for s in surveys])
@@ -67,9 +84,8 @@ def rehearse(
             block=survey.block,
             seed=seed,
         )
-        trials.append(trial)
-    with stage(label):
-        return rehearse_points(trials, 2 if nodes.size * len(surveys) > _LARGE_GRID else 3)
+        trials.append((position, box, trial))
+    return trials
 
 
 def _side_and_count(shape: tuple[int, int], surveys: Sequence[PointSurvey]) -> tuple[int, int]:
