@@ -47,6 +47,7 @@ class PointsSize(NamedTuple):
     cell_count: int  # of the occupied cells
     spacing: float  # between those
     is_transformed: bool = False
+    headroom: float = 1.0  # the factor on F in the third rule, for residuals of larger data
 
     @property
     def far_error(self) -> float:
@@ -66,7 +67,7 @@ class PointsSize(NamedTuple):
     def held(self, error: Array, mean: Array, log_distance: Array, deepest: float | None) -> Array:
         """Apply the module's rules. ``deepest`` is log D, or None if nothing was rehearsed."""
         far_error = np.float32(max(self.far_error, _LEAST_ERROR))
-        limit = np.maximum(far_error, abs(mean))
+        limit = np.maximum(np.float32(self.headroom) * far_error, abs(mean))
         # The limit is met softly, so that it leaves no crease in the map of errors.
         error = error / np.sqrt(np.sqrt(1 + np.minimum(error / limit, _MOST_RATIO) ** 4))
         if deepest is None:
@@ -75,7 +76,9 @@ class PointsSize(NamedTuple):
         log_reach = max(math.log(self.width) - deepest, math.log(_LEAST_REACH))
         is_beyond = log_distance > deepest
         share = np.minimum((log_distance[is_beyond] - deepest) / log_reach, 1)
-        error[is_beyond] = error[is_beyond] ** (1 - share) * far_error**share
+        near = error[is_beyond]
+        far = far_error if self.headroom == 1 else np.maximum(far_error, near)
+        error[is_beyond] = near ** (1 - share) * far**share
         return error
 
     def error_of_constant(self, log_distance: Array) -> Array:

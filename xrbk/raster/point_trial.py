@@ -51,6 +51,7 @@ class PointTrial:
     mapped: tuple[slice, ...]  # the nodes that lie in no margin of the lattice
     block: int  # the side of a square that holds a few occupied cells
     seed: int
+    reached: Array | None = None  # with time=, the nodes near the points of any step
 
     def _window_of(self, chosen: Array | slice) -> PointWindow:
         """Return the window with only some of its cells."""
@@ -81,8 +82,9 @@ class PointTrial:
 
     @cached
     def _off_barrier(self) -> Array:
-        """The mask of the nodes that lie on no barrier."""
-        return np.ones(self.sums.node_shape, bool) if self.barrier is None else ~self.barrier
+        """The mask of the nodes that lie on no barrier, nor beyond what any step has reached."""
+        reached = np.ones(self.sums.node_shape, bool) if self.reached is None else self.reached
+        return reached if self.barrier is None else reached & ~self.barrier
 
     @cached
     def _is_mapped(self) -> Array:

@@ -48,7 +48,7 @@ def most_blended(reduction: GridReduction) -> int:
 
 
 def draw_trials(
-    reduction: GridReduction, surveys: Sequence[PointSurvey]
+    reduction: GridReduction, surveys: Sequence[PointSurvey], least_count: int = 0
 ) -> list[tuple[int, Box, PointTrial]]:
     """Return the trials, each after the position of its slice and its box."""
     nodes = reduction.nodes
@@ -58,7 +58,7 @@ def draw_trials(
     side, count = _side_and_count(nodes.shape, varying)
     # A window's chance goes with the area that has data, more than with their number.
     chances = np.array([np.sqrt(s.occupied) * bool(s.scaling.scale) for s in surveys])
-    windows = windows_by_chance(chances, nodes.shape, side, count)
+    windows = windows_by_chance(chances, nodes.shape, side, max(count, least_count))
     graph = Graph()
     tasks = [
         reduction.task(graph, "xrbk-rehearse", position, box, _in_order)

@@ -120,11 +120,15 @@ class Background:
         tasks = [task for position in sorted(tasks_by_slice) for task in tasks_by_slice[position]]
         return graph.array(tasks, ((2,), (1,) * len(tasks_by_slice), *chunks), np.float32)
 
+    def run_of(self, position: int) -> int:
+        """Return the number of the run that fills a slice."""
+        return next(n for n, run in enumerate(self.runs) if position in run.positions[run.filled])
+
     def without(
         self, graph: Graph, position: int, box: Box, kept: CellSums, barrier: Array | None
     ) -> TaskRef:
         """Add the task that gives a step's m in a box, if it had only the ``kept`` sums there."""
-        number = next(n for n, run in enumerate(self.runs) if position in run.positions[run.filled])
+        number = self.run_of(position)
         run = self.runs[number]
         index = run.positions.tolist().index(position)
         steps = self._points_tasks(graph, number, box)

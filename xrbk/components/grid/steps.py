@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -28,6 +29,7 @@ from xrbk.blocks.progress import stage
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.settings import Settings
+from xrbk.components.grid.buckets import Box
 from xrbk.components.grid.component import Grid
 from xrbk.components.grid.point_survey import PointSurvey, survey_points
 from xrbk.components.grid.points import checked_surveys, share_beyond, solved_planes
@@ -36,12 +38,16 @@ from xrbk.components.grid.statistics import GridReduction
 from xrbk.components.grid.step_background import Background, own_shares, runs_of_steps
 from xrbk.components.grid.step_sums import PooledSums, ResidualSums
 from xrbk.components.grid.survey import Scaling
+from xrbk.raster.cell_sums import CellSums
 from xrbk.raster.correlation import fit_correlation
+from xrbk.raster.floors import distances
 from xrbk.raster.point_rehearsal import PointVerdict, rehearse_points
 from xrbk.raster.point_trial import PointTrial
 
 # These were set by judgement.
 _FADES = (4, 16)  # in the points' spacings: the lengths over which residuals may die away
+_LEAST_TRIALS = 10  # if there are as many steps, since the errors differ from one to the next
+_HEADROOM = 3.0  # where the field changes fast, a residual is several times the usual one
 _LEAST_SIGNAL = 0.05  # the share of the residuals' variance that is never put down to noise
 _LEAST_CELLS = 100  # that a step is taken to have, since the others tell its deviation too
 
@@ -80,7 +86,8 @@ def fit_steps(reduction: GridReduction, settings: Settings) -> Grid:
             surveys[position] = steadied[index]
     warn_of_empty(reduction.spec, slices, is_fitted)
 
-    parameters = given or _rehearsed(background, surveys, pattern, settings.label("Rehearsing"))
+    label = settings.label("Rehearsing")
+    parameters = given or _rehearsed(background, pooled, surveys, pattern, label)
     grid = _grid(residuals, planes, surveys, parameters)
     grid.scalings[~is_fitted, 0] = np.nan
     in_time = np.empty((slices.count, 2), int)
@@ -129,11 +136,15 @@ def _steadied(surveys: Sequence[PointSurvey], coefficients: Array) -> list[Point
 
 
 def _rehearsed(
-    background: Background, surveys: Sequence[PointSurvey], pattern: PointVerdict, label: str | None
+    background: Background,
+    pooled: PooledSums,
+    surveys: Sequence[PointSurvey],
+    pattern: PointVerdict,
+    label: str | None,
 ) -> GridParameters:
     """Rehearse the residuals, with each trial's hidden points left out of its background."""
     reduction = background.reduction
-    drawn = draw_trials(reduction, surveys)
+    drawn = _drawn(background, pooled, surveys)
     graph = Graph()
     tasks = [
         background.without(graph, position, box, trial.sums.subset(~trial.is_hidden), trial.barrier)
@@ -157,6 +168,31 @@ def _rehearsed(
         pattern=pattern,
         inflation=_inflation(trials, deviations),
     )
+
+
+def _drawn(
+    background: Background, pooled: PooledSums, surveys: Sequence[PointSurvey]
+) -> list[tuple[int, Box, PointTrial]]:
+    """Draw the trials. What no step reaches, such as land, is the pattern's gap and not theirs."""
+    drawn = draw_trials(background.reduction, surveys, min(len(surveys), _LEAST_TRIALS))
+    graph = Graph()
+    tasks = [
+        pooled.task(
+            graph, "xrbk-rehearse", background.run_of(at), box, partial(_reached, trial.block)
+        )
+        for at, box, trial in drawn
+    ]
+    return [
+        (position, box, replace(trial, reached=reached))
+        for (position, box, trial), reached in zip(drawn, graph.run(tasks), strict=True)
+    ]
+
+
+def _reached(reach: int, sums: CellSums, barrier: Array | None) -> Array:
+    """Return the mask of a box's nodes that lie within some cells of its points."""
+    is_occupied = np.zeros(sums.node_shape, bool)
+    is_occupied[sums.cells] = True
+    return distances(is_occupied) <= reach
 
 
 def _inflation(trials: Sequence[PointTrial], deviations: Sequence[float]) -> float:
@@ -218,4 +254,4 @@ def _inflated(survey: PointSurvey, inflation: float, shared_share: float) -> Poi
     variance = inflation * survey.size.deviation**2
     noise = (1 - shared_share) * survey.stated_variance / survey.scaling.scale**2
     deviation = math.sqrt(max(variance - noise, _LEAST_SIGNAL * variance))
-    return survey._replace(size=survey.size._replace(deviation=deviation))
+    return survey._replace(size=survey.size._replace(deviation=deviation, headroom=_HEADROOM))
