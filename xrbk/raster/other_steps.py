@@ -40,7 +40,8 @@ from xrbk.raster.other_dates import TemporalPrediction, predict_from_other_dates
 # These were set by judgement, on points drawn from the MODIS and ERA5 stacks of the benchmarks.
 # A local mean leans on that of the floor above as on so many points.
 _POINTS_FOR_DEPARTURE = 8.0
-_POINTS_FOR_IMAGE = 0.02
+_POINTS_FOR_IMAGE = (0.02, 1.0)  # the least and the most
+_POINTS_PER_PENALTY = 0.1  # between those it goes with the pattern's λ, which is large for noise
 _PATTERN_ROUNDS = 2
 _PATTERN_CYCLES = 3
 _REACHES = (0, 1, 1.5, 2, 3, 4, 6, 8, 12, 16)  # in cells, among which an image's is chosen
@@ -96,8 +97,8 @@ class StepWindow:
     def predicted(self, wanted: Sequence[int]) -> StepPrediction:
         """Return the prediction of the steps at these indices."""
         pattern = self._pattern()
-        images, weights = self._images(pattern)
-        observed = self._observed(weights)
+        images, is_nearest = self._images(pattern)
+        observed = self._observed(is_nearest)
         is_covered = observed.any(axis=0)
         mean, excess = np.zeros((2, len(wanted), *self.shape), np.float32)
         if not is_covered.any():
@@ -164,10 +165,13 @@ class StepWindow:
         """Return each step's image, and the mask of the nodes that are nearest to its points."""
         images = np.empty((len(self.steps), *self.shape), np.float32)
         is_nearest = np.zeros(images.shape, bool)
+        prior_weight = float(
+            np.clip(_POINTS_PER_PENALTY * self.smoothing.penalty, *_POINTS_FOR_IMAGE)
+        )
         for step, points in enumerate(self.steps):
             stencil, moment = points.system(self.shape, self.barrier)
             residual = moment - _times(stencil, pattern)
-            means = self._local_means(residual, stencil.sum((0, 1)), _POINTS_FOR_IMAGE)
+            means = self._local_means(residual, stencil.sum((0, 1)), prior_weight)
             images[step] = pattern + means
             rows, columns = np.rint([points.row, points.column]).astype(np.intp)
             is_nearest[step, rows, columns] = True
@@ -197,7 +201,7 @@ class StepWindow:
             return image
         weight = is_known.astype(np.float32)
         return np.where(
-            is_known, image, self._local_means(weight * image, weight, _POINTS_FOR_IMAGE)
+            is_known, image, self._local_means(weight * image, weight, _POINTS_FOR_IMAGE[0])
         )
 
 
