@@ -108,8 +108,6 @@ def test_a_stack(tmp_path):
         model.predict(days.assign_coords(time=days.time + 0.5))
     with pytest.raises(ValueError, match="learnt from pixels with time="):
         days.rbk.fill(params=model.params)
-    with pytest.raises(ValueError, match="time= with barrier="):
-        days.rbk.fill(time="time", barrier=days[0].isnull().drop_vars("time"))
 
 
 def test_fill_with_a_barrier_keeps_what_was_observed(data):

@@ -46,7 +46,7 @@ class GridParameters:
         0.0  # of a scene's or a stack's gaps: further from data than was rehearsed
     )
     courses: tuple[Course, ...] = ()  # for each group of series, if they were fitted
-    pattern: PointVerdict | None = None  # of steps: for what they share, as `points` is for the rest
+    pattern: PointVerdict | None = None  # of steps: for what they share. `points` has the rest
     inflation: float = 1.0  # of steps: the variance of a residual in a gap, over one at a point
 
     @property

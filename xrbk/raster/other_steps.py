@@ -99,7 +99,7 @@ class StepWindow:
         pattern = self._pattern()
         images, is_nearest = self._images(pattern)
         observed = self._observed(is_nearest)
-        is_covered = observed.any(axis=0)
+        is_covered = np.asarray(observed.any(axis=0))
         mean, excess = np.zeros((2, len(wanted), *self.shape), np.float32)
         if not is_covered.any():
             return StepPrediction(mean, excess, is_covered)
@@ -188,7 +188,7 @@ class StepWindow:
         for reach in _REACHES:
             observed = (distance <= reach) & is_field
             shares = np.array([raised(mask, _SOLID_FLOORS) for mask in observed])
-            ever = raised(observed.any(axis=0), _SOLID_FLOORS)
+            ever = raised(np.asarray(observed.any(axis=0)), _SOLID_FLOORS)
             # A coast lowers the share that can be observed, but so do the gaps between the points.
             possible = np.maximum(ever, _SOLID_SHARE)
             if np.sum(shares**2 / possible) >= _SOLID_SHARE * shares.sum():

@@ -9,6 +9,7 @@ windows across gaps that are wider than they.
     pixels of a scene     `survey`, `rehearsing`, `rasters`
     pixels with time=     `series`, `rehearsing_stacks`, `stacks`
     points and swaths     `statistics`, `point_survey`, `rehearsing_points`, `points`
+    points with time=     `step_sums`, `step_background`, `rehearsing_steps`, `steps`
 
 The names below are all that the other components may use.
 """

@@ -101,8 +101,10 @@ class _WindowSurvey(NamedTuple):
     by_distance: Array
 
 
-def survey_points(reduction: GridReduction, label: str | None) -> list[PointSurvey]:
-    """Return each slice's survey."""
+def survey_points(
+    reduction: GridReduction, label: str | None, coefficients: Array | None = None
+) -> list[PointSurvey]:
+    """Return each slice's survey. The covariates' ``coefficients`` may be given for each."""
     graph = Graph()
     row_spans, column_spans = reduction.nodes.window_spans()
     finish = partial(_finish, reduction.spec.terms, reduction.fine_is_free, len(column_spans))
@@ -115,7 +117,8 @@ def survey_points(reduction: GridReduction, label: str | None) -> list[PointSurv
             mapped = without_margins(reduction.nodes, box)
             survey = partial(_survey_window, _SAMPLE_SIZE / max(count, 1), widths, mapped)
             windows.append(reduction.task(graph, "xrbk-survey", position, box, survey))
-        tasks.append(graph.add("xrbk-surveyed", finish, *windows))
+        given = None if coefficients is None else coefficients[position]
+        tasks.append(graph.add("xrbk-surveyed", partial(finish, given), *windows))
     return graph.run(tasks, label)
 
 
@@ -186,7 +189,11 @@ def _counts_in_blocks(sums: CellSums, side: int) -> Array:
 
 
 def _finish(
-    terms: Terms, fine_is_free: bool, windows_across: int, *windows: _WindowSurvey
+    terms: Terms,
+    fine_is_free: bool,
+    windows_across: int,
+    coefficients: Array | None,
+    *windows: _WindowSurvey,
 ) -> PointSurvey:
     """Return a slice's survey from its windows', which come row by row."""
     starts = range(0, len(windows), windows_across)
@@ -203,7 +210,8 @@ def _finish(
     pair_weights = sample.weights[:2].min(axis=0)
     is_precise = pair_weights >= np.quantile(pair_weights, 0.5, method="lower") * (1 - 1e-9)
     differences = (sample.layers[1:] - sample.layers[0])[..., is_precise]
-    coefficients = regress_on_covariates(np.einsum("lin,ljn->ij", differences, differences))
+    if coefficients is None:
+        coefficients = regress_on_covariates(np.einsum("lin,ljn->ij", differences, differences))
     residual_weights = np.append(1, -coefficients)
     scatter = np.mean((residual_weights @ differences[0]) ** 2) / 2
 

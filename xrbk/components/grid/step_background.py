@@ -35,7 +35,9 @@ from xrbk.components.grid.point_survey import PointSurvey
 from xrbk.components.grid.runs import Run, cut_into_runs
 from xrbk.components.grid.statistics import GridReduction
 from xrbk.components.grid.step_sums import offsets_of_steps
+from xrbk.components.grid.step_surveys import own_shares
 from xrbk.raster.cell_sums import CellSums
+from xrbk.raster.dates import Calendar
 from xrbk.raster.floors import distances, smooth_step
 from xrbk.raster.node_system import Smoothing
 from xrbk.raster.other_steps import StepPoints, StepWindow
@@ -46,10 +48,6 @@ _HALO = 32
 _MARGIN = 32
 _PATTERN_TAKES_OVER = (4, 24)  # between so many nodes from any points, which is within the halo
 _AT_POLE = (1, 6)  # and between so many rows from a pole
-# A step's own points count for half in what they say of all of it, if they are so many, plus this
-# share of a usual step's.
-_FEW_POINTS = 10
-_FEW_SHARE = 0.02
 
 
 class StepRun(NamedTuple):
@@ -65,22 +63,17 @@ class StepRun(NamedTuple):
         return [self.run.read.index(date) for date in self.run.filled]
 
 
-def own_shares(counts: Array) -> Array:
-    """Return how far the points of each step, which number so many, speak for all of it."""
-    usual = np.median(counts[counts > 0]) if counts.any() else 0
-    return counts / (counts + _FEW_POINTS + _FEW_SHARE * usual)
-
-
 def runs_of_steps(
-    reduction: GridReduction, positions: Array, times: Array, period: float | None
+    reduction: GridReduction, positions: Array, calendar: Calendar
 ) -> Iterator[StepRun]:
     """Yield the runs of the series whose steps are the slices at these positions."""
     counts = reduction.counts.used[positions]
-    for run in cut_into_runs(times, period, counts, reduction.nodes.size):
+    for run in cut_into_runs(calendar.times, calendar.period, counts, reduction.nodes.size):
         read = list(run.read)
         offsets = offsets_of_steps(reduction, positions[read].tolist())
         shares = own_shares(counts[read] * np.isfinite(offsets))
-        from_others = run.calendar.krige_series(np.where(shares > 0.5, offsets, np.nan))[0]
+        is_telling = shares >= min(0.5, shares.max() / 2)
+        from_others = run.calendar.krige_series(np.where(is_telling, offsets, np.nan))[0]
         offsets = from_others + shares * np.nan_to_num(offsets - from_others)
         yield StepRun(run, positions[read], offsets)
 
@@ -153,11 +146,15 @@ class Background:
         run = self.runs[number]
         survey = self.surveys[number].without_counts()
         return [
-            self.reduction.task(graph, "xrbk-points", position, box, partial(_points, survey, offset))
+            self.reduction.task(
+                graph, "xrbk-points", position, box, partial(_points, survey, offset)
+            )
             for position, offset in zip(run.positions.tolist(), run.offsets, strict=True)
         ]
 
-    def _window_task(self, graph: Graph, patterns: da.Array, number: int, window: Window) -> TaskRef:
+    def _window_task(
+        self, graph: Graph, patterns: da.Array, number: int, window: Window
+    ) -> TaskRef:
         """Add the tasks that give the planes of a run's steps in one window."""
         rows, columns = window
         box = (rows.read, columns.read)

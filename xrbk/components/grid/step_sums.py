@@ -155,7 +155,9 @@ def offsets_of_steps(reduction: GridReduction, positions: Sequence[int]) -> Arra
     """
     nodes = reduction.nodes
     side = math.ceil(max(nodes.shape) / _MOST_BLOCKS)
-    boxes = [(rows.core, columns.core) for rows, columns in itertools.product(*nodes.window_spans())]
+    boxes = [
+        (rows.core, columns.core) for rows, columns in itertools.product(*nodes.window_spans())
+    ]
     graph = Graph()
     tasks = []
     for position in positions:

@@ -2,54 +2,40 @@
 
     y(t, s) = m(t, s) + r(t, s)        se² = the error of r, squared + the excess variance of m
 
-1. `step_background` predicts m from the other steps, and it is kept in scratch space.
-2. The *residuals* r are the points less m. They are surveyed and solved as any points are, but a
-   step with few of them borrows its scaling from the others, and r may fade in the gaps.
-3. m holds a little of a step's own points, so their residuals are smaller than those in a gap. The
-   rehearsal therefore predicts m anew in each trial, without the hidden points. It also measures
-   the *inflation*: the mean square of their residuals, over that of the survey's.
+1. `step_background` predicts the *background* m from the other steps. It is kept in scratch space.
+2. The *residuals* r are the points less m. They are surveyed, with the help of `step_surveys`.
+3. `rehearsing_steps` chooses their priors, which may fade in the gaps, and fits their errors.
+4. They are solved as any `points` are, when a result is computed.
 
-A step without points is m alone, and its error is the inflated size of the other steps' residuals.
+A step without points is m alone, and its error has the size of the other steps' residuals. The
+steps of a series share one scaling, so that `timeline` can weigh their maps together.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import dask.array as da
 import numpy as np
 
 from xrbk._support import Array
-from xrbk.blocks.graph import Graph
 from xrbk.blocks.keep import keep
 from xrbk.blocks.progress import stage
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.settings import Settings
-from xrbk.components.grid.buckets import Box
 from xrbk.components.grid.component import Grid
 from xrbk.components.grid.point_survey import PointSurvey, survey_points
 from xrbk.components.grid.points import checked_surveys, share_beyond, solved_planes
-from xrbk.components.grid.rehearsing_points import draw_trials, most_blended, rehearse
+from xrbk.components.grid.rehearsing_points import rehearse
+from xrbk.components.grid.rehearsing_steps import course_of_steps, rehearse_steps
 from xrbk.components.grid.statistics import GridReduction
-from xrbk.components.grid.step_background import Background, own_shares, runs_of_steps
+from xrbk.components.grid.step_background import Background, StepRun, runs_of_steps
 from xrbk.components.grid.step_sums import PooledSums, ResidualSums
-from xrbk.components.grid.survey import Scaling
-from xrbk.raster.cell_sums import CellSums
-from xrbk.raster.correlation import fit_correlation
-from xrbk.raster.floors import distances
-from xrbk.raster.point_rehearsal import PointVerdict, rehearse_points
-from xrbk.raster.point_trial import PointTrial
-
-# These were set by judgement.
-_FADES = (4, 16)  # in the points' spacings: the lengths over which residuals may die away
-_LEAST_TRIALS = 10  # if there are as many steps, since the errors differ from one to the next
-_HEADROOM = 3.0  # where the field changes fast, a residual is several times the usual one
-_LEAST_SIGNAL = 0.05  # the share of the residuals' variance that is never put down to noise
-_LEAST_CELLS = 100  # that a step is taken to have, since the others tell its deviation too
+from xrbk.components.grid.step_surveys import inflated, steadied
+from xrbk.components.grid.timeline import Timeline
+from xrbk.raster.dates import Calendar
 
 
 def fit_steps(reduction: GridReduction, settings: Settings) -> Grid:
@@ -58,154 +44,88 @@ def fit_steps(reduction: GridReduction, settings: Settings) -> Grid:
     assert timing is not None
     slices = reduction.slices
     times = timing.numbers(slices.coords.variables[timing.name])
+    calendar = Calendar(np.sort(times), timing.period(settings.season, times))
+    # The slices' positions as (series, step), in the order of time, and the inverse of that.
     positions = np.arange(slices.count).reshape(slices.shape)
     by_series = np.moveaxis(positions, slices.dims.index(timing.dim), -1).reshape(-1, len(times))
-    period = timing.period(settings.season, times)
-    runs = [run for steps in by_series for run in runs_of_steps(reduction, steps, times, period)]
+    by_series = by_series[:, np.argsort(times)]
+    series, ranks = np.divmod(np.argsort(by_series, axis=None), len(times))
 
+    runs = [run for steps in by_series for run in runs_of_steps(reduction, steps, calendar)]
     members = [dict(zip(run.positions.tolist(), run.offsets.tolist(), strict=True)) for run in runs]
     pooled = PooledSums.of(reduction, members)
-    pooled_surveys, is_pooled = checked_surveys(pooled, settings.label("Surveying"))
-    given = settings.grid_params
-    pattern = given.pattern if given else rehearse(pooled, pooled_surveys, None)[0]
-    assert pattern
-    background = Background(reduction, runs, pooled_surveys, pattern.plain)
-    patterns = solved_planes(pooled, pooled_surveys, GridParameters("points", points=pattern))
-    planes = keep(background.planes(patterns[:2]), settings.label("Reading the other steps"))
-    scalings = background.scalings()
-
-    residuals = ResidualSums.of(reduction, planes[0], scalings)
-    surveys = survey_points(residuals, settings.label("Surveying"))
+    series_of_runs = series[[run.positions[0] for run in runs]]
+    pooled_surveys, has_pattern, coefficients = _surveyed_runs(pooled, series_of_runs, settings)
     is_fitted = np.zeros(slices.count, bool)
-    for run, pooled_survey, has_pattern in zip(runs, pooled_surveys, is_pooled, strict=True):
-        filled = run.positions[run.filled].tolist()
-        is_fitted[filled] = has_pattern
-        peers = [surveys[position] for position in run.positions]
-        steadied = _steadied(peers, pooled_survey.scaling.coefficients)
-        for index, position in zip(run.filled, filled, strict=True):
-            surveys[position] = steadied[index]
+    for run, is_run_fitted in zip(runs, has_pattern, strict=True):
+        is_fitted[run.positions[run.filled]] = is_run_fitted
     warn_of_empty(reduction.spec, slices, is_fitted)
 
+    parameters = settings.grid_params
     label = settings.label("Rehearsing")
-    parameters = given or _rehearsed(background, pooled, surveys, pattern, label)
-    grid = _grid(residuals, planes, surveys, parameters)
-    grid.scalings[~is_fitted, 0] = np.nan
-    in_time = np.empty((slices.count, 2), int)
-    in_time[by_series, 0] = np.arange(len(by_series))[:, None]
-    in_time[by_series, 1] = np.argsort(np.argsort(times))
-    return replace(grid, reduction=reduction, in_time=in_time)
+    pattern = parameters.pattern if parameters else rehearse(pooled, pooled_surveys, label)[0]
+    assert pattern
+    patterns = solved_planes(pooled, pooled_surveys, GridParameters("points", points=pattern))
+    background = Background(reduction, runs, pooled_surveys, pattern.plain)
+    planes = keep(background.planes(patterns[:2]), settings.label("Comparing steps"))
 
-
-def _steadied(surveys: Sequence[PointSurvey], coefficients: Array) -> list[PointSurvey]:
-    """Return a run's surveys of residuals, with those of few points drawn towards the others."""
-    counts = np.array([survey.size.cell_count for survey in surveys])
-    if not counts.any():
-        return list(surveys)
-    shares = own_shares(counts)
-    scales = np.array([survey.scaling.scale for survey in surveys])
-    sizes = [scales, scales * [survey.size.deviation for survey in surveys]]
-    scales, deviations = (
-        np.sqrt(shares * size**2 + (1 - shares) * np.average(size**2, weights=shares))
-        for size in sizes
-    )
-    fullest = surveys[int(np.argmax(counts))]
-
-    steadied = []
-    for survey, share, scale, deviation in zip(surveys, shares, scales, deviations, strict=True):
-        # A level goes with its coefficients, so a step has both of its own, or neither.
-        scaling = survey.scaling._replace(scale=float(scale))
-        limits = survey.limits
-        if share < 0.5:
-            scaling = Scaling(0.0, coefficients, float(scale))
-            limits = (-3 * deviation, 3 * deviation)
-        size = survey.size._replace(
-            deviation=float(deviation / scale) if scale else 0.0,
-            cell_count=max(survey.size.cell_count, _LEAST_CELLS),
-        )
-        if share < 0.5:
-            survey = survey._replace(
-                fine_variance=fullest.fine_variance,
-                mean_weight=fullest.mean_weight,
-                stated_variance=fullest.stated_variance,
-                block=fullest.block,
-                depth=fullest.depth,
+    residuals = ResidualSums.of(reduction, planes[0], background.scalings())
+    surveys = _surveyed_steps(residuals, runs, coefficients[series], settings)
+    scalings = np.array([_shared_scaling(residuals, surveys, steps) for steps in by_series])
+    scalings = np.column_stack([scalings, coefficients])[series]
+    if parameters is None:
+        with stage(label):
+            parameters = rehearse_steps(background, pooled, surveys)
+            assert parameters.points
+            fullest = by_series[np.argmax(reduction.counts.used[by_series].sum(axis=1))].tolist()
+            scale = scalings[fullest[0], 1] or 1
+            course = course_of_steps(
+                residuals, surveys, parameters.points, fullest, calendar, scale
             )
-            size = size._replace(spacing=fullest.size.spacing)
-        steadied.append(survey._replace(scaling=scaling, size=size, limits=limits))
-    return steadied
+        parameters = replace(parameters, pattern=pattern, courses=(course,))
+
+    grid = _grid(residuals, planes, surveys, parameters, scalings)
+    grid.scalings[~is_fitted, 0] = np.nan
+    seen_counts = np.array([survey.occupied.sum() for survey in surveys]) * is_fitted
+    timeline = Timeline(calendar.times[ranks], seen_counts, np.zeros_like(ranks), settings.smooth)
+    in_time = np.column_stack([series, ranks])
+    return replace(grid, reduction=reduction, in_time=in_time, timeline=timeline)
 
 
-def _rehearsed(
-    background: Background,
-    pooled: PooledSums,
-    surveys: Sequence[PointSurvey],
-    pattern: PointVerdict,
-    label: str | None,
-) -> GridParameters:
-    """Rehearse the residuals, with each trial's hidden points left out of its background."""
-    reduction = background.reduction
-    drawn = _drawn(background, pooled, surveys)
-    graph = Graph()
-    tasks = [
-        background.without(graph, position, box, trial.sums.subset(~trial.is_hidden), trial.barrier)
-        for position, box, trial in drawn
-    ]
-    scalings = background.scalings()
-    trials = []
-    deviations = []
-    with stage(label):
-        for (position, _, trial), mean in zip(drawn, graph.run(tasks), strict=True):
-            level, scale = scalings[position]
-            trials.append(replace(trial, sums=trial.sums.less(level + scale * mean.astype(float))))
-            deviations.append(surveys[position].size.deviation)
-        spacing = float(np.median([survey.size.spacing for survey in surveys]))
-        fades = [spacing * length for length in _FADES]
-        verdict, errors = rehearse_points(trials, most_blended(reduction), fades)
-    return GridParameters(
-        "steps",
-        points=verdict,
-        correlation=fit_correlation(errors),
-        pattern=pattern,
-        inflation=_inflation(trials, deviations),
-    )
+def _surveyed_runs(
+    pooled: PooledSums, series_of_runs: Array, settings: Settings
+) -> tuple[list[PointSurvey], Array, Array]:
+    """Return each run's survey and whether it has a pattern, and each series' coefficients."""
+    label = settings.label("Surveying")
+    surveys, has_pattern = checked_surveys(pooled, label)
+    by_run = np.array([survey.scaling.coefficients for survey in surveys])
+    weights = (series_of_runs == np.unique(series_of_runs)[:, None]) * pooled.counts.used
+    coefficients = weights @ by_run / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+    if by_run.size and len(by_run) > len(coefficients):
+        surveys = survey_points(pooled, label, coefficients[series_of_runs])
+    return surveys, has_pattern, coefficients
 
 
-def _drawn(
-    background: Background, pooled: PooledSums, surveys: Sequence[PointSurvey]
-) -> list[tuple[int, Box, PointTrial]]:
-    """Draw the trials. What no step reaches, such as land, is the pattern's gap and not theirs."""
-    drawn = draw_trials(background.reduction, surveys, min(len(surveys), _LEAST_TRIALS))
-    graph = Graph()
-    tasks = [
-        pooled.task(
-            graph, "xrbk-rehearse", background.run_of(at), box, partial(_reached, trial.block)
-        )
-        for at, box, trial in drawn
-    ]
-    return [
-        (position, box, replace(trial, reached=reached))
-        for (position, box, trial), reached in zip(drawn, graph.run(tasks), strict=True)
-    ]
+def _surveyed_steps(
+    residuals: ResidualSums, runs: Sequence[StepRun], coefficients: Array, settings: Settings
+) -> list[PointSurvey]:
+    """Return the survey of each slice's residuals, given its coefficients."""
+    own_surveys = survey_points(residuals, settings.label("Surveying"), coefficients)
+    surveys = list(own_surveys)
+    for run in runs:
+        of_run = steadied([own_surveys[position] for position in run.positions])
+        for index in run.filled:
+            surveys[run.positions[index]] = of_run[index]
+    return surveys
 
 
-def _reached(reach: int, sums: CellSums, barrier: Array | None) -> Array:
-    """Return the mask of a box's nodes that lie within some cells of its points."""
-    is_occupied = np.zeros(sums.node_shape, bool)
-    is_occupied[sums.cells] = True
-    return distances(is_occupied) <= reach
-
-
-def _inflation(trials: Sequence[PointTrial], deviations: Sequence[float]) -> float:
-    """Return the mean square of the hidden residuals, over what their steps' surveys expect."""
-    found = 0.0
-    expected = 0.0
-    for trial, deviation in zip(trials, deviations, strict=True):
-        if len(trial.sums) and len(trial.scored):
-            zeros = np.zeros(trial.sums.node_shape)
-            weights = trial.point_weights()
-            found += weights @ trial.residuals(zeros, zeros)[1]
-            expected += weights.sum() * deviation**2
-    return max(float(found / expected), 1.0) if expected else 1.0
+def _shared_scaling(
+    residuals: ResidualSums, surveys: Sequence[PointSurvey], positions: Array
+) -> tuple[float, float]:
+    """Return the level and the scale for the steps of a series, which lie at these positions."""
+    levels, pattern_scales = residuals.scalings[positions].T
+    scales = [surveys[position].scaling.scale for position in positions]
+    return levels.mean(), np.sqrt(np.mean(np.square(scales))) or pattern_scales.mean()
 
 
 def _grid(
@@ -213,45 +133,39 @@ def _grid(
     background: da.Array,
     surveys: Sequence[PointSurvey],
     parameters: GridParameters,
+    scalings: Array,
 ) -> Grid:
-    """Return the component whose map is the background plus the solved residuals."""
+    """Return the component whose map is the background plus the residuals, in these scalings."""
     verdict = parameters.points
     assert verdict
-    surveys = [_inflated(survey, parameters.inflation, verdict.shared_share) for survey in surveys]
-    scalings = np.array(
-        [[s.scaling.level, s.scaling.scale, *s.scaling.coefficients] for s in surveys]
-    )
-    scalings[:, 0] += residuals.scalings[:, 0]
-    is_constant = scalings[:, 1] == 0
-    scalings[is_constant, 1] = residuals.scalings[is_constant, 1]
-
-    def by_slice(numbers: Sequence[float] | Array) -> da.Array:
-        return da.from_array(np.reshape(numbers, (-1, 1, 1)).astype(np.float32), 1)
+    surveys = [inflated(survey, parameters.inflation, verdict.shared_share) for survey in surveys]
+    levels, scales = scalings[:, :2].T
+    own_levels = np.array([survey.scaling.level for survey in surveys]) + residuals.scalings[:, 0]
+    own_scales = np.array([survey.scaling.scale for survey in surveys])
+    shift = _by_slice((own_levels - levels) / scales)
+    of_residuals = _by_slice(own_scales / scales)
+    of_background = _by_slice(residuals.scalings[:, 1] / scales)
+    is_empty = _by_slice([not survey.occupied.any() for survey in surveys]) > 0
+    deviations = _by_slice([survey.size.deviation for survey in surveys])
 
     z, error, distance = solved_planes(residuals, surveys, parameters)
     mean, excess = background.rechunk((2, *z.chunks))
-    ratios = by_slice(residuals.scalings[:, 1] / scalings[:, 1])
-    is_empty = by_slice([not survey.occupied.any() for survey in surveys]) > 0
-    error = da.where(is_empty, by_slice([s.size.deviation for s in surveys]) + 0 * error, error)
-    planes = da.stack([z + ratios * mean, da.sqrt(error**2 + ratios**2 * excess)])
+    error = da.where(is_empty & da.isfinite(error), deviations, error)
+    mean = shift + of_residuals * z + of_background * mean
+    error = da.sqrt((of_residuals * error) ** 2 + of_background**2 * excess)
     stated = np.array([survey.stated_variance for survey in surveys])
     return Grid(
         residuals.nodes,
-        planes.rechunk({0: 2}),
+        da.stack([mean, error]).rechunk({0: 2}),
         distance,
         scalings,
-        shared_variances=np.where(is_constant, 1.0, verdict.shared_share) * stated,
+        shared_variances=np.where(own_scales > 0, verdict.shared_share, 1.0) * stated,
         parameters=parameters,
         barrier=residuals.barrier,
         share_beyond=share_beyond(surveys, verdict),
     )
 
 
-def _inflated(survey: PointSurvey, inflation: float, shared_share: float) -> PointSurvey:
-    """Return a survey whose deviation is that of a residual in a gap, without the stated noise."""
-    if not survey.scaling.scale:
-        return survey
-    variance = inflation * survey.size.deviation**2
-    noise = (1 - shared_share) * survey.stated_variance / survey.scaling.scale**2
-    deviation = math.sqrt(max(variance - noise, _LEAST_SIGNAL * variance))
-    return survey._replace(size=survey.size._replace(deviation=deviation, headroom=_HEADROOM))
+def _by_slice(numbers: Sequence[float] | Array) -> da.Array:
+    """Return a number for each slice, as (slice, 1, 1)."""
+    return da.from_array(np.reshape(numbers, (-1, 1, 1)).astype(np.float32), 1)
