@@ -25,6 +25,7 @@ from xrbk.blocks.progress import stage
 from xrbk.chain.grid_parameters import GridParameters
 from xrbk.chain.notices import warn_of_empty
 from xrbk.chain.settings import Settings
+from xrbk.chain.timeline import Timeline
 from xrbk.components.grid.component import Grid
 from xrbk.components.grid.point_survey import PointSurvey, survey_points
 from xrbk.components.grid.points import checked_surveys, share_beyond, solved_planes
@@ -34,7 +35,6 @@ from xrbk.components.grid.statistics import GridReduction
 from xrbk.components.grid.step_background import Background, StepRun, runs_of_steps
 from xrbk.components.grid.step_sums import PooledSums, ResidualSums
 from xrbk.components.grid.step_surveys import inflated, steadied
-from xrbk.components.grid.timeline import Timeline
 from xrbk.raster.dates import Calendar
 
 
