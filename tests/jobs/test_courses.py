@@ -51,7 +51,7 @@ def test_the_weights_are_those_of_dense_kriging():
 
     shares = np.array([1, 0.25, 1, 1, 0.04, 1])
     system = np.ones((7, 7))
-    system[:6, :6] = covariance(times[:, None] - times) + np.diag([1, 2, 1, 1, 5, 1])
+    system[:6, :6] = covariance(times[:, None] - times) + np.diag([1, 4, 1, 1, 25, 1])
     system[6, 6] = 0
     right_side = np.append(covariance(times - 5.0), 1)
     expected = np.linalg.solve(system, right_side)

@@ -13,8 +13,8 @@ The range ℓ is long, so between the dates f is nearly a cubic smoothing spline
 smoother. Beyond them it returns to its mean and its season, and its error grows. The sill, in units
 of δ's variance, and the season's share s are chosen by hiding each date in turn.
 
-Series have the shape (date, pixel). The constants were set by judgement, on parts of the stacks of
-benchmarks/calendars.py and on the other stacks of benchmarks/cubes.py.
+Series have the shape (date, pixel). The constants were set by judgement, on the stacks of
+benchmarks/calendars.py and of benchmarks/cubes.py.
 """
 
 from __future__ import annotations
@@ -34,11 +34,8 @@ _SEASON_WIDTH = 1.0  # w, in radians
 _MEAN_VARIANCE = 100.0  # over the sill. It is large, to approach ordinary kriging
 _LOG_SILLS = np.log(10) * np.arange(-1.0, 4.6, 0.5)
 _SEASON_SHARES = (0.0, 0.15, 0.5)
-_USUAL_SILL = 30.0  # where too few values can be hidden
-_SHARPNESS = (
-    0.5  # of the choice among those. Few dates cannot tell them apart, so they are averaged
-)
-_CAUTION = 0.6  # on the chosen sill, as a course that is too rough costs more than one too smooth
+_USUAL_SILL = 80.0  # the middle of a Cauchy prior on its log
+_LOG_SILL_SPREAD = 0.5
 
 _COVERAGE = 0.95
 _COVERAGE_MARGIN = 0.08  # is added to that, over the root of the number of dates
@@ -82,7 +79,7 @@ class Course(NamedTuple):
     def precision(self, times: Array, seen_shares: Array) -> Array:
         """Return the inverse covariance of filled dates. One that saw little counts for little."""
         relative_shares = seen_shares / seen_shares.max()
-        return np.linalg.inv(self.covariance(times, times) + np.diag(relative_shares**-0.5))
+        return np.linalg.inv(self.covariance(times, times) + np.diag(1 / relative_shares))
 
     def weights(self, times: Array, seen_shares: Array, wanted: Array) -> tuple[Array, Array]:
         """Return the weights (wanted time, date) that give f, and the variance of each estimate."""
@@ -139,9 +136,11 @@ def fit_course(series: Array, calendar: Calendar) -> Course:
         by_date = np.sqrt(np.nansum(errors**2, axis=1) / np.maximum(seen_counts, 1))
         losses.append(2 * math.log(seen_counts @ by_date + 1e-30))
     date_count = seen_counts.sum() ** 2 / (seen_counts @ seen_counts)
-    chances = np.exp(-_SHARPNESS * date_count * (np.array(losses) - min(losses)))
+    # Few dates cannot tell the candidates apart, so they are averaged, each by its chance.
+    chances = np.exp(-date_count * (np.array(losses) - min(losses)))
+    chances /= 1 + ((candidates[:, 0] - math.log(_USUAL_SILL)) / _LOG_SILL_SPREAD) ** 2
     log_sill, share = np.average(candidates, axis=0, weights=chances)
-    course = usual._replace(sill=_CAUTION * math.exp(log_sill), season_share=float(share))
+    course = usual._replace(sill=math.exp(log_sill), season_share=float(share))
     coverage = _COVERAGE + _COVERAGE_MARGIN / math.sqrt(date_count)
     return _with_calibrated_errors(course, series, calendar.times, min(coverage, _MOST_COVERAGE))
 
