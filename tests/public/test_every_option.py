@@ -147,6 +147,7 @@ OPTIONS = {
     "variance": Option("constant", against="local"),
     "bounds": Option((19.9, 20.1)),
     "season": Option(2),
+    "smooth": Option(True),
     "robust": Option(True, given=(("var", "spoilt"),)),
     "fine_variance": Option(3.0, given=(("error", "e"),)),
     "se": Option(False),

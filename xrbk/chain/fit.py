@@ -36,6 +36,7 @@ from xrbk.chain.spec import ModelSpec
 from xrbk.field.transforms import UNKNOWN_RANGE, Bounds, Predictive, ValueRange
 from xrbk.io.reading.aligning import Slices, Target
 from xrbk.io.saved.container import Writer
+from xrbk.raster.course import Course
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,6 +78,8 @@ class Component(ABC):
     name: ClassVar[str]  # in routes and in saved models
     # True if the components after it are fitted to anomalies from it, and not to the data.
     changes_values: ClassVar[bool] = False
+    # True if it comes last, and answers from the answers of all the components before it.
+    wraps: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -86,6 +89,11 @@ class Component(ABC):
     @property
     def files(self) -> tuple[str, ...]:
         """The input files that it must read again to answer."""
+        return ()
+
+    @property
+    def courses(self) -> tuple[Course, ...]:
+        """The smooth course of each series, if it adds any to the parameters of a basis."""
         return ()
 
     @abstractmethod
@@ -159,10 +167,13 @@ class Fit:
     def answers(self, query: Query) -> Answers:
         """Return the answers of the whole chain at a target.
 
-        A component that changes the values answers by adding itself to the answers of those after
-        it. Without one, the last component answers, since it rests on all those before it.
+        A component that wraps the others answers first. One that changes the values answers by
+        adding itself to the answers of those after it. Without either, the last component answers,
+        since it rests on all those before it.
         """
         require_files(self.files)
+        if self.components[-1].wraps:
+            return self.components[-1].answers(self, query)
         changing = (component for component in self.components if component.changes_values)
         return next(changing, self.components[-1]).answers(self, query)
 

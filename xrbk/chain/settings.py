@@ -20,6 +20,7 @@ from xrbk.field.covariance import PRIORS, Covariance
 from xrbk.field.dense import MOST_RANK
 from xrbk.field.splines import Spline
 from xrbk.field.transforms import UNBOUNDED, Bounds, checked_bounds
+from xrbk.raster.course import Course
 
 # The prior that each of the paper's methods takes by default.
 _PRIOR_OF_METHOD = {"reduced": "identity", "em": "identity", "moments": "full"}
@@ -62,6 +63,7 @@ class Settings:
     step: str | float | None = None
     season: str | float | bool | None = None
     smooth: bool = False
+    courses: tuple[Course, ...] = ()  # the smooth courses in params=, if they are a basis model's
     warn_of_outliers: bool = True  # false while robust= is finding them itself
     rough: bool = False  # the fit only prepares another, so a cheaper estimate will do
     progress: bool = False

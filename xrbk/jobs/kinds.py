@@ -10,6 +10,7 @@ from xrbk.components.cells.component import Cells
 from xrbk.components.global_levels import GlobalLevels
 from xrbk.components.grid import Grid
 from xrbk.components.history.component import History
+from xrbk.components.history.course import SmoothCourse
 from xrbk.components.tiles.component import Tiles
 from xrbk.io.saved.container import Reader
 
@@ -18,6 +19,7 @@ KINDS: dict[str, Callable[[Reader, Fit], Component]] = {
     "history": History.load,
     "global levels": GlobalLevels.load,
     "tiles": Tiles.load,
+    "course": SmoothCourse.load,
     "cells": Cells.load,
     "pyramid": Grid.load,
 }

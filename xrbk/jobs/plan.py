@@ -5,7 +5,7 @@ each. `carry_out` fits them. The routes are
 
     pyramid                              the grid model: gaps in an even grid, and dense points
     cells                                footprint="cell" on an even grid
-    [history,] global levels [, tiles]   everything else
+    [history,] global levels [, tiles]   everything else. With smooth=, the course follows them
 
 Tiles in a plan are a possibility. The fit adds them only if the data turn out to have finer detail
 than the global levels can hold.
@@ -41,6 +41,8 @@ from xrbk.components.grid import (
     reduce_to_grid,
 )
 from xrbk.components.history.component import History
+from xrbk.components.history.course import SmoothCourse
+from xrbk.components.history.course_fitting import fit_with_course
 from xrbk.components.history.fitting import fit_in_time, fit_sums_in_time
 from xrbk.components.tiles.component import Tiles
 from xrbk.components.tiles.fitting import fit_with_tiles
@@ -101,8 +103,6 @@ def plan(
         chosen = Plan((Step(Grid.name, "the target is the data's own even grid"),))
     elif settings.smooth and _are_plain_pixels(observations, settings):
         chosen = Plan((Step(Grid.name, "smooth= was given, and the data lie on an even grid"),))
-    elif settings.smooth:
-        raise ValueError("smooth= needs an even grid.")
     elif job == "krige" and _are_dense_points(observations, settings, target):
         chosen = Plan((Step(Grid.name, "the points are dense on the target's even grid"),))
     elif job in ("fit", "krige"):
@@ -239,6 +239,8 @@ def _plan_with_basis(settings: Settings, reason: str) -> Plan:
         route.append(Step(Tiles.name, "detail= asks for them"))
     elif settings.detail is None:
         route.append(Step(Tiles.name, "the data have finer detail than the global levels hold"))
+    if settings.smooth:
+        route.append(Step(SmoothCourse.name, "smooth= was given"))
     return Plan(tuple(route), in_rounds=settings.robust)
 
 
@@ -318,7 +320,8 @@ def _fitter_of(chosen: Plan) -> Fitter:
         in_space = partial(fit_without_outliers, in_space)
     if chosen.has(History.name):
         # The history kriges its persistent pattern pixel by pixel, which takes tiles.
-        return partial(fit_in_time, in_space, fit_with_tiles)
+        in_time = partial(fit_in_time, in_space, fit_with_tiles)
+        return partial(fit_with_course, in_time) if chosen.has(SmoothCourse.name) else in_time
     return in_space
 
 

@@ -195,7 +195,7 @@ class Model:
         grid = grid_of(self._fit)
         if grid:
             return parameters_of_grid(grid.parameters, grid.scalings[grid.positions[0], 1])
-        return parameters_of(self._covariance, self.basis)
+        return parameters_of(self._covariance, self.basis, self._fit.components[-1].courses)
 
     @property
     def covariates(self) -> tuple[str | Spline, ...]:

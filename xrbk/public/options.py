@@ -19,7 +19,7 @@ from xrbk.chain.settings import Settings
 from xrbk.field.splines import Spline
 from xrbk.io.writing.maps import StoreOptions
 from xrbk.public.basis import Basis, functions_of
-from xrbk.public.parameters import Parameters, covariance_of, grid_parameters_of
+from xrbk.public.parameters import Parameters, courses_of, covariance_of, grid_parameters_of
 
 NO_BASIS = "basis= must be an xrbk.Basis, such as xrbk.Basis.triangular(...)."
 
@@ -138,6 +138,7 @@ def settings_of(options: Attrs, progress: bool, fills: bool = False) -> Settings
             raise TypeError("params= must be an xrbk.Parameters, such as model.params.")
         fields["grid_params"] = grid_parameters_of(params)
         fields["params"] = None if fields["grid_params"] else covariance_of(params)
+        fields["courses"] = courses_of(params)
         if params.basis is not None:
             fields["params_basis"] = functions_of(params.basis, NO_BASIS)
         if fields["params"] and fields.get("max_iterations") is not None:

@@ -22,6 +22,7 @@ from xrbk.field.cell_means import Pooling
 from xrbk.field.covariance import PRIORS, Covariance, Stage
 from xrbk.field.local_variance import Locality
 from xrbk.public.basis import Basis, functions_of
+from xrbk.raster.course import Course
 
 # What an automatic fit learns besides the public fields: how it pools neighbouring observations,
 # how the variance changes from place to place, the covariance of each finer stage of tiles, and
@@ -36,7 +37,7 @@ class Parameters:
     Variances are in the variable's squared units, after any transform. The sequences have one
     entry for each level of the basis. The parameters of an automatic model also carry, out of
     sight, how it pools neighbouring observations, its local variance, and its stages of tiles.
-    Those count in ``==``.
+    With ``smooth=True`` they carry the smoothness along time too. All those count in ``==``.
 
     A grid model's parameters have ``prior="pyramid"``, and cannot be built by hand. All that its
     rehearsal learnt is out of sight, but for σδ².
@@ -79,6 +80,7 @@ class Parameters:
     basis: Basis | None = None
     _learnt: _Learnt = (None, None, (), 0.0)
     _grid: str | None = None  # a grid model's parameters, as JSON
+    _courses: tuple[Course, ...] = ()  # of each series, for a model with a basis and smooth=True
 
     def __post_init__(self) -> None:
         """Check the fields against the prior, and store them as floats and tuples of floats."""
@@ -189,7 +191,9 @@ def covariance_of(params: Parameters) -> Covariance:
     )
 
 
-def parameters_of(covariance: Covariance, basis: Basis) -> Parameters:
+def parameters_of(
+    covariance: Covariance, basis: Basis, courses: tuple[Course, ...] = ()
+) -> Parameters:
     """Return a fit's covariance, on its basis, as parameters for the user."""
     return Parameters(
         prior=covariance.prior,
@@ -207,7 +211,13 @@ def parameters_of(covariance: Covariance, basis: Basis) -> Parameters:
             covariance.stages,
             covariance.shared_variance,
         ),
+        _courses=courses,
     )
+
+
+def courses_of(params: Parameters) -> tuple[Course, ...]:
+    """Return any smooth courses within the parameters of a model with a basis."""
+    return params._courses  # noqa: SLF001
 
 
 def grid_parameters_of(params: Parameters) -> GridParameters | None:

@@ -26,6 +26,8 @@ The model is solved in steps, which `fitting` strings together:
 3. `smoother` predicts from the other times by a Kalman smoother, in the tasks of `smoother_tasks`.
 4. The rest of the chain is fitted to the anomalies, and `answers` adds the two predictions.
 
+With ``smooth=True``, the further component in `course` smooths the resulting maps along time.
+
 The errors of the temporal prediction are part of a slice's anomalies, so the anomalies' kriging
 variance already covers their usual size. Only the *excess variance* is added to it: the amount by
 which the smoother's variance at a target exceeds its mean over the slice's own observations.
