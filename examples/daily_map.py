@@ -21,7 +21,7 @@ RECENT_DAYS = 14  # that a morning reads, so its cost does not grow with the arc
 
 
 def made_up_month(days=31, shape=(30, 40)):
-    """Return temperatures under clouds as ``train``, and what the clouds hide as ``truth``."""
+    """Return temperatures under clouds as ``train``, and without clouds as ``truth``."""
     rng = np.random.default_rng(0)
 
     def blobs(count, width):
@@ -36,7 +36,7 @@ def made_up_month(days=31, shape=(30, 40)):
     values = 300 + 3 * blobs(1, 1) + blobs(days, 5) + 0.2 * blobs(days, 0)
     temperature = xr.DataArray(values, coords, attrs={"units": "K"})
     is_clear = blobs(days, 3) < 0.6
-    return xr.Dataset({"train": temperature.where(is_clear), "truth": temperature.where(~is_clear)})
+    return xr.Dataset({"train": temperature.where(is_clear), "truth": temperature})
 
 
 def set_up(scenes, folder):
@@ -86,6 +86,7 @@ def run_month(scenes, folder, missed_day, restart_day):
 
 
 def main():
+    """Run the month, and score the archive on the values that were hidden."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, nargs="?", help="the path of modis_lst_aug2020.nc")
     parser.add_argument("--folder", type=Path, help="an empty one, to keep the archive in")
@@ -94,7 +95,8 @@ def main():
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.folder or Path(temporary)
         archive = run_month(month.train.rename("lst"), folder, missed_day=12, restart_day=20)
-        scores = xrbk.score(month.truth, archive.lst, archive.lst_se)
+        hidden = month.truth.where(month.train.isnull())
+        scores = xrbk.score(hidden, archive.lst, archive.lst_se)
         print(f"Under the clouds: RMSE {scores.rmse:.2f} K, coverage {scores.coverage:.3f}")
 
 

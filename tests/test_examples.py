@@ -18,7 +18,8 @@ def test_the_daily_map_catches_up_a_missed_day_and_survives_a_restart(tmp_path, 
     assert "09 August: added 2, to hold 9" in capsys.readouterr().out
     assert archive.time.equals(month.time)
     np.testing.assert_allclose(archive.lst.where(scenes.notnull()), scenes, atol=1e-3)
-    assert xrbk.score(month.truth[7:], archive.lst[7:], archive.lst_se[7:]).rmse < 1.5
+    hidden = month.truth.where(scenes.isnull())
+    assert xrbk.score(hidden[7:], archive.lst[7:], archive.lst_se[7:]).rmse < 1.5
 
     # A second run on the same morning adds nothing.
     last_date = script["append_new_days"](scenes, tmp_path, *script["start"](tmp_path))
