@@ -92,10 +92,11 @@ def test_bands_a_transform_bounds_and_an_outlier(data):
 def test_a_table_whose_places_change_has_a_course_too():
     days = [network(DATES[[date]], seed=date).isel(time=0) for date in range(12)]
     table = xr.concat(days, "station", coords="all")
-    table["t"] += np.repeat(np.random.default_rng(0).normal(0, NOISE, 12), 30)
+    # Twelve random numbers can look like a course by chance, so the dates' noise alternates.
+    table["t"] += np.repeat(NOISE * (-1) ** np.arange(12), 30)
     target = network(DATES[2:10], seed=20)
     out = table.rbk.krige("t", target, step="6D", covariates="height", **SMOOTH, **QUICK)
-    assert xrbk.score(target.t, out.t, out.t_se).rmse < 0.8 * NOISE
+    assert xrbk.score(target.t, out.t, out.t_se).rmse < 0.6 * NOISE
 
 
 def test_what_the_course_cannot_give_is_refused(data, model):
