@@ -205,7 +205,8 @@ def krige(
 
     Dense points and swaths take the grid model, on the target's nodes: from 50,000 points on, with
     one for every 30 nodes of an even grid, unless an option needs a basis. ``domain=``, ``parts=``
-    and ``detail="tiles"`` also keep the basis model.
+    and ``detail="tiles"`` also keep the basis model. With ``time=`` the points of all the steps
+    count, if an average step has 5,000.
     """
     refuse_unknown(options, KrigeOptions)
     settings = settings_of(options, progress)

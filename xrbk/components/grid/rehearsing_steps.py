@@ -32,7 +32,7 @@ from xrbk.raster.floors import distances
 from xrbk.raster.point_rehearsal import PointVerdict, rehearse_points
 from xrbk.raster.point_trial import PointTrial
 
-# These were set by judgement.
+# Set by judgement. The Alboran stack of benchmarks/daily_maps.py had a say in the second.
 _FADES = (4, 16)  # in the points' spacings: the lengths over which residuals may die away
 _LEAST_TRIALS = 10  # if there are as many steps, since the errors differ from one to the next
 _COURSE_BOXES = 3
