@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 import xrbk  # noqa: F401
-from xrbk.components.grid import scene
+from xrbk.components.grid import layout
 
 ROUTES = {
     "pyramid": {"detail": "pyramid"},
@@ -41,13 +41,13 @@ def plane(rows, columns):
 
 @pytest.mark.filterwarnings("ignore:The basis stopped at rank", "ignore:No spatial structure")
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_errors_are_of_the_datas_size_and_grow_with_distance(layout, route):
-    shape, box, change = LAYOUTS[layout]
-    rng = np.random.default_rng(list(LAYOUTS).index(layout))
+@pytest.mark.parametrize("kind", LAYOUTS)
+def test_errors_are_of_the_datas_size_and_grow_with_distance(kind, route):
+    shape, box, change = LAYOUTS[kind]
+    rng = np.random.default_rng(list(LAYOUTS).index(kind))
     y, x = rng.uniform(0, box, (1500, 2)).T
     values = change(waves(rng, x, y), x)
-    options = {"transform": "sqrt"} if layout == "floor" else {}
+    options = {"transform": "sqrt"} if kind == "floor" else {}
     out = table(values, x, y).rbk.krige("t", plane(*shape), **ROUTES[route], **options)
     assert f"{route}:" in out.attrs["xrbk_route"]
     se = out.t_se.values.ravel()
@@ -73,7 +73,7 @@ def test_the_share_beyond_the_rehearsal_follows_the_data():
 
 
 def test_errors_have_no_step_between_windows(monkeypatch):
-    monkeypatch.setattr(scene, "_CORE", 128)
+    monkeypatch.setattr(layout, "_CORE", 128)
     rng = np.random.default_rng(0)
     y, x = rng.uniform(0, (29, 110), (900, 2)).T
     out = table(waves(rng, x, y), x, y).rbk.krige("t", plane(30, 520), detail="pyramid")
@@ -91,6 +91,16 @@ def test_a_few_points_cover():
         inside.append(abs(out.t - field) <= 1.96 * out.t_se)
     assert out.attrs["rehearsal_beyond"] == 1
     assert np.mean(inside) > 0.9
+
+
+def test_a_stated_error_counts_in_full_without_a_rehearsal():
+    rng = np.random.default_rng(0)
+    y, x = rng.uniform(0, 19, (2, 8))
+    data = table(waves(rng, x, y), x, y)
+    exact = data.rbk.krige("t", plane(20, 20), detail="pyramid")
+    noisy = data.rbk.krige("t", plane(20, 20), detail="pyramid", error=3.0)
+    assert noisy.attrs["rehearsal_count"] == 0
+    np.testing.assert_allclose(noisy.t_se, np.hypot(exact.t_se, 3.0), rtol=1e-4)
 
 
 def test_a_dry_day_is_not_certain():

@@ -79,10 +79,10 @@ def pixels(times=0):
     return dataset(x, y, times)
 
 
-def stations(times=0):
+def stations(times=0, count=45):
     rng = np.random.default_rng(1)
-    x = xr.DataArray(rng.uniform(0, 12, 45), dims="station")
-    y = xr.DataArray(rng.uniform(50, 57, 45), dims="station")
+    x = xr.DataArray(rng.uniform(0, 12, count), dims="station")
+    y = xr.DataArray(rng.uniform(50, 57, count), dims="station")
     return dataset(x, y, times)
 
 
@@ -109,6 +109,15 @@ ROUTES = {
     "cells": Route(pixels(), {"footprint": "cell"}, GAPS),
     "cells in time": Route(pixels(4), {"footprint": "cell", "time": "time"}, tuple(CALLS)[1:]),
 }
+
+
+@cache
+def other_parameters(route):
+    if route != "points":
+        return fitted(route, "spoilt").params
+    # The route's own points are too few to rehearse, so any values there give the same parameters.
+    finer = xrbk.grid(x=(0, 12), y=(50, 57), spacing=0.25)
+    return stations(count=600).rbk.fit("t", domain=finer, **PYRAMID).params
 
 
 class Option(NamedTuple):
@@ -141,7 +150,7 @@ OPTIONS = {
     "prior": Option("identity"),
     "method": Option("ml"),
     "anisotropy": Option(True, against=False),
-    "params": Option(lambda route: fitted(route, "spoilt").params, with_basis=NO_ESTIMATION),
+    "params": Option(other_parameters, with_basis=NO_ESTIMATION),
     "per_slice": Option(True, given=BANDS),
     "max_iterations": Option(1),
     "variance": Option("constant", against="local"),

@@ -73,9 +73,13 @@ class PointVerdict:
 
     @classmethod
     def unproven(cls, reason: str) -> PointVerdict:
-        """Return the verdict without a rehearsal."""
+        """Return the verdict without a rehearsal.
+
+        Nothing then shows that a stated error averages out, so all of it counts as shared.
+        """
         errors = PointErrors(UNREHEARSED, spacing=1.0)
-        return cls(_START, ((PointPrior(*_START), 1.0),), errors, doubt=reason)
+        blend = ((PointPrior(*_START), 1.0),)
+        return cls(_START, blend, errors, shared_share=1.0, doubt=reason)
 
     def attrs(self) -> Attrs:
         """Return the attributes that tell the user of a result how it was rehearsed."""
