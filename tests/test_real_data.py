@@ -70,10 +70,13 @@ def test_held_out_observations(real, file, name, options, rmse):
 )
 def test_swaths_as_opened(real, pattern, name, count):
     with xr.open_dataset(next(real.glob(pattern)), decode_timedelta=False) as data:
-        model = data.rbk.fit(name)
-        out = model.predict(data).compute()
-        assert model.n == count
-        assert abs(out[name] - data[name]).median() < 0.1 * data[name].std()
+        coarse = xrbk.Basis.sphere(spacing=2000, levels=1)
+        assert data.rbk.reduce(name, basis=coarse).n == count
+        along_track = data[name].dims[-2]
+        middle = data.sizes[along_track] // 2
+        part = data.isel({along_track: slice(middle, middle + middle // 8)})
+        out = part.rbk.fit(name).predict(part).compute()
+        assert abs(out[name] - part[name]).median() < 0.1 * part[name].std()
 
 
 def test_geotiff_with_stripes(real, tmp_path):

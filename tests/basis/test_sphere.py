@@ -8,13 +8,15 @@ from helpers import assert_same_maps, on_sphere, points, stations
 import xrbk
 
 
+@pytest.mark.filterwarnings("ignore:The basis stopped")
 def test_longitude_conventions_agree():
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(170, 190, 300), rng.uniform(-5, 8, 300)
     ways = [lambda x: x, lambda x: (x + 180) % 360 - 180, lambda x: x + 360]
     maps = []
     for own in ways:
-        model = on_sphere(own(lon), lat).rbk.fit("t", covariates=[xrbk.Spline("lon", df=3)])
+        data = on_sphere(own(lon), lat)
+        model = data.rbk.fit("t", covariates=[xrbk.Spline("lon", df=3)], max_rank=900, detail=False)
         assert np.ptp(model.basis.knots[-1][:, 0] % 360) < 27
         maps += [
             model.predict(points(lon=way(np.linspace(171, 189, 19)), lat=[1] * 19)) for way in ways

@@ -1,5 +1,7 @@
 """Nothing that was computed for one call is taken for another's."""
 
+import itertools
+
 import dask
 import numpy as np
 import pytest
@@ -50,6 +52,7 @@ IN_TIME = [
 ]
 IDENTITY = {"prior": "identity"}
 ONE_FIELD = {"day": 0, "lead": 0}
+SHORT = {"day": slice(3), "lead": slice(3)}
 # For each route: the call, the slices that it gets, its options, and the changes to try.
 ROUTES = {
     "rasters": ("fill", {"lead": 0}, {}, OF_A_FILL),
@@ -57,7 +60,7 @@ ROUTES = {
     "one field": ("krige", ONE_FIELD, {"basis": BASIS}, [*OF_A_BASIS, *OF_A_MAP, IDENTITY]),
     "batch": ("krige", {"lead": 0}, {"basis": BASIS}, [*OF_A_BASIS, {"per_slice": True}]),
     "tiles": ("krige", ONE_FIELD, {"basis": BASIS, "detail": 0.7}, [{"detail": 0.6}, *OF_A_BASIS]),
-    "history": ("krige", {}, {"basis": BASIS, "time": "day", "max_iterations": 1}, IN_TIME),
+    "history": ("krige", SHORT, {"basis": BASIS, "time": "day", "max_iterations": 1}, IN_TIME),
     "cells": (
         "krige",
         {"lead": 0},
@@ -99,6 +102,11 @@ def numbers_by_key(lazy):
 def test_calls_that_differ_in_one_option_share_only_keys_of_equal_value(route):
     call, selection, options, changes = ROUTES[route]
     data = forecasts(seed=list(ROUTES).index(route)).isel(selection)
+    if route == "history":
+        # Each series with a pixel that it never saw costs a fit, so only the first has one.
+        is_later = (data.day == data.lead) & (data.day > 0)
+        data["t"] = data.t.where(data.t.notnull() | ~is_later, 20.0)
+        data.t[:, 0, 4, 6] = np.nan
     changes = [{}, *changes]
     maps = [lazy_map(call, data, **(options | change)) for change in changes]
     first_seen = {}
@@ -111,9 +119,9 @@ def test_calls_that_differ_in_one_option_share_only_keys_of_equal_value(route):
     assert lazy_map(call, data, **options).t.data.name == maps[0].t.data.name
 
 
-@pytest.fixture(params=["memory", "files", "cluster"])
-def any_keeping(request, monkeypatch):
-    """Copies are kept in each of the three places in turn."""
+@pytest.fixture
+def keeping(request, monkeypatch):
+    """Copies are kept in memory, in files or on a cluster."""
     if request.param != "memory":
         monkeypatch.setattr(keep, "_BYTES_IN_MEMORY", 0)
     if request.param != "cluster":
@@ -124,8 +132,16 @@ def any_keeping(request, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::xrbk.XrbkWarning")
-@pytest.mark.usefixtures("any_keeping")
-@pytest.mark.parametrize("route", ["stacks", "history", "cells"])
+@pytest.mark.usefixtures("keeping")
+@pytest.mark.parametrize(
+    ("keeping", "route"),
+    # All routes keep their copies through one function, so one of them tries the slow cluster.
+    [
+        *itertools.product(["memory", "files"], ["stacks", "history", "cells"]),
+        ("cluster", "stacks"),
+    ],
+    indirect=["keeping"],
+)
 def test_a_corrected_store_gives_new_results_while_the_old_are_held(route, tmp_path):
     call, _, options, _ = ROUTES[route]
     data = forecasts().isel(lead=0)[["t", "height"]]

@@ -30,8 +30,12 @@ KINDS = {
 kinds = pytest.mark.parametrize("kind", KINDS)
 
 
-def days():
-    return xr.concat([image(seed=seed) for seed in range(3)], "time").assign_coords(time=[0, 1, 2])
+def days(never_seen=False):
+    """Three images. Pixels that none of them saw cost a history a further fit."""
+    data = xr.concat([image(14, 24, seed) for seed in range(3)], "time")
+    if not never_seen:
+        data.t[2] = data.t[2].fillna(image(14, 24, 2, missing=0).t.where(data.t[1].isnull()))
+    return data.assign_coords(time=[0, 1, 2])
 
 
 def fitted(kind, data):
@@ -53,7 +57,7 @@ def all_large(monkeypatch):
 @pytest.mark.usefixtures("all_large")
 def test_copies_outlive_the_temporary_files(kind, tmp_path):
     with dask.config.set({"temporary-directory": tmp_path / "not yet"}):
-        model = fitted(kind, days().chunk(x=20))
+        model = fitted(kind, days(never_seen=True).chunk(x=20))
     expected, packed = model.predict(cells()).compute(), pickle.dumps(model)
     model.save(tmp_path / "saved")
     assert (tmp_path / "not yet").exists() == (kind in ("time", "cells"))
@@ -81,23 +85,23 @@ def test_after_the_client_has_closed(kind, large, request):
 
 
 @kinds
-@pytest.mark.parametrize("harm", ["changed", "reordered", "gone"])
-def test_a_harmed_input(kind, harm, tmp_path):
+def test_a_harmed_input(kind, tmp_path):
     days().to_zarr(path := tmp_path / "in.zarr", zarr_format=2)
     model = fitted(kind, xr.open_zarr(path))
     expected = model.predict(cells()).compute()
-    shutil.rmtree(path)
-    if harm != "gone":
-        data, (one, two) = days(), np.flatnonzero(days().t[0, 0].notnull())[:2]
-        data.t.values[0, 0, [one, two]] = data.t.values[0, 0, [two, one]] + 0.01 * (
-            harm == "changed"
-        )
-        data.to_zarr(path, zarr_format=2)
-    if kind in ("batch", "tiles"):
-        with pytest.raises((ValueError, FileNotFoundError), match="input.*gone.*save"):
-            model.predict(cells()).compute()
-    else:
-        assert_same_maps(model.predict(cells()), expected)
+    for harm in ("changed", "reordered", "gone"):
+        shutil.rmtree(path)
+        if harm != "gone":
+            data = days()
+            row = data.t.values[0, 0]
+            pair = np.flatnonzero(np.isfinite(row))[:2]
+            row[pair] = row[pair[::-1]] + 0.01 * (harm == "changed")
+            data.to_zarr(path, zarr_format=2)
+        if kind in ("batch", "tiles"):
+            with pytest.raises((ValueError, FileNotFoundError), match="input.*gone.*save"):
+                model.predict(cells()).compute()
+        else:
+            assert_same_maps(model.predict(cells()), expected)
 
 
 def test_progress_on_a_cluster_passes_errors_on_and_works_in_a_task():
@@ -122,11 +126,10 @@ def test_progress_on_a_cluster_passes_errors_on_and_works_in_a_task():
 def test_the_pyramid_on_a_cluster(time, monkeypatch, tmp_path):
     monkeypatch.setattr(layout, "_CORE", 16)
     monkeypatch.setattr(stacks, "_CORE", 16)
-    expected = days().rbk.fill("t", time=time).compute()
+    data = days(never_seen=True)
+    expected = data.rbk.fill("t", time=time).compute()
     with cluster():
-        assert_same_maps(
-            days().chunk(x=20).rbk.fill("t", time=time, store=tmp_path), expected, 1e-4
-        )
+        assert_same_maps(data.chunk(x=20).rbk.fill("t", time=time, store=tmp_path), expected, 1e-4)
 
 
 def test_a_disabled_compiler_is_named():

@@ -110,7 +110,7 @@ def test_a_large_map_is_written_before_all_is_planned(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("options", [{}, {"time": "time"}, FIXED, {"max_rank": 60}])
 def test_instalments_change_no_result_and_hardly_read_more(options, monkeypatch, tmp_path):
-    days = xr.concat([image(seed=seed) for seed in range(4)], "time")
+    days = xr.concat([image(10, 36, seed) for seed in range(4)], "time")
     data, reads = counted(days.assign_coords(time=range(4)), time=1, x=20)
     expected = data.rbk.fill("t", store=tmp_path / "at once", **options)
     read_count = len(reads)

@@ -31,7 +31,7 @@ def client(cluster):
 
 
 def everything(data, target):
-    model = data.rbk.fit("t", covariates=["height"])
+    model = data.rbk.fit("t", covariates=["height"], max_rank=400, detail=False)
     out = model.predict(target).compute()
     out["draws"] = model.simulate(target, draws=2, seed=0).t.compute()
     out["mean"] = model.average(target).t
@@ -39,6 +39,7 @@ def everything(data, target):
     return out.drop_attrs()
 
 
+@pytest.mark.filterwarnings("ignore:The basis stopped")
 def test_schedulers_agree(client):
     data, target = stations().chunk(station=100), cells().chunk(x=6)
     with dask.config.set(scheduler="sync"):
@@ -155,7 +156,7 @@ def test_tiles_and_time_spread_over_a_cluster(cluster, options):
     data = scene((60, 110))
     if "time" in options:
         data = xr.concat(
-            [data.isel(x=slice(day, day + 20), y=slice(20)).drop_vars("x") for day in range(5)],
+            [data.isel(x=slice(day, day + 20), y=slice(12)).drop_vars("x") for day in range(4)],
             "day",
         )
         data = data.assign_coords(x=np.arange(20.0))

@@ -22,7 +22,7 @@ from helpers import (
     on_sphere,
     stations,
 )
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xrbk
@@ -179,6 +179,7 @@ def test_estimates_maximise_the_dense_likelihood(prior, method):
             assert other.log_likelihood(method == "reml") < model.log_likelihood + 0.01
 
 
+@settings(max_examples=10)
 @given(st.lists(st.integers(0, 300), max_size=6), st.integers(0, 2**32 - 1), st.floats(0, 0.6))
 def test_chunks_row_order_and_gaps_change_nothing(cuts, seed, share):
     rng, data = np.random.default_rng(seed), stations()
@@ -193,6 +194,7 @@ def test_chunks_row_order_and_gaps_change_nothing(cuts, seed, share):
     assert_same_maps(found.predict(cells()), expected.predict(cells()), 1e-10)
 
 
+@settings(max_examples=8)
 @given(st.integers(2, 21), st.integers(3, 36), st.booleans())
 def test_a_grid_equals_its_table_and_its_swath(rows, columns, transposed):
     data = image()

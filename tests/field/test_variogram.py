@@ -55,8 +55,8 @@ def test_simulated_fields_give_their_nugget_sill_and_range():
 
 
 def test_with_tiles_and_for_a_batch():
-    coords = {"band": [0, 1], "y": np.arange(70.0), "x": np.arange(110.0)}
-    bands = xr.DataArray([rough((70, 110), seed, 1.2) for seed in range(2)], coords, name="t")
+    coords = {"band": [0, 1], "y": np.arange(45.0), "x": np.arange(70.0)}
+    bands = xr.DataArray([rough((45, 70), seed, 1.2) for seed in range(2)], coords, name="t")
     model = bands.rbk.fit(detail=True, max_rank=150)
     near = model.variogram(bands).isel(lag=slice(4))
     np.testing.assert_allclose(near.model, near.empirical, rtol=0.35)

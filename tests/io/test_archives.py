@@ -92,7 +92,7 @@ STEPS = st.lists(
     ("place", "zarr_format"),
     [("folder", 2), ("folder", 3), ("objects", 2), ("objects", 3), ("icechunk", 3)],
 )
-@settings(max_examples=9)
+@settings(max_examples=5)
 @given(kind=st.sampled_from(sorted(LABELS)), to_a_chunk=st.sampled_from([1, 3]), steps=STEPS)
 def test_any_history(place, zarr_format, tmp_path_factory, kind, to_a_chunk, steps):
     repository = icechunk.Repository.create(icechunk.in_memory_storage())

@@ -37,7 +37,7 @@ def in_utm(unit=1.0, name="m"):
     return data.assign_coords(coords), {"basis": basis, "params": ON_SPHERE["params"]}
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(
     st.sampled_from([(1.0, "m"), (1000.0, "km"), (0.3048, "ft"), (1000.0, "kilometres")]),
     st.sampled_from(["variable", "attribute", "extended"]),

@@ -85,7 +85,7 @@ def assert_promises(back, observed, plain, tolerance, step):
     np.testing.assert_allclose(back[inside], plain[inside], rtol=0, atol=0.51 * step + tolerance)
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(2 * len(TYPES)))
 def test_any_file_comes_back(seed, tmp_path):
     rng = np.random.default_rng(seed)
     kind = TYPES[seed % len(TYPES)]

@@ -49,15 +49,16 @@ def test_local_variance_reaches_every_answer(tmp_path):
     np.testing.assert_allclose(model.average(target, halves).t_se, spread, rtol=0.15)
     model.save(tmp_path / "model")
     xr.testing.assert_equal(xrbk.load(tmp_path / "model").predict(target, exceed=1.0), out)
-    scores = data.rbk.cross_validate("t")
+    scores = data.rbk.cross_validate("t", folds=3)
     assert (scores.coverage_by_roughness > 0.9).all()
     assert scores.coverage_by_distance.dims == ("third",)
     assert len(xrbk.plot_calibration(scores).child_axes[0].lines) == 3
 
 
 def test_variance_stays_constant_where_it_is():
-    assert "local" not in repr(network(1000).rbk.fit("t"))
-    assert "local" in repr(network(1000).rbk.fit("t", variance="local"))
+    model = network(1000).rbk.fit("t")
+    assert "local" not in repr(model)
+    assert "local" in repr(network(1000).rbk.fit("t", basis=model.basis, variance="local"))
 
 
 def test_copies_change_little_and_revisits_help():

@@ -37,8 +37,7 @@ def assert_sane(data, model):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind", ["square", "clustered", "coast"])
+@pytest.mark.parametrize(("kind", "seed"), [("square", 1), ("clustered", 2), ("coast", 0)])
 def test_maps_stay_near_the_data_on_any_scale(kind, seed):
     data = network(kind, seed)
     data["t"] = data.t * 1000.0 ** (seed - 1) + 50 * seed

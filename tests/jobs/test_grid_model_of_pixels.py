@@ -32,7 +32,9 @@ def model(data):
     return data.rbk.fit(detail="pyramid")
 
 
-def test_a_saved_model_and_its_statistics_give_fills_map(data, model, tmp_path):
+def test_a_saved_model_and_its_statistics_give_fills_map(tmp_path):
+    data = scene((50, 90))[0]
+    model = data.rbk.fit(detail="pyramid")
     filled = data.rbk.fill()
     model.save(tmp_path / "model")
     halves = [data.where(side) for side in (data.x < 2000, data.x >= 2000)]

@@ -164,6 +164,7 @@ def test_uneven_axes_go_to_a_model_and_errors_may_take_the_pyramid(data):
 
 
 def test_cross_validation_scores_it(data):
+    data = data.isel(x=slice(120), y=slice(90))
     scores = data.rbk.cross_validate("t", detail="pyramid", folds=3, block=8)
     assert scores.n == data.t.count()
     assert 0.92 < scores.coverage < 0.975

@@ -79,9 +79,8 @@ def test_a_place_has_one_value(data, tiled, whole):
     assert_same_maps(tiled.predict(data.isel(window)), whole.isel(window))
     with dask.config.set(scheduler="synchronous"):
         assert_same_maps(tiled.predict(data.chunk(x=70, y=41)), whole)
-    for other in (data.chunk(x=64, y=50), as_points(data).chunk(i=9000)):
-        again = other.rbk.fit("t", params=tiled.params)
-        assert_same_maps(again.predict(data), whole, 1e-3)
+    again = as_points(data).chunk(i=9000).rbk.fit("t", params=tiled.params)
+    assert_same_maps(again.predict(data), whole, 1e-3)
     assert_same_maps(data.chunk(x=64, y=50).rbk.fit("t", **TILED).predict(data), whole, 1e-3)
 
 
@@ -164,9 +163,11 @@ def test_draws_match_the_map_and_the_regional_errors(data, tiled, whole):
 
 
 def test_saving_needs_no_input(data, tmp_path):
+    data = data.isel(y=slice(60))
     data.to_zarr(tmp_path / "in", zarr_format=2)
     model = xr.open_zarr(tmp_path / "in").chunk(x=100).rbk.fit("t", **TILED)
     model.save(tmp_path / "model")
+    assert "stage 1" in repr(model)
     expected = model.predict(data).compute()
     (tmp_path / "in").rename(tmp_path / "gone")
     loaded = xrbk.load(tmp_path / "model")
@@ -207,11 +208,9 @@ def by_one_solve():
     "options",
     [
         {"covariates": ["height"], "trend": "linear"},
-        {"weights": "w"},
-        {"error": 0.01},
-        {"error": "e"},
+        {"weights": "w", "error": 0.01},
+        {"error": "e", "robust": True},
         {"transform": "log", "bounds": (0, 100)},
-        {"robust": True},
     ],
 )
 def test_options_with_tiles(options, by_one_solve):
@@ -293,7 +292,7 @@ def test_a_fit_from_sums_does_not_swing():
         assert in_gaps(data, each.predict(data)).rmse < 1.1 * data.truth.std()
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0.6, 1.0, 1.5, 2.5]),

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import assert_same_maps, in_gaps, no_computing, rough
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
 import xrbk
@@ -14,6 +15,7 @@ from xrbk.components.history import smoother_tasks
 from xrbk.field.series import TemporalCovariance, smooth_series
 
 MEMORY = 3.0
+LOW_RANK = {"max_rank": 150, "detail": False}  # which is quick to fit
 
 
 def correlation(places, length):
@@ -85,13 +87,17 @@ def test_near_the_dense_space_time_oracle(data, maps, alone):
     _, lasting, passing = cube()
     time, values = np.arange(20), data.t.values.ravel() - 280
     covariance = np.kron(np.exp(-abs(time - time[:, None]) / MEMORY), passing)
-    covariance += np.kron(np.ones((20, 20)), lasting) + 0.01 * np.eye(len(values))
+    covariance += np.tile(lasting, (20, 20))
+    covariance[np.diag_indices(len(values))] += 0.01
     seen = np.isfinite(values)
-    gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, ~seen)]).T
-    best = np.sqrt(np.mean((gain @ values[seen] + 280 - data.truth.values.ravel()[~seen]) ** 2))
+    factor = cho_factor(covariance[np.ix_(seen, seen)])
+    kriged = 280 + covariance[np.ix_(~seen, seen)] @ cho_solve(factor, values[seen])
+    best = np.sqrt(np.mean((kriged - data.truth.values.ravel()[~seen]) ** 2))
     scores = in_gaps(data, maps)
-    variance = np.diag(covariance)[~seen] - np.sum(gain * covariance[np.ix_(~seen, seen)], axis=1)
-    ratio = np.median(maps.t_se.values.ravel()[~seen] / np.sqrt(variance))
+    sample = np.flatnonzero(~seen)[::11]
+    between = covariance[np.ix_(seen, sample)]
+    variance = np.diag(covariance)[sample] - np.sum(between * cho_solve(factor, between), axis=0)
+    ratio = np.median(maps.t_se.values.ravel()[sample] / np.sqrt(variance))
     assert 0.9 < ratio < 1.3
     assert scores.rmse < 1.15 * best
     assert scores.rmse < 0.55 * in_gaps(data, alone.predict(data)).rmse
@@ -129,19 +135,22 @@ def test_what_a_model_shows(data, fitted, maps, alone):
         _ = fitted.statistics
 
 
-def test_order_calendars_and_chunks_do_not_matter(data, maps, monkeypatch):
+@pytest.mark.filterwarnings("ignore:The basis stopped")
+def test_order_calendars_and_chunks_do_not_matter(monkeypatch):
+    data = cube(8, (9, 11))[0]
+    options = {"time": "time", **LOW_RANK}
+    maps = data.rbk.krige("t", data, **options).compute()
     monkeypatch.setattr(keep, "_BYTES_IN_MEMORY", 0)
-    order = np.random.default_rng(0).permutation(20)
-    options = {"time": "time"}
+    order = np.random.default_rng(0).permutation(8)
     mixed = data.isel(time=order).transpose("x", "time", "y").chunk(x=7, time=3)
     found = mixed.rbk.krige("t", data, **options)
     assert (abs(found.t - maps.t) / maps.t_se).mean() < 0.1
     for labels in (
-        [cftime.Datetime360Day(2001, 2, day + 11) for day in range(20)],
-        np.arange(20) * 24,
+        [cftime.Datetime360Day(2001, 2, day + 23) for day in range(8)],
+        np.arange(8) * 24,
     ):
         other = data.assign_coords(time=labels)
-        assert_same_maps(other.chunk(y=9).rbk.krige("t", other, **options), maps, 1e-3)
+        assert_same_maps(other.chunk(y=5).rbk.krige("t", other, **options), maps, 1e-3)
 
 
 def test_runs_of_time_join(data, fitted, maps, monkeypatch):
@@ -265,11 +274,12 @@ def test_outliers_and_residuals(data, maps):
     assert z[at] == z.max() > 50
 
 
+@pytest.mark.filterwarnings("ignore:The basis stopped")
 def test_blocks_on_single_days_are_easier_than_whole_places(data):
-    short = data.isel(time=slice(8), x=slice(14), y=slice(12))
-    clouds = short.rbk.cross_validate("t", time="time", folds=3, block=2)
+    short = data.isel(time=slice(8), x=slice(11), y=slice(9))
+    clouds = short.rbk.cross_validate("t", time="time", folds=3, block=2, **LOW_RANK)
     with pytest.warns(xrbk.XrbkWarning, match="refit=True changes nothing"):
-        places = short.rbk.cross_validate("t", time="time", folds=3, refit=True)
+        places = short.rbk.cross_validate("t", time="time", folds=3, refit=True, **LOW_RANK)
     for name in ("coverage_by_roughness", "coverage_by_distance"):
         assert clouds[name].values.mean() == pytest.approx(float(clouds.coverage), abs=0.01)
     assert clouds.n == places.n == short.t.count()

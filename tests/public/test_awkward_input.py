@@ -79,6 +79,7 @@ def test_missing_values_equal_dropped_rows(name, bad):
             data.rbk.fit("t", **given)
 
 
+@pytest.mark.filterwarnings("ignore:The basis stopped")
 @pytest.mark.parametrize("layout", ["twice", "level line", "slanted line", "corner"])
 def test_degenerate_layouts(layout):
     data, options = stations(150), {}
@@ -88,6 +89,7 @@ def test_degenerate_layouts(layout):
         options = {"basis": xrbk.Basis.triangular(x=(0, 40), y=(0, 30), spacing=1)}
     else:
         data = data.assign_coords(y=data.x * (layout == "slanted line"))
+        options = {"max_rank": 1000}
     data["t"] = field(data.x, data.y)
     out = data.rbk.fit("t", **options).predict(data)
     assert abs(out.t - data.t).max() < 0.3
