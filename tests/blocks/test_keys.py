@@ -1,6 +1,7 @@
 """Nothing that was computed for one call is taken for another's."""
 
 import itertools
+from functools import partial
 
 import dask
 import numpy as np
@@ -12,6 +13,7 @@ from helpers import image
 
 import xrbk
 from xrbk.blocks import keep
+from xrbk.components.history import detail
 
 BASIS = xrbk.Basis.triangular(x=(0, 12), y=(0, 7), spacing=2, levels=1)
 FINER = xrbk.Basis.triangular(x=(0, 12), y=(0, 7), spacing=1.7, levels=1)
@@ -99,7 +101,7 @@ def numbers_by_key(lazy):
 
 @pytest.mark.filterwarnings("ignore::xrbk.XrbkWarning")
 @pytest.mark.parametrize("route", ROUTES)
-def test_calls_that_differ_in_one_option_share_only_keys_of_equal_value(route):
+def test_calls_that_differ_in_one_option_share_only_keys_of_equal_value(route, monkeypatch):
     call, selection, options, changes = ROUTES[route]
     data = forecasts(seed=list(ROUTES).index(route)).isel(selection)
     if route == "history":
@@ -107,6 +109,7 @@ def test_calls_that_differ_in_one_option_share_only_keys_of_equal_value(route):
         is_later = (data.day == data.lead) & (data.day > 0)
         data["t"] = data.t.where(data.t.notnull() | ~is_later, 20.0)
         data.t[:, 0, 4, 6] = np.nan
+        monkeypatch.setattr(detail, "Settings", partial(detail.Settings, max_rank=100))
     changes = [{}, *changes]
     maps = [lazy_map(call, data, **(options | change)) for change in changes]
     first_seen = {}

@@ -47,13 +47,14 @@ def test_free_sums_take_the_value_of_fixed_ones():
     first, second = soundings(700), soundings(700, seed=4)
     both = xr.concat([first, second], "station")
     free, fixed = reduced(first), reduced(second, fine_variance=0.04)
+    at_once = reduced(both, fine_variance=0.04).fit()
     for total in (free + fixed, fixed + free):
-        assert total.fit().params.fine_variance == 0.04
-        assert_within_errors(total.fit(), reduced(both, fine_variance=0.04).fit())
-    params = reduced(both).fit().params
-    assert_same_maps(
-        reduced(both).fit(params=params).predict(cells()), reduced(both).fit().predict(cells())
-    )
+        model = total.fit()
+        assert model.params.fine_variance == 0.04
+        assert_within_errors(model, at_once)
+    model = reduced(both).fit()
+    again = reduced(both).fit(params=model.params)
+    assert_same_maps(again.predict(cells()), model.predict(cells()))
 
 
 def test_a_batch_with_an_empty_slice_and_in_time():

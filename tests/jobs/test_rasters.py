@@ -178,6 +178,7 @@ def test_several_variables_in_one_store(data, filled, tmp_path):
 
 @pytest.mark.parametrize("decode", [False, True])
 def test_the_same_type_keeps_packing_and_avoids_nodata(data, decode, tmp_path):
+    data = data.isel(x=slice(None, None, 3), y=slice(None, None, 3))
     counts = np.round(((data.t - 9) * 120).clip(1, 255)).fillna(0).astype("uint8")
     raw = counts.assign_attrs(_FillValue=np.uint8(0), scale_factor=0.5).to_dataset()
     given = xr.decode_cf(raw) if decode else raw

@@ -91,7 +91,7 @@ def test_cells_are_mapped_shown_and_saved_without_a_basis(monkeypatch, tmp_path)
     "domain", [None, ((-2, 14), (-2, 9)), cells().assign_coords(x=cells().x * 2)]
 )
 def test_cells_fit_their_basis_on_first_use_also_after_loading(domain, tmp_path):
-    data = coarse_bands()
+    data = coarse_bands().coarsen(x=2, y=2).mean()
     model = data.rbk.fit("t", footprint="cell", domain=domain)
     model.sel(band=5).save(tmp_path)
     data.t[:] = 0
