@@ -28,7 +28,7 @@ tuning windows of benchmarks/windows.py.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +49,12 @@ from xrbk.raster.grain import MOST_ASPECT, SLOPE_DECAY, plain_tensor, slope_sums
 from xrbk.raster.poles import fill_polar_caps, smooth_narrow_rows
 from xrbk.raster.relax import Relaxation, dilated
 
-_STEPS = 24  # Chebyshev steps in each visit to floor 0
-_STEP_GROWTH = 1.5  # from one floor to the next, which is cheap with a quarter of the cells
+_STEPS = 8  # Chebyshev steps in each visit to floor 0, which has only the rims to smooth
+_STEP_GROWTH = 1.5  # from floor 1 on, which is cheap with a quarter of the cells each time
 _MAX_STEPS = 120  # in a visit to any floor
-_V_CYCLES = 3  # fewer lose accuracy on smooth terrain
+# From each tension up: the V-cycles, and the steps on floor 1. A membrane converges far sooner than
+# a thin plate does.
+_EFFORT_BY_TENSION = {1.0: (1, 16), 0.25: (2, 24), 0.0: (3, 36)}
 _MIN_OBSERVED_SHARE = 0.45  # for a cell to count as observed: two of the four below it
 # Slopes are averaged over so many floors: those between pixels, and those between coarser cells.
 _PIXEL_SLOPE_FLOORS = 6
@@ -130,23 +132,49 @@ class Pyramid:
 
     def blend(self, weights: Mapping[PriorShape, float], crown: Array | None = None) -> Array:
         """Return the weighted sum of the solutions under several priors."""
-        terms = (np.float32(weight) * self.solve(prior, crown) for prior, weight in weights.items())
-        return reduce(np.add, terms)
+        first, *others = sorted(weights, key=lambda prior: -weights[prior])
+        first_fill = self.solve(first, crown)
+        blend = np.float32(weights[first]) * first_fill
+        for prior in others:
+            blend += np.float32(weights[prior]) * self.solve(prior, crown, start=first_fill)
+        return blend
 
-    def solve(self, prior: PriorShape, crown: Array | None = None, steps: int = _STEPS) -> Array:
+    def solve_each(self, priors: Sequence[PriorShape]) -> list[Array]:
+        """Return the solutions under several priors. Each starts from the next tauter one's."""
+        fills: dict[PriorShape, Array] = {}
+        start = None
+        for prior in sorted(priors, key=lambda prior: (-prior.tension, abs(prior.smooth))):
+            fills[prior] = self.solve(prior, start=start)
+            if start is None or not prior.smooth:
+                start = fills[prior]
+        return [fills[prior] for prior in priors]
+
+    def solve(
+        self,
+        prior: PriorShape,
+        crown: Array | None = None,
+        steps: int = _STEPS,
+        start: Array | None = None,
+    ) -> Array:
         """Return the image with its gaps filled, and its observed pixels as they were.
 
-        ``crown`` is the top floor as the whole scene gives it. ``steps`` is the number of
-        Chebyshev steps in each visit to floor 0.
+        ``crown`` is the top floor as the whole scene gives it. ``steps`` is the number of Chebyshev
+        steps in each visit to floor 0. A ``start``, which is the solution under a similar prior,
+        spares the descent and all the V-cycles but one.
         """
         systems = self._systems(prior)
-        step_counts = _step_counts(steps, len(systems))
-        self._descend(systems, step_counts, prior, crown)
+        cycles, step_counts = _effort(prior, steps, len(systems))
+        if start is None:
+            self._descend(systems, step_counts, prior, crown)
+        else:
+            cycles = 1
+            systems[0].values[:] = start
+            systems[0].release(self.gaps[0], prior.tension)
         for _ in range(prior.smooth):
             systems[0].values[:] = blurred(systems[0].values)
         if prior.smooth < 0:
             systems[0].values[:] = sharpened(systems[0].values)
-        self._cycle(systems, step_counts, prior, has_crown=crown is not None)
+        self._cycle(systems, step_counts, prior, cycles, has_crown=crown is not None)
         filled = np.where(self.gaps[0], systems[0].values, self.values[0])
         if self.widths[0].min() < 1 / MOST_ASPECT:
             smooth_narrow_rows(filled, self.distance, self.widths[0])
@@ -179,6 +207,7 @@ class Pyramid:
         systems: Sequence[Relaxation],
         step_counts: Sequence[int],
         prior: PriorShape,
+        cycles: int,
         has_crown: bool,
     ) -> None:
         """Run the V-cycles, in which the coarse floors solve only for the gaps' interiors."""
@@ -187,7 +216,6 @@ class Pyramid:
             if has_crown and floor == top:  # the window's edges keep what the crown gave them
                 interior = np.pad(interior[1:-1, 1:-1], 1)
             systems[floor].release(interior, prior.above(floor).tension)
-        cycles = _V_CYCLES if self._gap_interiors else 1
         for _ in range(cycles):
             _v_cycle(systems[: len(self._gap_interiors) + 1], step_counts)
 
@@ -276,10 +304,15 @@ def _widths_above(widths: Array, rows_above: int) -> Array:
     return np.resize(widths[::2], rows_above)
 
 
-def _step_counts(steps: int, floor_count: int) -> list[int]:
-    """Return the number of Chebyshev steps for each floor, given that for floor 0."""
-    limit = max(_MAX_STEPS, steps)
-    return [min(round(steps * _STEP_GROWTH**floor), limit) for floor in range(floor_count)]
+def _effort(prior: PriorShape, steps: int, floor_count: int) -> tuple[int, list[int]]:
+    """Return the number of V-cycles, and each floor's Chebyshev steps, given those on floor 0."""
+    least_tension = max(tension for tension in _EFFORT_BY_TENSION if tension <= prior.tension)
+    cycles, coarse_steps = _EFFORT_BY_TENSION[least_tension]
+    grown = [
+        min(round(coarse_steps * _STEP_GROWTH**floor), _MAX_STEPS)
+        for floor in range(floor_count - 1)
+    ]
+    return cycles, [steps, *(max(count, steps) for count in grown)]
 
 
 def _v_cycle(systems: Sequence[Relaxation], step_counts: Sequence[int]) -> None:

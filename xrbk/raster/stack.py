@@ -24,8 +24,8 @@ cells 2^k pixels wide. Distances are in cell heights.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from functools import cache, reduce
+from collections.abc import Collection, Mapping
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -124,11 +124,17 @@ class Stack:
         residuals = self.values[date] - self.prediction.mean[date]
         return Pyramid(residuals / self._wildness, self.widths)
 
-    def filled(self, date: int, residuals: Pyramid, candidates: Iterable[Candidate]) -> list[Array]:
+    def filled(
+        self, date: int, residuals: Pyramid, candidates: Collection[Candidate]
+    ) -> list[Array]:
         """Return each candidate's image of a date. Only the values in its gaps are for use."""
         predicted = self.prediction.mean[date]
         has_data = not residuals.gaps[0].all()
-        interpolate_residuals = cache(residuals.solve)  # candidates may differ only in their fade
+        # Candidates may differ only in their fade.
+        priors = list({each.prior: None for each in candidates if isinstance(each, ResidualFill)})
+        interpolated = (
+            dict(zip(priors, residuals.solve_each(priors), strict=True)) if has_data else {}
+        )
         images = []
         for candidate in candidates:
             if candidate == SERIES:
@@ -144,8 +150,9 @@ class Stack:
             elif isinstance(candidate, PriorShape):
                 image = Pyramid(self.values[date], self.widths).solve(candidate)
             else:
-                interpolated = interpolate_residuals(candidate.prior)
-                image = predicted + self._wildness * _faded(interpolated, residuals, candidate.fade)
+                image = predicted + self._wildness * _faded(
+                    interpolated[candidate.prior], residuals, candidate.fade
+                )
             images.append(image)
         return self._drawn_to_other_dates(images, date, residuals) if has_data else images
 

@@ -242,7 +242,7 @@ def _trial(plan: _TrialPlan, patch: Patch) -> Trial:
     is_fair = clear_of_sides(plan.to_sides, pyramid.distance) | ~is_enclosed
     scored = hidden & is_fair & (pyramid.distance <= plan.reach)
     sample = sample_of_mask(scored, plan.sample_size, rng)
-    fills = [pyramid.solve(prior) for prior in CANDIDATES]
+    fills = pyramid.solve_each(CANDIDATES)
     basis_changes = None
     if plan.with_basis:
         basis_fit = BasisFit.of(pyramid)
