@@ -97,6 +97,7 @@ def test_errors_grow_beyond_the_data(data, model):
     assert (out.t_se.diff("time") > 0).all()
     assert out.t_se[-1].mean() > 0.7 * data.std("time").mean()
     assert abs(out.t - data.mean()).max() < 6
+    assert out.t_se.max() < np.ptp(data.fillna(data.mean()).values)
 
 
 def test_bands_bounds_outliers_and_other_calendars(data, model):

@@ -106,8 +106,7 @@ def test_a_stack(tmp_path):
         model.average(days).t_se[:, 0], draws.mean(["x", "y"]).std("draw"), rtol=0.4
     )
     assert model.residuals(days).t_z.count() == days.count()
-    with pytest.raises(ValueError, match="data's own 'time'"):
-        model.predict(days.assign_coords(time=days.time + 0.5))
+    assert (model.predict(days.assign_coords(time=days.time + 0.5)).t_se > 0).all()
     with pytest.raises(ValueError, match="learnt from pixels with time="):
         days.rbk.fill(params=model.params)
 

@@ -182,6 +182,34 @@ def test_caps_at_the_poles_and_on_the_seam_are_filled_as_well_as_others(
     assert np.sqrt(squares[2]) < 1.6 * elsewhere
 
 
+def test_a_meridian_that_comes_twice_is_filled_across_the_seam():
+    truth, points = on_globe(np.linspace(-90, 90, 61), 0)
+    cloudy = truth.where(points[..., 0] < 0.97)
+    closed = xr.concat([cloudy, cloudy.isel(lon=[0]).assign_coords(lon=[360.0])], "lon")
+    out = closed.rbk.fill().compute()
+    assert out.attrs["xrbk_route"].startswith("pyramid")
+    assert abs(out.t - truth).max() < 2.5 * abs(cloudy.rbk.fill().t - truth).max()
+
+
+def test_the_only_date_with_data_is_filled_in_space_whatever_the_params():
+    truth = cube(8, (24, 28))
+    gaps = clouds(truth.shape)
+    params = gridded(np.where(gaps, np.nan, truth)).rbk.fit(time="time", detail="pyramid").params
+    gaps[:7] = True
+    out = filled(truth, gaps, params=params).isel(time=7)
+    assert rmse(out, truth[7], gaps[7]) < 0.8 * truth[7].std()
+    assert coverage(out, truth[7], gaps[7]) > 0.88
+
+
+def test_a_constant_band_changes_no_other_on_a_missing_date():
+    truth = cube(10, (14, 16))
+    gaps = clouds(truth.shape)
+    gaps[4] = True
+    band = gridded(np.where(gaps, np.nan, truth))
+    both = xr.concat([xr.ones_like(band), band], "band").rbk.fill(time="time")
+    np.testing.assert_allclose(both.t_se[1], band.rbk.fill(time="time").t_se, rtol=0.2)
+
+
 def test_a_hazy_sliver_does_not_shift_its_date():
     truth = cube(12, (60, 60))
     gaps = clouds(truth.shape)

@@ -89,6 +89,7 @@ class _Series(NamedTuple):
     error: Array  # (date, pixel): its standard error
     noise: Array  # (pixel,): the variance of a date's own noise
     far_variance: Array  # (pixel,): of the error at a time far from all the dates
+    largest_error: float
     shape: tuple[int, ...]  # of the chunk
 
 
@@ -214,7 +215,10 @@ def _series_of_chunk(stretch: _Stretch, *dates: Array) -> _Series:
         seen = ~seen
     noise = stretch.course.pixel_noise(stretch.times, stretch.seen_counts, mean, seen)
     far_variance = _FAR_VARIANCES * mean.var(axis=0)
-    return _Series(mean, error, noise.astype(np.float32), far_variance, planes.shape[2:])
+    largest_error = stretch.course.largest_error
+    return _Series(
+        mean, error, noise.astype(np.float32), far_variance, largest_error, planes.shape[2:]
+    )
 
 
 def _course_of_chunk(weights: _Weights, series: _Series) -> Array:
@@ -223,7 +227,10 @@ def _course_of_chunk(weights: _Weights, series: _Series) -> Array:
     # The sill was chosen between the dates, and may be far less than a pixel varies in all.
     variance += weights.unknown_share[:, None] * np.maximum(series.far_variance - variance, 0)
     variance += course_errors(weights.by_date, series.error)
-    planes = [weights.by_date @ series.mean, np.sqrt(variance)]
+    planes = [
+        weights.by_date @ series.mean,
+        np.minimum(np.sqrt(variance), np.float32(series.largest_error)),
+    ]
     return np.reshape(planes, (2, len(variance), *series.shape))
 
 

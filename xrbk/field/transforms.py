@@ -168,8 +168,9 @@ class Predictive:
                 data_mean[too_wide], data_sd[too_wide] = self._exact_moments(centre, lowered)
         if self._is_censored_already:
             median = self.value(mean)
-            return median, np.minimum(np.hypot(data_sd, data_mean - median), self._size(mean))
-        return data_mean, data_sd
+            data_sd = np.minimum(np.hypot(data_sd, data_mean - median), self._size(mean))
+            data_mean = median
+        return data_mean, np.where(se == 0, 0, data_sd)
 
     @property
     def _is_censored_already(self) -> bool:

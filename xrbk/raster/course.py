@@ -28,6 +28,7 @@ import numpy as np
 from xrbk._support import Array
 from xrbk.field.scoring import Z_95
 from xrbk.raster.dates import Calendar, krige_from_other_dates
+from xrbk.raster.errors import DataSize
 
 _RANGE_IN_STEPS = 10.0  # ℓ, where a step is the median time between dates
 _SEASON_WIDTH = 1.0  # w, in radians
@@ -45,6 +46,7 @@ _LEAST_DATES = 4  # that saw a pixel, for it to be tried
 _MOST_PIXELS = 250
 _STRETCHES = 4
 _STRETCH_DATES = 30
+_LEAST_NOISE = 1e-10
 _PRIOR_DATES = 6  # the weight of the usual noise in a pixel's own
 _ALIKE_SHARE = 0.5  # of a filled value's variance, that it shares with the pixel's other gaps
 
@@ -59,6 +61,7 @@ class Course(NamedTuple):
     noise: float  # the variance of δ at a usual pixel, in the series' own squared units
     factor: float = 1.0  # on all standard errors, so that 95% intervals held 95% of hidden values
     common_share: float = 0.5  # of a hidden date's square error, that all its pixels have in common
+    largest_error: float = 1e6  # the size of the data, which no standard error exceeds
 
     @property
     def width(self) -> float:
@@ -115,11 +118,18 @@ def fit_course(series: Array, calendar: Calendar) -> Course:
     dates = _dates_to_fit(calendar)
     calendar = calendar._replace(times=calendar.times[dates])
     series = series[dates]
-    series = series[:, np.isfinite(series).sum(axis=0) >= _LEAST_DATES]
-    if series.shape[1]:
-        series = series[:, np.fmax.reduce(series) > np.fmin.reduce(series)]
     length = _RANGE_IN_STEPS * calendar.step
     usual = Course(length, _USUAL_SILL, 0.0, calendar.period, noise=1.0)
+    counts = np.isfinite(series).sum(axis=0)
+    if not (counts > 1).any():
+        return usual
+    departures = series[:, counts > 1] - np.nanmean(series[:, counts > 1], axis=0)
+    size = DataSize(float(np.nanstd(series)), float(np.nanmax(series) - np.nanmin(series)) / 2)
+    usual = usual._replace(
+        noise=2 * float(np.nanvar(departures)) + _LEAST_NOISE,
+        largest_error=max(size.half_range, size.far_error, _LEAST_NOISE),
+    )
+    series = series[:, (counts >= _LEAST_DATES) & (np.fmax.reduce(series) > np.fmin.reduce(series))]
     if not series.shape[1]:
         return usual
     series = series[:, :: series.shape[1] // _MOST_PIXELS + 1]
@@ -168,7 +178,7 @@ def _with_calibrated_errors(course: Course, series: Array, times: Array, coverag
     """Return the course with the usual noise, and the factor under which its intervals hold."""
     errors, variance = _hidden_date_errors(course, series, times)
     squares = errors**2 / variance
-    course = course._replace(noise=float(np.nanmean(squares)) + 1e-12)
+    course = course._replace(noise=float(np.nanmean(squares)) + _LEAST_NOISE)
     # A pixel's noise is taken from its other dates, as it will be for a date that is predicted.
     seen = np.isfinite(squares)
     noise = course.shrunk(np.nansum(squares, axis=0) - squares, seen.sum(axis=0) - 1)

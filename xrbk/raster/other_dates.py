@@ -100,6 +100,10 @@ def _course_on_empty_dates(
         0
     ]
     images = np.tensordot(weights, filled, 1)
+    # In a long break the course gives way to the bands, which know the seasons better.
+    for image, date in zip(images, np.flatnonzero(~has_data), strict=True):
+        span = 2 * abs(times[has_data] - times[date]).min() / calendar.step
+        image += (1 - _line_weight(span)) * (filled[date] - image)
     return dict(zip(np.flatnonzero(~has_data).tolist(), images, strict=True))
 
 
@@ -174,10 +178,14 @@ def interpolate_in_time(
     after, lag_after = _nearest_observation(values, observed, calendar, date, later_dates)
     span = lag_before + lag_after
     line = (before * lag_after + after * lag_before) / span
-    relative_span = span / calendar.step / _LONGEST_LINE
-    line_weight = np.exp(-(relative_span**_LINE_FADE_POWER))
+    line_weight = _line_weight(span / calendar.step)
     adjustment = np.nan_to_num(line_weight * (line - fallback))
     return fallback + adjustment.astype(np.float32)
+
+
+def _line_weight(span: Array) -> Array:
+    """Return how far an interpolation is trusted across a span, which is in steps between dates."""
+    return np.exp(-((span / _LONGEST_LINE) ** _LINE_FADE_POWER))
 
 
 def _nearest_observation(

@@ -71,7 +71,7 @@ def fill_polar_caps(
         row_share = smooth_step(widths[from_pole][rows], *_PLANE_TAKES_OVER)
         share = row_share[:, None] * smooth_step(cap_distance, *_TRUSTED_FROM)
         image += share * (_from_plane(cap, plane, image.shape[1]) - image)
-    _level_rows_on_poles(filled, distance > 0, widths)
+    level_rows_on_poles(filled, distance > 0, widths)
 
 
 def smooth_narrow_rows(image: Array, distance: Array, widths: Array) -> None:
@@ -139,7 +139,7 @@ def _from_plane(cap: _Cap, plane: Array, column_count: int) -> Array:
     return map_coordinates(plane, [y, x], mode="nearest")
 
 
-def _level_rows_on_poles(filled: Array, gaps: Array, widths: Array) -> None:
+def level_rows_on_poles(filled: Array, gaps: Array, widths: Array) -> None:
     """Give one value to the gaps of a row that is a single place: its data's, if it has any."""
     for row, next_row in ((0, 1), (-1, -2)):
         if widths[row] < _ON_THE_POLE * widths[next_row] and gaps[row].any():

@@ -208,7 +208,11 @@ class Stack:
         """How to fill those pixels. It is None if there are none, or no others to fill from."""
         if not self.never_observed.any() or self.never_observed.all():
             return None
-        mean_image = self.prediction.mean.mean(axis=0)
+        # With few dates the prediction is little more than flat, so the values themselves count.
+        date_means = self.prediction.date_means.own[:, None, None].astype(np.float32)
+        has_data = self.observed.any(axis=(1, 2))
+        best = np.where(self.observed, self.values, self.prediction.mean) - date_means
+        mean_image = best[has_data].mean(axis=0)
         return plan_never_observed_fill(mean_image, self.never_observed, self.widths)
 
     @cached

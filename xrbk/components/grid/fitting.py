@@ -37,7 +37,9 @@ def are_exact(spec: ModelSpec, settings: Settings) -> bool:
 def fit_grid(observations: Observations, settings: Settings, purpose: Purpose) -> Fit:
     """Survey and rehearse now, and return a fit that solves when it is computed."""
     lattice = require_lattice(observations, settings, purpose.outline)
-    is_scene = lattice.is_own and Scene.of(observations) is not None
+    scene = Scene.of(observations) if lattice.is_own else None
+    # A model has one column for a meridian that comes twice, and a fill keeps both.
+    is_scene = scene is not None and (purpose.gaps_only or scene.shape == lattice.nodes.shape)
     if not (is_scene and are_exact(observations.spec, settings)):
         reduction = reduce_to_grid(observations, settings, purpose=purpose)
         return _fit_of_points(reduction, settings, purpose)

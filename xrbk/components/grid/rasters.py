@@ -53,7 +53,7 @@ from xrbk.components.grid.scene import Patch, Scene
 from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, share_beyond, survey_scene
 from xrbk.raster.correlation import Correlation
 from xrbk.raster.errors import Crown, DataSize, Surroundings, crown_planes
-from xrbk.raster.poles import smooth_errors_near_poles
+from xrbk.raster.poles import level_rows_on_poles, smooth_errors_near_poles
 from xrbk.raster.pyramid import Pyramid, shifted_to_crown
 from xrbk.raster.rehearsal import Verdict
 
@@ -275,6 +275,7 @@ def _fill_window(
         takeover = (_CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block)
         mean = shifted_to_crown(mean, pyramid.distance, crown.mean, floors, takeover)
 
+    level_rows_on_poles(mean, pyramid.gaps[0], patch.widths)
     surroundings = Surroundings.of(pyramid, crown).with_fill(mean)
     standard_error = verdict.error_model.standard_error(surroundings, size)
     smooth_errors_near_poles(standard_error, pyramid.distance, patch.widths)

@@ -172,7 +172,9 @@ def rehearse_stack(
 
 def _course_of(members: Sequence[Series]) -> Course:
     """Fit the smooth course of a group to its fullest series."""
-    fullest = max(members, key=lambda series: series.survey.observed_counts.sum())
+    fullest = max(
+        members, key=lambda series: (series.scaling.scale > 0, series.survey.observed_counts.sum())
+    )
     return fit_course(*fullest.sample())
 
 
@@ -238,9 +240,9 @@ def _side_and_count(scene: Scene, dates_in_run: int, series_count: int) -> tuple
 
 def _share_in_unseen_dates(all_series: Sequence[Series]) -> float:
     """Return the share of the gaps to fill that lie in slices that have no data at all."""
-    surveys = [survey for series in all_series for survey in series.surveys]
+    surveys = [survey for series in all_series if series.scaling.scale for survey in series.surveys]
     gap_counts = np.array([survey.gap_counts.sum() for survey in surveys])
-    unseen = np.array([not survey.observed_counts.any() for survey in surveys])
+    unseen = np.array([not survey.observed_counts.any() for survey in surveys], bool)
     return float(gap_counts[unseen].sum() / max(gap_counts.sum(), 1))
 
 

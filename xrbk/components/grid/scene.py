@@ -76,10 +76,11 @@ class Scene:
         wraps = False
         if spec.spherical:
             require_degrees(spec.frame.y, Y, grid.y)
-            degrees_beyond_a_turn = x_step * len(grid.x) - 360
-            if degrees_beyond_a_turn > x_step / 2:  # some meridians come twice
+            columns_beyond_a_turn = round(len(grid.x) - 360 / x_step)
+            # Both 0° and 360° may be there. The seam is then one column wider than it should be.
+            if columns_beyond_a_turn > (0 if any_spacing else 1):
                 return None
-            wraps = abs(degrees_beyond_a_turn) < x_step / 2
+            wraps = columns_beyond_a_turn >= 0
             widths *= np.maximum(np.cos(np.radians(grid.y)), LEAST_COSINE)
 
         row_height = y_step * KM_PER_DEGREE if spec.spherical else y_step

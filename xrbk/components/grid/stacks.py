@@ -54,6 +54,7 @@ from xrbk.components.grid.series import Series, scalings_by_position, split_into
 from xrbk.components.grid.survey import counts_of, share_beyond, survey_scene
 from xrbk.raster.errors import DataSize
 from xrbk.raster.floors import distances, doubled
+from xrbk.raster.poles import level_rows_on_poles
 from xrbk.raster.pyramid import PriorShape, shifted_to_crown
 from xrbk.raster.stack import Candidate, ResidualFill, Stack
 from xrbk.raster.stack_errors import DateCrown, StackErrors
@@ -323,6 +324,8 @@ def _fill_window(
             mean = shifted_to_crown(
                 mean, residuals.distance, date_crown.mean, floors, _MEAN_FOLLOWS_CROWN
             )
+        mean = np.where(stack.observed[date], values[date], mean)
+        level_rows_on_poles(mean, residuals.gaps[0], widths)
         standard_error = errors.standard_error(
             date, residuals, error_model, method.size, date_crown
         )

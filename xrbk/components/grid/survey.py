@@ -285,7 +285,7 @@ def sample_stride(shape: tuple[int, int]) -> int:
 def _texture(square_steps: Array) -> float:
     """Return the log of the typical step at the long lag over that at the short, or else zero."""
     short, long = square_steps
-    return math.log(long / short) / 2 if short and long else 0.0
+    return math.log(long / short) / 2 if 0 < short < math.inf and 0 < long < math.inf else 0.0
 
 
 def _deviation(totals: Array, seen: Array, square_step: float) -> float:
