@@ -27,7 +27,7 @@ tuning windows of benchmarks/windows.py.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -49,12 +49,17 @@ from xrbk.raster.grain import MOST_ASPECT, SLOPE_DECAY, plain_tensor, slope_sums
 from xrbk.raster.poles import fill_polar_caps, smooth_narrow_rows
 from xrbk.raster.relax import Relaxation, dilated
 
-_STEPS = 8  # Chebyshev steps in each visit to floor 0, which has only the rims to smooth
+_STEPS = 24  # Chebyshev steps in each visit to floor 0
+_QUICK_STEPS = 8
 _STEP_GROWTH = 1.5  # from floor 1 on, which is cheap with a quarter of the cells each time
 _MAX_STEPS = 120  # in a visit to any floor
-# From each tension up: the V-cycles, and the steps on floor 1. A membrane converges far sooner than
-# a thin plate does.
-_EFFORT_BY_TENSION = {1.0: (1, 16), 0.25: (2, 24), 0.0: (3, 36)}
+# These are the V-cycles, and the steps on floor 1. A membrane converges far sooner than a thin
+# plate does, and so does any taut prior in shallow gaps.
+_FULL_EFFORT = (3, 36)
+_EASY_EFFORT = (2, 20)
+_MEMBRANE_TENSION = 1.0
+_TAUT = 0.25
+_SHALLOW_FLOORS = 2
 _MIN_OBSERVED_SHARE = 0.45  # for a cell to count as observed: two of the four below it
 # Slopes are averaged over so many floors: those between pixels, and those between coarser cells.
 _PIXEL_SLOPE_FLOORS = 6
@@ -82,15 +87,20 @@ class PriorShape(NamedTuple):
 class Pyramid:
     """A Pyramid is an image with gaps, and its block means on each floor above."""
 
-    def __init__(self, values: Array, widths: Array, floors: int | None = None) -> None:
+    def __init__(
+        self, values: Array, widths: Array, floors: int | None = None, quick: bool = False
+    ) -> None:
         """``values`` are NaN in the gaps. They are centred, and neighbours differ by about one.
 
         By default the top floor is the first without gaps. With ``floors`` it is that many above
-        the pixels, and `solve` needs a crown for it.
+        the pixels, and `solve` needs a crown for it. A ``quick`` pyramid takes about a third of
+        the steps. That is for large jobs, and costs up to a few percent in the RMSE of smooth
+        terrain.
         """
         self._image = values
         self._pixel_widths = widths
         self._top_floor = floors
+        self._is_quick = quick
         self._systems_by_powers: dict[tuple[float, float], list[Relaxation]] = {}
 
     @cached
@@ -130,30 +140,32 @@ class Pyramid:
             slopes.append(smoothed[0])
         return slopes
 
-    def blend(self, weights: Mapping[PriorShape, float], crown: Array | None = None) -> Array:
-        """Return the weighted sum of the solutions under several priors."""
-        first, *others = sorted(weights, key=lambda prior: -weights[prior])
-        first_fill = self.solve(first, crown)
-        blend = np.float32(weights[first]) * first_fill
-        for prior in others:
-            blend += np.float32(weights[prior]) * self.solve(prior, crown, start=first_fill)
-        return blend
+    def solve_each(
+        self, priors: Iterable[PriorShape], path: Sequence[PriorShape], crown: Array | None = None
+    ) -> list[Array]:
+        """Return the solutions under several priors. If quick, only one is solved from the top.
 
-    def solve_each(self, priors: Sequence[PriorShape]) -> list[Array]:
-        """Return the solutions under several priors. Each starts from the next tauter one's."""
-        fills: dict[PriorShape, Array] = {}
-        start = None
-        for prior in sorted(priors, key=lambda prior: (-prior.tension, abs(prior.smooth))):
-            fills[prior] = self.solve(prior, start=start)
-            if start is None or not prior.smooth:
-                start = fills[prior]
-        return [fills[prior] for prior in priors]
+        That is the first of the ``path``, along which the tension falls. Any other prior starts
+        from the last one on the path that is tauter than it, or else from the first. So a slack
+        prior shapes the rims, and the depths keep some of the caution of a taut one.
+        """
+        if not self._is_quick:
+            return [self.solve(prior, crown) for prior in priors]
+        fills = {path[0]: self.solve(path[0], crown)}
+
+        def fill_under(prior: PriorShape) -> Array:
+            if prior not in fills:
+                tauter = [step for step in path if step.tension > prior.tension] or path[:1]
+                fills[prior] = self.solve(prior, crown, start=fill_under(tauter[-1]))
+            return fills[prior]
+
+        return [fill_under(prior) for prior in priors]
 
     def solve(
         self,
         prior: PriorShape,
         crown: Array | None = None,
-        steps: int = _STEPS,
+        steps: int | None = None,
         start: Array | None = None,
     ) -> Array:
         """Return the image with its gaps filled, and its observed pixels as they were.
@@ -163,7 +175,7 @@ class Pyramid:
         spares the descent and all the V-cycles but one.
         """
         systems = self._systems(prior)
-        cycles, step_counts = _effort(prior, steps, len(systems))
+        cycles, step_counts = self._effort(prior, steps)
         if start is None:
             self._descend(systems, step_counts, prior, crown)
         else:
@@ -181,6 +193,18 @@ class Pyramid:
             solve_in_plane = partial(_solved_on_square_cells, prior)
             fill_polar_caps(filled, self.distance, self.widths[0], solve_in_plane)
         return filled
+
+    def _effort(self, prior: PriorShape, steps: int | None) -> tuple[int, list[int]]:
+        """Return the number of V-cycles, and each floor's Chebyshev steps."""
+        is_shallow = len(self._gap_interiors) <= _SHALLOW_FLOORS
+        is_easy = prior.tension >= (_TAUT if is_shallow else _MEMBRANE_TENSION)
+        cycles, coarse_steps = _EASY_EFFORT if self._is_quick and is_easy else _FULL_EFFORT
+        steps = steps or (_QUICK_STEPS if self._is_quick else _STEPS)
+        grown = np.minimum(coarse_steps * _STEP_GROWTH ** np.arange(len(self.gaps) - 1), _MAX_STEPS)
+        return cycles if self._gap_interiors else 1, [
+            steps,
+            *(max(round(count), steps) for count in grown),
+        ]
 
     def _descend(
         self,
@@ -302,17 +326,6 @@ def _images_on_floors(image: Array, top_floor: int | None) -> list[Array]:
 def _widths_above(widths: Array, rows_above: int) -> Array:
     """Return the cells' width over their height for the rows of the floor above."""
     return np.resize(widths[::2], rows_above)
-
-
-def _effort(prior: PriorShape, steps: int, floor_count: int) -> tuple[int, list[int]]:
-    """Return the number of V-cycles, and each floor's Chebyshev steps, given those on floor 0."""
-    least_tension = max(tension for tension in _EFFORT_BY_TENSION if tension <= prior.tension)
-    cycles, coarse_steps = _EFFORT_BY_TENSION[least_tension]
-    grown = [
-        min(round(coarse_steps * _STEP_GROWTH**floor), _MAX_STEPS)
-        for floor in range(floor_count - 1)
-    ]
-    return cycles, [steps, *(max(count, steps) for count in grown)]
 
 
 def _v_cycle(systems: Sequence[Relaxation], step_counts: Sequence[int]) -> None:

@@ -45,6 +45,7 @@ from xrbk.raster.other_dates import (
 from xrbk.raster.pixel_spread import PixelSpread
 from xrbk.raster.pyramid import PriorShape, Pyramid
 
+FIRST_PRIOR = PriorShape(1.5, 0.5, 0.5, 1)  # the residuals' other priors start from its solution
 _SLIVER_REACH = 8.0  # pixels, at which a sliver has lost half its say. Set by judgement.
 
 
@@ -122,7 +123,7 @@ class Stack:
         Those of a wild pixel are scaled down, so that they do not spill into its calm neighbours.
         """
         residuals = self.values[date] - self.prediction.mean[date]
-        return Pyramid(residuals / self._wildness, self.widths)
+        return Pyramid(residuals / self._wildness, self.widths, quick=True)
 
     def filled(
         self, date: int, residuals: Pyramid, candidates: Collection[Candidate]
@@ -130,11 +131,12 @@ class Stack:
         """Return each candidate's image of a date. Only the values in its gaps are for use."""
         predicted = self.prediction.mean[date]
         has_data = not residuals.gaps[0].all()
-        # Candidates may differ only in their fade.
-        priors = list({each.prior: None for each in candidates if isinstance(each, ResidualFill)})
-        interpolated = (
-            dict(zip(priors, residuals.solve_each(priors), strict=True)) if has_data else {}
-        )
+        priors = [each.prior for each in candidates if isinstance(each, ResidualFill)]
+        interpolated = {}
+        if has_data and priors:
+            interpolated = dict(
+                zip(priors, residuals.solve_each(priors, [FIRST_PRIOR]), strict=True)
+            )
         images = []
         for candidate in candidates:
             if candidate == SERIES:

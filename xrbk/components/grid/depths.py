@@ -41,14 +41,14 @@ _SPACING = 1.5  # of the finest knots, in blocks
 _BANDWIDTH = 2.0
 _MOST_ITERATIONS = 10
 _TOLERANCE = 1.0  # in -2 log-likelihood
-_HALF_WEIGHT_BLOCKS = 2.5  # h₀
+_HALF_WEIGHT_BLOCKS = 5.0  # h₀
 _LEAST_WIDE_SHARE = 0.015  # of the gaps. They are few, but their errors are the largest
 
 
 def are_wide(scene: Scene, surveys: Sequence[SliceSurvey]) -> bool:
-    """Return whether enough of some slices' gaps lie beyond h₀, for a fit to matter."""
+    """Return whether enough of some slices' gaps lie beyond h₀ / 2, for a fit to matter."""
     half_weight_distance = _HALF_WEIGHT_BLOCKS * 2 ** _floors_to_blocks(scene.shape)
-    log_distances = [math.log(half_weight_distance)] * len(surveys)
+    log_distances = [math.log(half_weight_distance / 2)] * len(surveys)
     return share_beyond(scene, surveys, log_distances) >= _LEAST_WIDE_SHARE
 
 

@@ -47,7 +47,7 @@ from xrbk.chain.observations import Observations
 from xrbk.chain.settings import Settings
 from xrbk.components.grid.groups import group_textures, groups_of
 from xrbk.components.grid.layout import HALO_IN_CROWN_CELLS
-from xrbk.components.grid.rehearsing import blend_of, filled_by, rehearse
+from xrbk.components.grid.rehearsing import blended, filled_by, rehearse
 from xrbk.components.grid.rehearsing_correlation import correlation_in_scene
 from xrbk.components.grid.scene import Patch, Scene
 from xrbk.components.grid.survey import Scaling, SliceSurvey, counts_of, share_beyond, survey_scene
@@ -81,6 +81,7 @@ class _Method(NamedTuple):
     scaling: Scaling
     size: DataSize
     verdict: Verdict
+    quick: bool  # see `Pyramid`
 
 
 def fill_rasters(
@@ -106,7 +107,7 @@ def fill_rasters(
     deepest = [verdict.error_model.deepest for verdict in verdicts]
     parameters = replace(parameters, share_beyond=share_beyond(scene, surveys, deepest))
     methods = [
-        _Method(survey.scaling, survey.size, verdict)
+        _Method(survey.scaling, survey.size, verdict, scene.is_large)
         for survey, verdict in zip(_with_borrowed_scales(surveys), verdicts, strict=True)
     ]
 
@@ -245,7 +246,7 @@ def _fill_window(
 
     None stands for zeros, where the slice is constant or the window has no gap to fill.
     """
-    scaling, size, verdict = method
+    scaling, size, verdict, quick = method
     shape = patch.shape
     without_halo = (window[-2].inner, window[-1].inner)
     wanted = patch.wanted().reshape(shape)[without_halo]
@@ -267,11 +268,11 @@ def _fill_window(
 
     values = scaling.standardise(patch.layers()).reshape(patch.shape)
     if crown is None:
-        pyramid = Pyramid(values, patch.widths)
+        pyramid = Pyramid(values, patch.widths, quick=quick)
         mean = filled_by(verdict, pyramid)
     else:
-        pyramid = Pyramid(values, patch.widths, floors)
-        mean = pyramid.blend(blend_of(verdict), crown.mean)
+        pyramid = Pyramid(values, patch.widths, floors, quick)
+        mean = blended(verdict, pyramid, crown=crown.mean)
         takeover = (_CROWN_TAKES_OVER[0] * block, _CROWN_TAKES_OVER[1] * block)
         mean = shifted_to_crown(mean, pyramid.distance, crown.mean, floors, takeover)
 

@@ -14,9 +14,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +44,7 @@ CANDIDATES = (
     PriorShape(0.01, 0, 0, 2),  # nearly a thin plate, through blurred data
     PriorShape(0.002, 0, 0, -1),  # smoother than a thin plate
 )
+_PATH = CANDIDATES[:2]  # the others start from these; see `Pyramid.solve_each`
 
 # The size of a rehearsal trades its time against its noise. These were set by judgement, and the
 # pairs are the least and the most.
@@ -56,7 +56,6 @@ _SIDE_IN_DEPTHS = 10  # a window's side, over the depth of the gaps
 _SIDES = (256, 1024)  # pixels
 _SMALL_SLICE = 450_000  # pixels; such a slice is rehearsed whole, up to the widest side
 _SAMPLE_SIZE = 40_000  # hidden pixels whose errors are kept, from all the windows
-_LARGE_SCENE = 2**21  # pixels; beyond it a third solve costs more than it gains
 _CLEARANCE_IN_DEPTHS = 2  # how far a hidden pixel must lie from its window's sides
 
 
@@ -74,7 +73,7 @@ def rehearse(
         for group in range(group_count)
     ]
     trials = iter(graph.run(list(itertools.chain(*tasks_by_group)), label))
-    most_blended = 2 if scene.values.size > _LARGE_SCENE else 3
+    most_blended = 2 if scene.is_large else 3
     no_trials = Verdict.unproven(
         len(CANDIDATES), USUAL_WITH_FILL, "there are no gaps beside varying values"
     )
@@ -103,6 +102,7 @@ def _trial_tasks(
             distances_to_sides(box, scene.shape),
             scene.reach,
             with_basis,
+            scene.is_large,
             _SAMPLE_SIZE // count,
             seed,
         )
@@ -110,18 +110,20 @@ def _trial_tasks(
     return tasks
 
 
-def blend_of(verdict: Verdict) -> dict[PriorShape, float]:
-    """Return the weights of the priors that a verdict blends."""
-    pairs = zip(CANDIDATES, verdict.weights, strict=False)  # a saved one may know fewer
-    return {prior: weight for prior, weight in pairs if weight}
+def blended(
+    verdict: Verdict, pyramid: Pyramid, floors: int = 0, crown: Array | None = None
+) -> Array:
+    """Return a verdict's blend of priors, for an image whose cells lie so many floors up."""
+    chosen = np.flatnonzero(verdict.weights)
+    priors = [prior.above(floors) if floors else prior for prior in CANDIDATES]
+    fills = pyramid.solve_each([priors[index] for index in chosen], priors[: len(_PATH)], crown)
+    terms = map(np.multiply, verdict.weights[chosen].astype(np.float32), fills)
+    return reduce(np.add, terms)
 
 
 def filled_by(verdict: Verdict, pyramid: Pyramid, floors: int = 0) -> Array:
-    """Return an image filled as a verdict says, whose cells lie so many floors above the pixels."""
-    blend: dict[PriorShape, float] = defaultdict(float)
-    for prior, weight in blend_of(verdict).items():
-        blend[prior.above(floors) if floors else prior] += weight
-    filled = pyramid.blend(blend)
+    """Return the `blended` fill of a whole scene, whose depths may follow a basis fit."""
+    filled = blended(verdict, pyramid, floors)
     if verdict.basis_share and pyramid.gaps[0].any():
         filled += np.float32(verdict.basis_share) * BasisFit.of(pyramid).change(filled)
     return filled
@@ -223,6 +225,7 @@ class _TrialPlan(NamedTuple):
     to_sides: Sequence[Array]  # see `distances_to_sides`
     reach: float  # the distance from data up to which gaps are wanted
     with_basis: bool  # a basis fit is tried for the depths
+    quick: bool  # see `Pyramid`
     sample_size: int
     seed: int
 
@@ -235,14 +238,14 @@ def _trial(plan: _TrialPlan, patch: Patch) -> Trial:
     seen = np.isfinite(truth)
     real_distance = distances(seen, patch.widths)
     hidden = hidden_like(gaps, patch.like_wanted(seen), real_distance, rng, plan.seed)
-    pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths)
+    pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths, quick=plan.quick)
 
     # An open gap that a window's side has made is a fair stand-in for a real one.
     is_enclosed = enclosed(seen & ~hidden)
     is_fair = clear_of_sides(plan.to_sides, pyramid.distance) | ~is_enclosed
     scored = hidden & is_fair & (pyramid.distance <= plan.reach)
     sample = sample_of_mask(scored, plan.sample_size, rng)
-    fills = pyramid.solve_each(CANDIDATES)
+    fills = pyramid.solve_each(CANDIDATES, _PATH)
     basis_changes = None
     if plan.with_basis:
         basis_fit = BasisFit.of(pyramid)

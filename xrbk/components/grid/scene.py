@@ -31,6 +31,7 @@ from xrbk.io.reading.grid import RegularGrid
 from xrbk.raster.grain import MOST_ASPECT
 
 _LEAST_SEEN_PER_GAP = 0.3  # within a mask, for a rehearsal to keep to it. Set by judgement.
+_LARGE_SCENE = 2**21  # values. Set by judgement.
 LEAST_COSINE = 1e-9  # of a latitude, so that the cells at a pole have a width
 
 
@@ -109,6 +110,11 @@ class Scene:
     def slices_shape(self) -> tuple[int, ...]:
         """The sizes of the dims that number the slices."""
         return self.values.shape[:-2]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has so many values that the last percent of accuracy is not worth its time."""
+        return self.values.size > _LARGE_SCENE
 
     @property
     def layout(self) -> Layout:
