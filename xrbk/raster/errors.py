@@ -262,10 +262,15 @@ def _never_falling(slope: Array, quadratic: float, d: Array) -> Array:
     """Return slope × d + quadratic × d², made level from d = 0 on wherever it would fall."""
     if quadratic == 0:
         return np.maximum(slope, 0) * d
-    vertex = np.maximum(slope * np.float32(-0.5 / quadratic), 0)
+    vertex = slope * np.float32(-0.5 / quadratic)
+    np.maximum(vertex, 0, out=vertex)
+    # The arrays are as large as a window, so they are worked on in place.
     if quadratic < 0:  # it rises to the vertex, and stays there
-        d = np.minimum(d, vertex)
-        return d * (slope + quadratic * d)
+        held = np.minimum(d, vertex, out=vertex)
+        polynomial = quadratic * held
+        polynomial += slope
+        polynomial *= held
+        return polynomial
     d = np.maximum(d, vertex)  # it starts level, and rises after the vertex
     return (d - vertex) * (slope + quadratic * (d + vertex))
 

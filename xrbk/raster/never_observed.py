@@ -45,8 +45,11 @@ def plan_never_observed_fill(
     actual = Pyramid(np.where(never_observed, np.nan, mean_image), widths)
     rng = np.random.default_rng(0)
     hidden = hidden_like(never_observed, ~never_observed, actual.distance, rng, draw=0)
-    trial = Pyramid(np.where(hidden | never_observed, np.nan, mean_image), widths)
-    errors = {prior: (trial.solve(prior) - mean_image)[hidden] for prior in _PRIORS}
+    trial = Pyramid(np.where(hidden | never_observed, np.nan, mean_image), widths, quick=True)
+    fills = trial.solve_each(_PRIORS[::-1])[::-1]
+    errors = {
+        prior: (fill - mean_image)[hidden] for prior, fill in zip(_PRIORS, fills, strict=True)
+    }
     best_prior = min(errors, key=lambda prior: np.sum(errors[prior] ** 2))
 
     scale = np.float32(1)

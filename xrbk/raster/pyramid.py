@@ -27,7 +27,7 @@ tuning windows of benchmarks/windows.py.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -140,26 +140,14 @@ class Pyramid:
             slopes.append(smoothed[0])
         return slopes
 
-    def solve_each(
-        self, priors: Iterable[PriorShape], path: Sequence[PriorShape], crown: Array | None = None
-    ) -> list[Array]:
-        """Return the solutions under several priors. If quick, only one is solved from the top.
-
-        That is the first of the ``path``, along which the tension falls. Any other prior starts
-        from the last one on the path that is tauter than it, or else from the first. So a slack
-        prior shapes the rims, and the depths keep some of the caution of a taut one.
-        """
-        if not self._is_quick:
-            return [self.solve(prior, crown) for prior in priors]
-        fills = {path[0]: self.solve(path[0], crown)}
-
-        def fill_under(prior: PriorShape) -> Array:
+    def solve_each(self, priors: Sequence[PriorShape], crown: Array | None = None) -> list[Array]:
+        """Return the solutions under several priors. If quick, all start from the first one's."""
+        fills: dict[PriorShape, Array] = {}
+        for prior in priors:
             if prior not in fills:
-                tauter = [step for step in path if step.tension > prior.tension] or path[:1]
-                fills[prior] = self.solve(prior, crown, start=fill_under(tauter[-1]))
-            return fills[prior]
-
-        return [fill_under(prior) for prior in priors]
+                start = fills.get(priors[0]) if self._is_quick else None
+                fills[prior] = self.solve(prior, crown, start=start)
+        return [fills[prior] for prior in priors]
 
     def solve(
         self,
@@ -284,7 +272,7 @@ def _solved_on_square_cells(prior: PriorShape, image: Array) -> Array:
 def shifted_to_crown(
     filled: Array, distance: Array, crown: Array, floors: int, transition: tuple[int, int]
 ) -> Array:
-    """Shift a filled window so that, far from data, its block means are the crown's.
+    """Shift a filled window in place, so that far from data, its block means are the crown's.
 
     Neighbouring windows then agree deep inside a gap that they share. The crown lies ``floors``
     above the pixels. Its share rises smoothly from none to all, between the two distances to data
@@ -294,7 +282,9 @@ def shifted_to_crown(
     if distance.max() <= near:
         return filled
     correction = lowered(blurred(crown - raised(filled, floors)), floors, filled.shape)
-    return filled + smooth_step(distance, near, far) * correction
+    is_far = distance > near
+    filled[is_far] += smooth_step(distance[is_far], near, far) * correction[is_far]
+    return filled
 
 
 def seen_means(zero_filled_mean: Array, observed_share: Array) -> Array:

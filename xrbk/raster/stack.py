@@ -45,7 +45,6 @@ from xrbk.raster.other_dates import (
 from xrbk.raster.pixel_spread import PixelSpread
 from xrbk.raster.pyramid import PriorShape, Pyramid
 
-FIRST_PRIOR = PriorShape(1.5, 0.5, 0.5, 1)  # the residuals' other priors start from its solution
 _SLIVER_REACH = 8.0  # pixels, at which a sliver has lost half its say. Set by judgement.
 
 
@@ -132,11 +131,8 @@ class Stack:
         predicted = self.prediction.mean[date]
         has_data = not residuals.gaps[0].all()
         priors = [each.prior for each in candidates if isinstance(each, ResidualFill)]
-        interpolated = {}
-        if has_data and priors:
-            interpolated = dict(
-                zip(priors, residuals.solve_each(priors, [FIRST_PRIOR]), strict=True)
-            )
+        solutions = residuals.solve_each(priors) if has_data else []
+        interpolated = dict(zip(priors, solutions, strict=False))
         images = []
         for candidate in candidates:
             if candidate == SERIES:
@@ -150,7 +146,7 @@ class Stack:
             elif not has_data:
                 image = predicted
             elif isinstance(candidate, PriorShape):
-                image = Pyramid(self.values[date], self.widths).solve(candidate)
+                image = Pyramid(self.values[date], self.widths, quick=True).solve(candidate)
             else:
                 image = predicted + self._wildness * _faded(
                     interpolated[candidate.prior], residuals, candidate.fade
@@ -169,7 +165,9 @@ class Stack:
         if self.never_observed_fill is None:
             return blend
         best_estimate = np.where(self.observed[date], self.values[date], blend)
-        pyramid = Pyramid(np.where(self.never_observed, np.nan, best_estimate), self.widths)
+        pyramid = Pyramid(
+            np.where(self.never_observed, np.nan, best_estimate), self.widths, quick=True
+        )
         return pyramid.solve(self.never_observed_fill.prior)
 
     def trust(self, date: int) -> float:

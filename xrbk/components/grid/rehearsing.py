@@ -44,7 +44,6 @@ CANDIDATES = (
     PriorShape(0.01, 0, 0, 2),  # nearly a thin plate, through blurred data
     PriorShape(0.002, 0, 0, -1),  # smoother than a thin plate
 )
-_PATH = CANDIDATES[:2]  # the others start from these; see `Pyramid.solve_each`
 
 # The size of a rehearsal trades its time against its noise. These were set by judgement, and the
 # pairs are the least and the most.
@@ -114,9 +113,9 @@ def blended(
     verdict: Verdict, pyramid: Pyramid, floors: int = 0, crown: Array | None = None
 ) -> Array:
     """Return a verdict's blend of priors, for an image whose cells lie so many floors up."""
-    chosen = np.flatnonzero(verdict.weights)
+    chosen = np.argsort(-abs(verdict.weights))[: np.count_nonzero(verdict.weights)]
     priors = [prior.above(floors) if floors else prior for prior in CANDIDATES]
-    fills = pyramid.solve_each([priors[index] for index in chosen], priors[: len(_PATH)], crown)
+    fills = pyramid.solve_each([priors[index] for index in chosen], crown)
     terms = map(np.multiply, verdict.weights[chosen].astype(np.float32), fills)
     return reduce(np.add, terms)
 
@@ -218,6 +217,11 @@ def clear_of_sides(to_sides: Sequence[Array], distance_to_data: Array) -> Array:
     return np.minimum(by_row[:, None], by_column) >= _CLEARANCE_IN_DEPTHS * distance_to_data
 
 
+def _solved_under_candidates(pyramid: Pyramid) -> list[Array]:
+    """Return each candidate's fill. A quick pyramid starts from the one in the middle of them."""
+    return pyramid.solve_each([CANDIDATES[1], *CANDIDATES])[1:]
+
+
 class _TrialPlan(NamedTuple):
     """This is what a trial needs to know, besides its patch."""
 
@@ -245,7 +249,7 @@ def _trial(plan: _TrialPlan, patch: Patch) -> Trial:
     is_fair = clear_of_sides(plan.to_sides, pyramid.distance) | ~is_enclosed
     scored = hidden & is_fair & (pyramid.distance <= plan.reach)
     sample = sample_of_mask(scored, plan.sample_size, rng)
-    fills = pyramid.solve_each(CANDIDATES, _PATH)
+    fills = _solved_under_candidates(pyramid)
     basis_changes = None
     if plan.with_basis:
         basis_fit = BasisFit.of(pyramid)

@@ -37,15 +37,16 @@ from xrbk.raster.errors import ErrorModel
 from xrbk.raster.hiding_dates import FOLDS
 from xrbk.raster.pyramid import PriorShape
 from xrbk.raster.rehearsal import Trial, Verdict, best_blend, varying_pixels
-from xrbk.raster.stack import COURSE, FIRST_PRIOR, LINES, SERIES, Candidate, ResidualFill
+from xrbk.raster.stack import COURSE, LINES, SERIES, Candidate, ResidualFill
 from xrbk.raster.stack_errors import PLACE_TERMS, USUAL_IN_TIME
 
 # The candidates, like all the constants here, were set by judgement. A `ResidualFill` predicts from
 # the other dates, and fills the residuals under its prior. The first serves without a rehearsal.
+_SOFT = PriorShape(1.5, 0.5, 0.5, 1)
 _SHARP = PriorShape(0.3, 1, 0.5)
 CANDIDATES: tuple[Candidate, ...] = (
-    ResidualFill(FIRST_PRIOR),
-    ResidualFill(FIRST_PRIOR, 12),  # the residuals fade to their mean over 12 pixels
+    ResidualFill(_SOFT),
+    ResidualFill(_SOFT, 12),  # the residuals fade to their mean over 12 pixels
     ResidualFill(_SHARP),
     ResidualFill(PriorShape(0.1, 0, 0, 2)),
     SERIES,  # each pixel is kriged along time alone

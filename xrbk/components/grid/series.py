@@ -108,7 +108,7 @@ class Series:
         # Going date by date, only one image at a time is held in double precision.
         for date in range(date_count):
             arrays = (patch.values, *patch.covariates)
-            images = (np.take(array, date, self.time_axis) for array in arrays)
+            images = (np.moveaxis(array, self.time_axis, 0)[date] for array in arrays)
             one_date = Patch.of(patch.transform, patch.widths, None, *images)
             standardised[date] = self.scaling.standardise(one_date.layers()).reshape(patch.shape)
         return at_least_two_by_two(standardised)
