@@ -92,7 +92,7 @@ def test_every_released_format_opens(folder, tmp_path):
     "archive",
     sorted(
         path
-        for name in ("tiles", "time", "cells", "points", "scene")
+        for name in ("tiles", "time", "cells", "points", "scene", "smooth_*", "steps")
         for path in SAVED.glob(f"*/{name}.zip")
     ),
     ids=lambda path: f"{path.parent.name}-{path.stem}",

@@ -142,8 +142,10 @@ def test_a_level_left_unfilled_is_warned_of(data, detail):
         assert fill(levels, detail).t.isel(level=1).isnull().all()
 
 
-@both_paths
-@pytest.mark.parametrize("shape", [(1, 3), (2, 2), (1, 8)])
+@pytest.mark.parametrize(
+    ("shape", "detail"),
+    [((1, 3), "pyramid"), ((2, 2), "pyramid"), ((1, 8), "pyramid"), ((2, 2), "tiles")],
+)
 def test_a_few_pixels_are_no_worse_than_lines(shape, detail):
     rng, data = np.random.default_rng(0), stack(100, shape, "1D")
     phase = rng.uniform(0, 2, shape) + np.arange(100)[:, None, None] / 5

@@ -33,12 +33,20 @@ def with_tiles():
     return scene.rbk.fit(max_rank=40, detail=0.4)
 
 
-def in_time():
+def station_days():
     sites = stations(40)
     noise = np.random.default_rng(1).normal(0, 0.1, (10, 40))
     values = 20 + field(sites.x.values + np.arange(10)[:, None] / 5, sites.y.values) + noise
-    days = sites[["x", "y"]].assign(t=(("time", "station"), values), time=np.arange(10.0))
-    return days.rbk.fit("t", time="time", max_rank=40, detail=False, bounds=(0, None))
+    return sites[["x", "y"]].assign(t=(("time", "station"), values), time=np.arange(10.0))
+
+
+def stack():
+    dates = [image(12, 18, seed, missing=0.2).t + seed / 4 for seed in range(6)]
+    return xr.concat(dates, "time").assign_coords(time=np.arange(6.0))
+
+
+def in_time():
+    return station_days().rbk.fit("t", time="time", max_rank=40, detail=False, bounds=(0, None))
 
 
 def models():
@@ -56,6 +64,9 @@ def models():
         "grid_statistics": points_on_grid,
         "scene": image(missing=0.2).rbk.fit("t", detail="pyramid"),
         "cells": image(missing=0.1).rbk.fit("t", footprint="cell"),
+        "smooth_stack": stack().rbk.fit(time="time", smooth=True),
+        "smooth_stations": station_days().rbk.fit("t", time="time", max_rank=40, smooth=True),
+        "steps": station_days().rbk.fit("t", time="time", detail="pyramid", domain=grid),
     }
 
 
@@ -67,6 +78,9 @@ def main():
         "average_se": made["model"].average(cells(2, 3)).t_se.item(),
         "log_likelihood": made["model"].log_likelihood,
     }
+    if sys.argv[1:]:  # only the named ones are made again
+        made = {name: made[name] for name in sys.argv[1:]}
+        expected = json.loads((folder / "expected.json").read_text())
     for name, model in made.items():
         with tempfile.TemporaryDirectory() as store:
             model.save(store)
