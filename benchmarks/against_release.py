@@ -31,6 +31,18 @@ def stack(folder):
     return lambda: days.rbk.fill(time="time")
 
 
+def himalaya(folder):
+    terrain = cloudy_terrain(folder, 4801, 3601)
+    return lambda: terrain.rbk.fill()
+
+
+def large_stack(folder):
+    from stacks import mirrored_farmland
+
+    cube = mirrored_farmland(folder, 33, 992, -1).compute()
+    return lambda: cube.rbk.fill(time="time")
+
+
 def stations(folder):
     coop = xr.load_dataset(folder / "coop_april1990.nc")
     target = xr.load_dataset(folder / "prism_elevation.nc").thin(4)
@@ -64,7 +76,17 @@ def fitting_cells(folder):
     return lambda: xr.Dataset({"n": coarse.rbk.fit(footprint="cell").n})
 
 
-JOBS = [scene, stack, stations, swath_with_tiles, model_in_time, finer_cells, fitting_cells]
+JOBS = [
+    scene,
+    stack,
+    himalaya,
+    large_stack,
+    stations,
+    swath_with_tiles,
+    model_in_time,
+    finer_cells,
+    fitting_cells,
+]
 
 
 def measure(job, folder):

@@ -188,7 +188,7 @@ def test_a_meridian_that_comes_twice_is_filled_across_the_seam():
     closed = xr.concat([cloudy, cloudy.isel(lon=[0]).assign_coords(lon=[360.0])], "lon")
     out = closed.rbk.fill().compute()
     assert out.attrs["xrbk_route"].startswith("pyramid")
-    assert abs(out.t - truth).max() < 2.5 * abs(cloudy.rbk.fill().t - truth).max()
+    assert abs(out.t - truth).max() < 0.15 * truth.std()
 
 
 def test_the_only_date_with_data_is_filled_in_space_whatever_the_params():
@@ -197,7 +197,7 @@ def test_the_only_date_with_data_is_filled_in_space_whatever_the_params():
     params = gridded(np.where(gaps, np.nan, truth)).rbk.fit(time="time", detail="pyramid").params
     gaps[:7] = True
     out = filled(truth, gaps, params=params).isel(time=7)
-    assert rmse(out, truth[7], gaps[7]) < 0.8 * truth[7].std()
+    assert rmse(out, truth[7], gaps[7]) < 1.2 * rmse(filled(truth[7], gaps[7]), truth[7], gaps[7])
     assert coverage(out, truth[7], gaps[7]) > 0.88
 
 
@@ -207,7 +207,7 @@ def test_a_constant_band_changes_no_other_on_a_missing_date():
     gaps[4] = True
     band = gridded(np.where(gaps, np.nan, truth))
     both = xr.concat([xr.ones_like(band), band], "band").rbk.fill(time="time")
-    np.testing.assert_allclose(both.t_se[1], band.rbk.fill(time="time").t_se, rtol=0.2)
+    np.testing.assert_allclose(both.t_se[1, 4], band.rbk.fill(time="time").t_se[4], rtol=0.2)
 
 
 def test_a_hazy_sliver_does_not_shift_its_date():

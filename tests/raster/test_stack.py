@@ -185,11 +185,11 @@ def test_the_candidates_and_their_blend_follow_their_definitions():
     values[0] = 0  # so that every pixel is observed once
     stack = Stack(values, CALENDAR, WIDTHS)
     predicted = stack.prediction.mean[4]
-    residuals = Pyramid(values[4] - predicted, WIDTHS)
+    residuals = Pyramid(values[4] - predicted, WIDTHS, quick=True)
     interpolated = residuals.solve(PRIOR)
     decay = np.exp(-residuals.distance / 3)
     faded = decay * interpolated + (1 - decay) * np.nanmean(values[4] - predicted)
-    in_space_alone = Pyramid(values[4], WIDTHS).solve(PRIOR)
+    in_space_alone = Pyramid(values[4], WIDTHS, quick=True).solve(PRIOR)
 
     weights = {ResidualFill(PRIOR): 0.5, ResidualFill(PRIOR, 3): 0.3, PRIOR: 0.2}
     expected = predicted * 0.8 + 0.5 * interpolated + 0.3 * faded + 0.2 * in_space_alone

@@ -117,7 +117,13 @@ class StackErrors:
         if self.stack.never_observed.any():
             added = self.never_observed_error(crown)
             # Far from all data both count the unknown pattern, so the sum is held to the larger.
-            limit = np.maximum(standard_error, added.max())
+            implied = doubled(np.exp(surroundings.contrast), added.shape)
+            # No rehearsal tested the regression on such pixels, so there it may not raise the
+            # limit.
+            trusted = np.where(
+                self.stack.never_observed, np.minimum(standard_error, implied), np.inf
+            )
+            limit = np.maximum(trusted, added.max())
             standard_error = np.minimum(np.hypot(standard_error, added), limit)
         smooth_errors_near_poles(standard_error, residuals.distance, self.stack.widths)
         return standard_error
