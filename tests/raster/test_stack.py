@@ -210,7 +210,7 @@ def test_the_contrast_is_the_variance_that_the_bands_imply(distance):
             for shape, variance in zip(shapes, variances, strict=True)
         ],
         date_means=DateMeans(*np.zeros((4, len(TIMES)))),
-        texture=[np.ones(shapes[0], "float32")] * len(TIMES),
+        fine_squares=[np.ones(shapes[0], "float32")] * len(TIMES),
     )
     residuals = stack.residuals(2)
     residuals.distance = np.full(SHAPE, distance, "float32")

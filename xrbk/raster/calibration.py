@@ -32,7 +32,13 @@ from scipy.special import expit
 
 from xrbk._support import Array
 from xrbk.field.scoring import Z_95
-from xrbk.raster.errors import CONTRAST, FEATURES, LOG_DISTANCE, ErrorModel, design_matrix
+from xrbk.raster.errors import (
+    CONTRAST,
+    LOG_DISTANCE,
+    ErrorModel,
+    design_matrix,
+    pixel_feature_count,
+)
 
 _FITTED_QUANTILE = 0.9
 _LOSS_SOFTNESS = 0.25  # the width, in log error, over which the quantile loss's corner is rounded
@@ -66,8 +72,7 @@ def fit_error_model(
     ``independent_count`` is the number of independent errors that the given ones are worth.
     ``varies`` is false for a pixel in a constant part of the image.
     """
-    feature_count = predictors[:, FEATURES].shape[1]
-    design = design_matrix(predictors, 2 * feature_count + 3 - len(usual_coefficients))
+    design = design_matrix(predictors, pixel_feature_count(predictors, usual_coefficients))
     log_errors = np.log(abs(errors) + 1e-12)
 
     negligible = _NEGLIGIBLE_SHARE * math.sqrt(np.average(errors**2, weights=weights * varies))

@@ -177,17 +177,21 @@ CONTRAST = 1
 FEATURES = slice(2, None)
 
 
-def design_matrix(predictors: Array, pixel_feature_count: int = 0) -> Array:
+def pixel_feature_count(predictors: Array, coefficients: Array) -> int:
+    """Return how many of a table's features are g_k, which have one coefficient and not two."""
+    count_if_all_had_two = 3 + 2 * predictors[:, FEATURES].shape[1]
+    return count_if_all_had_two - len(coefficients)
+
+
+def design_matrix(predictors: Array, pixel_count: int = 0) -> Array:
     """Return the terms that the coefficients multiply, (pixel, term), for a table of predictors.
 
-    They are 1, d, d², the f_k, the d f_k and the g_k. The contrast is an offset, and not among
+    They are 1, d, d², the f_k, the d f_k and so many g_k. The contrast is an offset, and not among
     them.
     """
     d = predictors[:, LOG_DISTANCE, None]
     all_features = predictors[:, FEATURES]
-    features, pixel_features = np.hsplit(
-        all_features, [all_features.shape[1] - pixel_feature_count]
-    )
+    features, pixel_features = np.hsplit(all_features, [all_features.shape[1] - pixel_count])
     return np.hstack([np.ones_like(d), d, d**2, features, d * features, pixel_features])
 
 
@@ -233,9 +237,8 @@ class ErrorModel(NamedTuple):
 
     def log_error_at(self, predictors: Array) -> Array:
         """Do as `log_error` does, for the rows of a table of predictors."""
-        # Each f_k has two coefficients, and each g_k has one.
         features = predictors[:, FEATURES]
-        count = len(self.coefficients) - 3 - features.shape[1]
+        count = features.shape[1] - pixel_feature_count(predictors, self.coefficients)
         constant, linear, quadratic = self.coefficients[:3]
         gamma, delta, epsilon = np.split(self.coefficients[3:], [count, 2 * count])
         intercept = predictors[:, CONTRAST] + constant + features @ np.append(gamma, epsilon)

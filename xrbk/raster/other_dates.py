@@ -58,7 +58,7 @@ class TemporalPrediction(NamedTuple):
     # band 0, whose variances are averaged on to floor 1.
     band_variances: list[Array]
     date_means: DateMeans
-    texture: list[Array]  # for each date, the mean square of the predicted band 0, on floor 1
+    fine_squares: list[Array]  # for each date, the mean square of the predicted band 0, on floor 1
     by_course: dict[int, Array] | None = None  # for each date that saw nothing, its smooth course
 
 
@@ -81,9 +81,9 @@ def predict_from_other_dates(
     bands, date_means = split_into_bands(filled)
     _krige_from_all_dates(bands, observed_by_band, calendar)
     completed = DateMeans.of(date_means, observed, calendar)
-    texture = [halved(np.square(detail)) for detail in bands[0]]
+    fine_squares = [halved(np.square(detail)) for detail in bands[0]]
     mean = join_bands(bands, completed.own)
-    return TemporalPrediction(mean, band_variances, completed, texture, by_course)
+    return TemporalPrediction(mean, band_variances, completed, fine_squares, by_course)
 
 
 def _course_on_empty_dates(

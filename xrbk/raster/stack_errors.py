@@ -62,7 +62,7 @@ _HALF_INFORMED_SHARE = 0.1  # s
 _FAR_FACTOR = 1.2  # on an implied error, whose variances were fitted to the values they predict
 _CALM_RATIO = 0.8  # of a place's residuals to the typical ones, below which it counts as calm
 _ROUGHNESS_SCALES = (0, 2)  # the residuals' slopes are averaged on the floors so far above floor 1
-_TEXTURE_VARIANCE_RATIO = 100  # the squared texture counts as at least v_0 over this
+_DETAIL_VARIANCE_RATIO = 100  # the squared detail counts as at least v_0 over this
 _RESIDUAL_PRIOR_DATES = 0.5  # the weight of "as predictable as elsewhere" in a place's mean square
 _MIN_VARIANCE = np.float32(1e-8)  # so that a constant stack has a log variance
 
@@ -181,7 +181,7 @@ class StackErrors:
         3, 4. The shares of observed pixels nearby and more widely.
         5. The log of σ₀, minus the contrast.
         6. The log of how large this place's residuals are on all dates, against other places.
-        7. The log of the predicted image's texture over σ₀.
+        7. The log of the predicted image's finest detail over σ₀.
         """
         prediction = self.stack.prediction
         distance = residuals.distance
@@ -197,14 +197,14 @@ class StackErrors:
             coarse_slope = log_slope(residuals.pixel_slopes[scale], raised(log_fine_error, scale))
             relative_slopes.append(lowered(coarse_slope, scale, contrast.shape) - log_fine_error)
 
-        texture = blurred(prediction.texture[date])
-        log_texture = _log_deviation(texture + fine_variance / _TEXTURE_VARIANCE_RATIO)
+        detail = blurred(prediction.fine_squares[date])
+        log_detail = _log_deviation(detail + fine_variance / _DETAIL_VARIANCE_RATIO)
         features = [
             *relative_slopes,
             *observed_shares(residuals),
             log_fine_error - contrast,
             self._log_relative_residual,
-            log_texture - log_fine_error,
+            log_detail - log_fine_error,
         ]
         return Surroundings(np.log(distance), contrast, np.array(features), self._pixel_features)
 

@@ -71,6 +71,10 @@ _MOST_DATES_ALONE = 2  # more are as quickly filled with the rest
 # A stretched membrane does not overshoot in wide gaps.
 _CROWN_BLEND: dict[Candidate, float] = {ResidualFill(PriorShape(1.5, 0, 0)): 1.0}
 
+# The images of a `DateCrown` that differ from date to date come first, and then the others.
+_IMAGES_BY_DATE = 5
+_IMAGES_FOR_ALL = 2
+
 
 class _Method(NamedTuple):
     """This says how one run of one series is filled."""
@@ -280,6 +284,14 @@ def _solve_crown(method: _Method, widths: Array, floors: int, wraps: bool, *date
     return np.array(images, np.float32)[:, *inner]
 
 
+def _date_crown(crown: Array, date_in_run: int, floors: int) -> DateCrown:
+    """Pick one date out of the images that `_solve_crown` gave."""
+    first = _IMAGES_BY_DATE * date_in_run
+    of_date = crown[first : first + _IMAGES_BY_DATE]
+    of_all_dates = crown[-_IMAGES_FOR_ALL:]
+    return DateCrown(floors, *of_date, *of_all_dates)
+
+
 def _never_observed_error(errors: StackErrors, distance: Array, texture: float) -> Array:
     """Return the error of a pixel in each of a crown's cells, if no date saw anything near it."""
     stack = errors.stack
@@ -319,8 +331,7 @@ def _fill_window(
         mean = stack.blended(date, residuals, blend)
         date_crown = None
         if crown is not None:
-            by_date = crown[:-2].reshape(len(wanted), -1, *crown.shape[1:])
-            date_crown = DateCrown(floors, *by_date[number], *crown[-2:])
+            date_crown = _date_crown(crown, number, floors)
             mean = shifted_to_crown(
                 mean, residuals.distance, date_crown.mean, floors, _MEAN_FOLLOWS_CROWN
             )
