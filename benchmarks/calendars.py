@@ -146,18 +146,22 @@ def appends(folder):
     before = cube[:0:-1].assign_coords(time=cube.time.values[0] + np.arange(-30, 0).astype("m8[D]"))
     days = xr.concat([before[:-1], cube], "time")
     params = days[:30].rbk.fit(time="time", detail="pyramid").params
-    took = []
+
+    def append(end, store):
+        recent = days[end - 30 : end]
+        options = {"time": "time", "params": params, "append_dim": "time"}
+        return core_seconds(lambda: recent.rbk.krige(recent.time[-1:], store, **options))[0]
+
     with tempfile.TemporaryDirectory() as folder:
-        for end in range(30, len(days) + 1):
-            recent = days[end - 30 : end]
-
-            def append(recent=recent):
-                options = {"time": "time", "params": params, "append_dim": "time"}
-                recent.rbk.krige(recent.time[-1:], f"{folder}/daily.zarr", **options)
-
-            took.append(core_seconds(append)[0])
-    growth = np.mean(took[-5:]) / np.mean(took[1:6])
-    print(f"The last five appends take {growth:.2f} of the time of the first five.")
+        took = [append(end, f"{folder}/month") for end in range(30, len(days) - 4)]
+        # The same last days go to the month's archive and to one of a single day, in turns.
+        append(30, f"{folder}/day")
+        pairs = [
+            [append(end, f"{folder}/{name}") for name in ("month", "day")]
+            for end in range(len(days) - 4, len(days) + 1)
+        ]
+    late, early = np.median(pairs, axis=0)
+    print(f"An append to a month takes {late / early:.2f} of the time of one to a day.")
 
     errors = []
     whole_times = []

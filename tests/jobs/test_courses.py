@@ -159,6 +159,19 @@ def test_today_alone_is_computed_and_appended(data, model, tmp_path, monkeypatch
     assert (abs(archive.t - whole.t)[1] <= 1.5 * whole.t_se[31] + 1e-5).all()
 
 
+def test_a_course_has_no_steps_where_the_data_have(data):
+    hours = data.time.values[10] + np.array([0, 8, 16], "m8[h]")
+    out = data.rbk.krige(hours, time="time", step="1D", smooth=True).t.mean(["y", "x"])
+    assert (out.diff("time") > 0).all()
+
+
+def test_a_selection_of_dates_predicts_the_same_after_saving(data, model, tmp_path):
+    selection = data.rbk.fit(time="time", params=model.params).isel(time=[0, 1, 2])
+    selection.save(tmp_path / "some")
+    later = data.time[6:7]
+    assert_same_maps(xrbk.load(tmp_path / "some").predict(later), selection.predict(later), 1e-5)
+
+
 def test_smooth_needs_time_and_is_not_for_fill(data):
     with pytest.raises(ValueError, match="Pass time="):
         data.rbk.fit(smooth=True)

@@ -104,13 +104,12 @@ class Query:
         """All its places as one field, for a basis to cover."""
         return Target.of(self.target.data, self.spec.frame, self.spec.spherical, {}, ONE_FIELD)
 
-    @property
-    def times(self) -> Array | None:
-        """The target's own times as numbers, if it has any."""
+    def times(self, floored: bool = True) -> Array | None:
+        """Return the target's own times as numbers, if it has any. See `Timing.numbers`."""
         timing = self.spec.time
         if timing is None or not self.own_times:
             return None
-        return np.ravel(timing.numbers(self.target.slices.coords.variables[timing.name]))
+        return np.ravel(timing.numbers(self.target.slices.coords.variables[timing.name], floored))
 
     @property
     def labels(self) -> xr.Dataset:

@@ -6,7 +6,13 @@ is
     z(t) = Σ_d w_d(t) z_d.
 
 Its variance is the course's own, at the size of each pixel's noise, plus what the errors of the z_d
-add. Far from all the dates it closes on the variance of the pixel's values. Without ``smooth=``, a
+add. Far from all the dates it closes on 1.5 times the variance s² of the pixel's values:
+
+    variance gains u max(1.5 s² - variance, 0),    u = min(the course's variance / its sill, 1)²,
+
+where the square keeps u negligible among the dates. No error passes the size of the data.
+
+Without ``smooth=``, a
 date of the data keeps its map, and any other time also has the variance of a date's own noise. The
 weights depend on the data's dates and on t, and not on the other times that are asked for.
 
@@ -16,7 +22,7 @@ A long series is cut into *stretches* of dates, which overlap. Each time is give
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -56,6 +62,12 @@ class Timeline(NamedTuple):
         assert observations.spec.time
         dates = np.indices(slices.shape)[slices.dims.index(observations.spec.time.dim)]
         return cls(observations.times[dates.ravel()], seen_counts, groups, smooth)
+
+    def only(self, positions: Sequence[int]) -> Timeline:
+        """Return the timeline in which no other slices than these were observed, at any time."""
+        is_kept = np.isin(np.arange(len(self.times)), positions)
+        times = np.where(is_kept, self.times, np.inf)
+        return self._replace(times=times, seen_counts=self.seen_counts * is_kept)
 
 
 class Moment(NamedTuple):

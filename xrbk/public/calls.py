@@ -239,7 +239,7 @@ def krige(
         job: Job = "fit" if request.parts else "krige"
         at_own_places = bool(full.order)
         planned = plan(observations, settings, job, query.outline, at_own_places)
-        purpose = Purpose(query.outline, times=query.times)
+        purpose = Purpose(query.outline, times=query.times())
         fitted = carry_out(planned, observations, settings, purpose)
         dtype = options.get("dtype", "float64")
         maps = predict(fitted, full, request, dtype, reach, observations)

@@ -52,20 +52,20 @@ _ALIKE_SHARE = 0.5  # of a filled value's variance, that it shares with the pixe
 
 
 class Course(NamedTuple):
-    """A Course holds the covariance along time. Variances are in units of δ's."""
+    """A Course holds the covariance along time. Its sill is in units of δ's variance."""
 
     length: float  # ℓ, in the unit of the times
     sill: float
     season_share: float
     period: float | None
-    noise: float  # the variance of δ at a usual pixel, in the series' own squared units
+    noise: float  # the variance of δ at a usual pixel, for standardised values
     factor: float = 1.0  # on all standard errors, so that 95% intervals held 95% of hidden values
     common_share: float = 0.5  # of a hidden date's square error, that all its pixels have in common
     largest_error: float = 1e6  # the size of the data, which no standard error exceeds
 
     @property
     def width(self) -> float:
-        """About how far in time a date bears on the course, if all dates are seen."""
+        """The width of the equivalent spline's kernel: how far a date bears, if all are seen."""
         step = self.length / _RANGE_IN_STEPS
         spline_penalty = self.length**3 / (4 * self.sill * (1 - self.season_share))
         return 2 * (spline_penalty * step) ** 0.25
@@ -146,7 +146,8 @@ def fit_course(series: Array, calendar: Calendar) -> Course:
         by_date = np.sqrt(np.nansum(errors**2, axis=1) / np.maximum(seen_counts, 1))
         losses.append(2 * math.log(seen_counts @ by_date + 1e-30))
     date_count = seen_counts.sum() ** 2 / (seen_counts @ seen_counts)
-    # Few dates cannot tell the candidates apart, so they are averaged, each by its chance.
+    # Few dates cannot tell the candidates apart, so they are averaged. With n the effective number
+    # of dates, a candidate's weight is its mean RMSE to the power -2n, times the prior.
     chances = np.exp(-date_count * (np.array(losses) - min(losses)))
     chances /= 1 + ((candidates[:, 0] - math.log(_USUAL_SILL)) / _LOG_SILL_SPREAD) ** 2
     log_sill, share = np.average(candidates, axis=0, weights=chances)

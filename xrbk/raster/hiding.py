@@ -30,7 +30,10 @@ _DEPTH_QUANTILE = 0.9
 _WIDTH_PER_DEPTH = 4
 _MAX_DEPTH_SHARE = 1 / 16  # of the window's longer side
 
-_MIN_KIND_SHARE = 0.08  # of the gaps, for the open or the enclosed ones to get stand-ins
+# These shares of the gaps must be open for a cut to be made, and enclosed for copies to join it.
+# With fewer open ones, the copies that reach a window's sides stand in for them well enough.
+_MIN_OPEN_SHARE = 0.3
+_MIN_ENCLOSED_SHARE = 0.08
 _MAX_CUT_SHARE = 0.35  # of the observed pixels
 _CUT_SAMPLE = 10_000  # about so many observed pixels place a cut
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))  # however many draws there are, their cuts face apart
@@ -45,10 +48,10 @@ def hidden_like(
     """
     open_gaps = gaps & ~enclosed(observed)
     open_share = np.count_nonzero(open_gaps) / max(int(np.count_nonzero(gaps)), 1)
-    if open_share < _MIN_KIND_SHARE or not observed.any():
+    if open_share < _MIN_OPEN_SHARE or not observed.any():
         return stand_in_gaps(gaps, observed, rng, draw)
     hidden = _cut(observed, float(distance[open_gaps].max()), draw * _GOLDEN_ANGLE)
-    if open_share < 1 - _MIN_KIND_SHARE:
+    if open_share < 1 - _MIN_ENCLOSED_SHARE:
         hidden |= stand_in_gaps(gaps & ~open_gaps, observed & ~hidden, rng, draw)
     return hidden
 

@@ -9,8 +9,8 @@ their points together, less each step's own smooth departure. It matters where t
 sparse, since together they resolve more than any step does. An image counts as observed near its
 points. Their noise is independent between steps, so the kriging between dates shrinks it away.
 
-The result is m, and an *excess variance*. Let v_k be the kriging variance of band k, v̄_k what is
-usual where there are points, and d the distance to the step's own. The excess is
+The result is m, and an *excess variance*. Let v_k be the kriging variance of the detail 2^k nodes
+wide, v̄_k what is usual where there are points, and d the distance to the step's own. The excess is
 
     Σ_k max(v_k - v̄_k, 0) d² / (d² + 4^k),
 
@@ -149,10 +149,12 @@ class StepWindow:
             for points in self.steps:
                 stencil, moment = points.system(self.shape, self.barrier)
                 departure = self._local_means(
-                    moment - _times(stencil, pattern), stencil.sum((0, 1)), _POINTS_FOR_DEPARTURE
+                    moment - _apply_stencil(stencil, pattern),
+                    stencil.sum((0, 1)),
+                    _POINTS_FOR_DEPARTURE,
                 )
                 pooled_stencil += stencil
-                pooled_moment += moment - _times(stencil, departure)
+                pooled_moment += moment - _apply_stencil(stencil, departure)
             if not pooled_moment.any():
                 break
             if system is None:
@@ -170,7 +172,7 @@ class StepWindow:
         )
         for step, points in enumerate(self.steps):
             stencil, moment = points.system(self.shape, self.barrier)
-            residual = moment - _times(stencil, pattern)
+            residual = moment - _apply_stencil(stencil, pattern)
             means = self._local_means(residual, stencil.sum((0, 1)), prior_weight)
             images[step] = pattern + means
             rows, columns = np.rint([points.row, points.column]).astype(np.intp)
@@ -205,7 +207,7 @@ class StepWindow:
         )
 
 
-def _times(stencil: Array, image: Array) -> Array:
+def _apply_stencil(stencil: Array, image: Array) -> Array:
     """Return a stencil times an image."""
     around = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1), image.shape)
     return np.einsum("abij,abij->ij", stencil, around)

@@ -93,7 +93,10 @@ class Grid(Component):
     def take(self, positions: Sequence[int], slices: Slices) -> Grid:
         reduction = self.reduction.take(positions, slices) if self.reduction else None
         selected = tuple(self.positions[at] for at in positions)
-        return replace(self, selected=selected, reduction=reduction)
+        timeline = self.timeline
+        if timeline is not None and not timeline.smooth:
+            timeline = timeline.only(selected)
+        return replace(self, selected=selected, reduction=reduction, timeline=timeline)
 
     def answers(self, fit: Fit, query: Query) -> Answers:
         moments = self._moments_asked_for(fit, query)
@@ -105,7 +108,8 @@ class Grid(Component):
         positions = [own_position(self.timeline, series, moment) for moment in moments]
         if None not in positions:
             return self._answers_of(fit, query, cast("list[int]", positions))
-        return Grid._answers_of(self._at(moments, positions), fit, query, range(len(moments)))
+        at_moments = self._at(moments, positions)
+        return at_moments._answers_of(fit, query, range(len(moments)))  # noqa: SLF001
 
     def _answers_of(self, fit: Fit, query: Query, positions: Sequence[int]) -> GridAnswers:
         """Return the answers at a target whose slices lie at these positions along the arrays."""
@@ -136,7 +140,7 @@ class Grid(Component):
         positions = np.reshape(self.positions, fit.slices.shape)
         series = self.in_time[positions, 0]
         times = self.timeline.times[positions]
-        asked = query.times
+        asked = query.times(floored=not self.timeline.smooth)  # a course has no steps
         if asked is not None:
             axis = fit.slices.dims.index(timing.dim)
             series = series.take(np.zeros(len(asked), int), axis)
@@ -160,7 +164,7 @@ class Grid(Component):
             )
             for moment in moments
         ]
-        # The course has no pixel of its own, so its errors go together as far from data.
+        # No pixel is observed at such a time, so its errors go together as in a wide gap.
         far = da.full_like(self.distance[0], _FAR_FROM_DATA)
         distances = [
             far if position is None else self.distance[position] for position in own_positions

@@ -1,6 +1,6 @@
 """This module fits the grid model to points with ``time=``, which gives a map for each step.
 
-    y(t, s) = m(t, s) + r(t, s)        se² = the error of r, squared + the excess variance of m
+    y(t, s) = m(t, s) + r(t, s)        se² = var(r's error) + the excess variance of m
 
 1. `step_background` predicts the *background* m from the other steps. It is kept in scratch space.
 2. The *residuals* r are the points less m. They are surveyed, with the help of `step_surveys`.

@@ -65,7 +65,8 @@ class SmoothCourse(Component):
         for series in dict.fromkeys(self.dated.timeline.groups[list(self.selected)]):
             course = self.dated.courses[series]
             _, scale = self.dated.scalings[series]
-            sizes.append(float(course.factor * course.noise**0.5 * scale))
+            has_data = self.dated.timeline.seen_counts[self.dated.timeline.groups == series].any()
+            sizes.append(float(course.factor * course.noise**0.5 * scale if has_data else np.nan))
         return {"date_noise": sizes[0] if len(sizes) == 1 else sizes}
 
     def describe(self, fit: Fit) -> Rows:

@@ -98,7 +98,7 @@ class CourseAnswers(Answers):
         timing = self.fit.spec.time
         if timing and self.query.own_times:
             labels = slices.coords.variables[timing.name]
-            times = xr.Variable(labels.dims, timing.numbers(labels))
+            times = xr.Variable(labels.dims, timing.numbers(labels, floored=False))
         series, times = (array.set_dims(slices.sizes) for array in (series, times))
         return list(map(Moment, series.values.ravel().tolist(), times.values.ravel().tolist()))
 

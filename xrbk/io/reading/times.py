@@ -116,10 +116,11 @@ class Timing:
             ) from error
         return variable.to_base_variable().copy(data=floored.values)
 
-    def numbers(self, variable: xr.Variable) -> Array:
+    def numbers(self, variable: xr.Variable, floored: bool = True) -> Array:
         """Return times as floats in `unit`, at the start of their steps, and NaN where missing.
 
-        They may be a target's, and must then be of the same kind as the model's.
+        They may be a target's, and must then be of the same kind as the model's. Unless
+        ``floored``, they keep their places within their steps.
         """
         variable = self._in_models_form(variable)
         _, kind = _numbers_and_kind(self.name, variable)
@@ -130,7 +131,7 @@ class Timing:
                 f"The model's {self.name!r} is in {self.units or self.kind}, and the target's in "
                 f"{stated_units or kind}. Convert the target's, for dates with convert_calendar()."
             )
-        times, _ = _numbers_and_kind(self.name, self.floored(variable))
+        times, _ = _numbers_and_kind(self.name, self.floored(variable) if floored else variable)
         return times
 
     def _in_models_form(self, variable: xr.Variable) -> xr.Variable:
