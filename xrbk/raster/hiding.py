@@ -40,13 +40,19 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))  # however many draws there are, th
 
 
 def hidden_like(
-    gaps: Array, observed: Array, distance: Array, rng: np.random.Generator, draw: int
+    gaps: Array,
+    observed: Array,
+    distance: Array,
+    rng: np.random.Generator,
+    draw: int,
+    may_be_open: Array | bool = True,
 ) -> Array:
     """Return a mask of the observed pixels to hide, with stand-ins for both kinds of gap.
 
     ``distance`` is each pixel's distance to data. Each ``draw`` gives other stand-ins.
+    ``may_be_open`` is false where data may lie just outside the image.
     """
-    open_gaps = gaps & ~enclosed(observed)
+    open_gaps = gaps & ~enclosed(observed) & may_be_open
     open_share = np.count_nonzero(open_gaps) / max(int(np.count_nonzero(gaps)), 1)
     if open_share < _MIN_OPEN_SHARE or not observed.any():
         return stand_in_gaps(gaps, observed, rng, draw)

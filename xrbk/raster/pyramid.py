@@ -93,7 +93,7 @@ class Pyramid:
         """``values`` are NaN in the gaps. They are centred, and neighbours differ by about one.
 
         By default the top floor is the first without gaps. With ``floors`` it is that many above
-        the pixels, and `solve` needs a crown for it. A ``quick`` pyramid takes about a third of
+        the pixels, and `solve` needs a crown for it. A ``quick`` pyramid takes about half of
         the steps. That is for large jobs, and costs up to a few percent in the RMSE of smooth
         terrain.
         """
@@ -140,12 +140,24 @@ class Pyramid:
             slopes.append(smoothed[0])
         return slopes
 
-    def solve_each(self, priors: Sequence[PriorShape], crown: Array | None = None) -> list[Array]:
-        """Return the solutions under several priors. If quick, all start from the first one's."""
+    def solve_each(
+        self,
+        priors: Sequence[PriorShape],
+        crown: Array | None = None,
+        first: PriorShape | None = None,
+    ) -> list[Array]:
+        """Return the solutions under several priors.
+
+        If quick, they start from that under the ``first`` prior, which by default is the list's.
+        """
         fills: dict[PriorShape, Array] = {}
+        start = None
+        if self._is_quick and priors:
+            first = first or priors[0]
+            start = self.solve(first, crown)
+            fills[first] = start
         for prior in priors:
             if prior not in fills:
-                start = fills.get(priors[0]) if self._is_quick else None
                 fills[prior] = self.solve(prior, crown, start=start)
         return [fills[prior] for prior in priors]
 
@@ -187,7 +199,8 @@ class Pyramid:
         is_shallow = len(self._gap_interiors) <= _SHALLOW_FLOORS
         is_easy = prior.tension >= (_TAUT if is_shallow else _MEMBRANE_TENSION)
         cycles, coarse_steps = _EASY_EFFORT if self._is_quick and is_easy else _FULL_EFFORT
-        steps = steps or (_QUICK_STEPS if self._is_quick else _STEPS)
+        quick_steps = _QUICK_STEPS if prior.tension >= _TAUT else 2 * _QUICK_STEPS
+        steps = steps or (quick_steps if self._is_quick else _STEPS)
         grown = np.minimum(coarse_steps * _STEP_GROWTH ** np.arange(len(self.gaps) - 1), _MAX_STEPS)
         return cycles if self._gap_interiors else 1, [
             steps,

@@ -44,6 +44,9 @@ CANDIDATES = (
     PriorShape(0.01, 0, 0, 2),  # nearly a thin plate, through blurred data
     PriorShape(0.002, 0, 0, -1),  # smoother than a thin plate
 )
+# A quick pyramid starts the others from this one. It must do so in the trials and in the fill
+# alike, since a candidate keeps some of the character of its start.
+_MIDDLE = 1
 
 # The size of a rehearsal trades its time against its noise. These were set by judgement, and the
 # pairs are the least and the most.
@@ -55,6 +58,7 @@ _SIDE_IN_DEPTHS = 10  # a window's side, over the depth of the gaps
 _SIDES = (256, 1024)  # pixels
 _SMALL_SLICE = 450_000  # pixels; such a slice is rehearsed whole, up to the widest side
 _SAMPLE_SIZE = 40_000  # hidden pixels whose errors are kept, from all the windows
+_WIDE_GAP_SHARE = 0.25  # of a window's side: so far from data, a gap outgrows any window
 _CLEARANCE_IN_DEPTHS = 2  # how far a hidden pixel must lie from its window's sides
 
 
@@ -113,9 +117,9 @@ def blended(
     verdict: Verdict, pyramid: Pyramid, floors: int = 0, crown: Array | None = None
 ) -> Array:
     """Return a verdict's blend of priors, for an image whose cells lie so many floors up."""
-    chosen = np.argsort(-abs(verdict.weights))[: np.count_nonzero(verdict.weights)]
+    chosen = np.flatnonzero(verdict.weights)
     priors = [prior.above(floors) if floors else prior for prior in CANDIDATES]
-    fills = pyramid.solve_each([priors[index] for index in chosen], crown)
+    fills = pyramid.solve_each([priors[index] for index in chosen], crown, priors[_MIDDLE])
     terms = map(np.multiply, verdict.weights[chosen].astype(np.float32), fills)
     return reduce(np.add, terms)
 
@@ -217,11 +221,6 @@ def clear_of_sides(to_sides: Sequence[Array], distance_to_data: Array) -> Array:
     return np.minimum(by_row[:, None], by_column) >= _CLEARANCE_IN_DEPTHS * distance_to_data
 
 
-def _solved_under_candidates(pyramid: Pyramid) -> list[Array]:
-    """Return each candidate's fill. A quick pyramid starts from the one in the middle of them."""
-    return pyramid.solve_each([CANDIDATES[1], *CANDIDATES])[1:]
-
-
 class _TrialPlan(NamedTuple):
     """This is what a trial needs to know, besides its patch."""
 
@@ -241,7 +240,11 @@ def _trial(plan: _TrialPlan, patch: Patch) -> Trial:
     gaps = patch.wanted().reshape(patch.shape)
     seen = np.isfinite(truth)
     real_distance = distances(seen, patch.widths)
-    hidden = hidden_like(gaps, patch.like_wanted(seen), real_distance, rng, plan.seed)
+    # A gap that the window's side cuts looks deeper and more open than it is. A very wide one is
+    # so.
+    is_wide = real_distance > _WIDE_GAP_SHARE * max(patch.shape)
+    is_whole = clear_of_sides(plan.to_sides, real_distance) | is_wide
+    hidden = hidden_like(gaps, patch.like_wanted(seen), real_distance, rng, plan.seed, is_whole)
     pyramid = Pyramid(np.where(hidden, np.nan, truth), patch.widths, quick=plan.quick)
 
     # An open gap that a window's side has made is a fair stand-in for a real one.
@@ -249,13 +252,13 @@ def _trial(plan: _TrialPlan, patch: Patch) -> Trial:
     is_fair = clear_of_sides(plan.to_sides, pyramid.distance) | ~is_enclosed
     scored = hidden & is_fair & (pyramid.distance <= plan.reach)
     sample = sample_of_mask(scored, plan.sample_size, rng)
-    fills = _solved_under_candidates(pyramid)
+    fills = pyramid.solve_each(CANDIDATES, first=CANDIDATES[_MIDDLE])
     basis_changes = None
     if plan.with_basis:
         basis_fit = BasisFit.of(pyramid)
         basis_changes = np.column_stack([basis_fit.change(fill)[sample] for fill in fills])
 
-    wanted = gaps & (real_distance <= plan.reach)
+    wanted = gaps & is_whole & (real_distance <= plan.reach)
     enclosure = Trait(is_enclosed[sample].astype(int), np.bincount(enclosed(seen)[wanted], None, 2))
     return Trial(
         errors=np.column_stack([fill[sample] - truth[sample] for fill in fills]),
