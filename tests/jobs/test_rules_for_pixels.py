@@ -265,3 +265,15 @@ def test_a_covariate_along_time_informs_a_missing_date():
     data = xr.Dataset({"t": truth.where(truth.time != truth.time[9]), "air": ("time", air)})
     out = data.rbk.fill("t", time="time", covariates=["air"])
     assert abs(float((out.t - truth)[9].mean())) < 0.3
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("shape", [(20, 40), (64, 128), (200, 190), (330, 270), (650, 200)])
+@pytest.mark.parametrize("in_turns", [False, True])
+def test_the_weights_of_the_windows_add_to_one(shape, wraps, in_turns):
+    widths = np.cos(np.linspace(-1.57, 1.57, shape[0]))
+    total = np.zeros(shape)
+    for rows, columns in layout.Layout(shape, wraps, 3, 64, 8, 16, in_turns).windows(widths):
+        indices = np.ix_(rows.output, np.array(columns.output) % shape[1])
+        np.add.at(total, indices, np.outer(rows.taper, columns.taper))
+    np.testing.assert_allclose(total, 1, atol=1e-6)

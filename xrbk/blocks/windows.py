@@ -41,9 +41,10 @@ class Span(NamedTuple):
     """A Span is a window's extent along one axis."""
 
     core: range
-    output: range  # the cells that it gives a result for: the core, and the margin after it
+    output: range  # the cells that it gives a result for: the core, and any margins
     read: range  # the cells that it reads: those, and a halo on each side
-    fade_in: int  # the number of cells at its start that the previous window's margin overlaps
+    fade_in: int  # the number of cells at its start that the previous window's result overlaps
+    fade_out: int  # and likewise at its end
 
     @property
     def inner(self) -> slice:
@@ -53,10 +54,9 @@ class Span(NamedTuple):
     @property
     def taper(self) -> Array:
         """The weight of each cell that is made. At any cell, all windows' weights add to one."""
-        fade_out = len(self.output) - len(self.core)
         weights = np.ones(len(self.output), np.float32)
         weights[: self.fade_in] *= _ramp(self.fade_in)
-        weights[len(self.core) :] *= 1 - _ramp(fade_out)
+        weights[len(weights) - self.fade_out :] *= 1 - _ramp(self.fade_out)
         return weights
 
 
@@ -77,26 +77,45 @@ def spans(
     A last core of up to a quarter of the width is joined to the one before. If the axis ``wraps``,
     as a global longitude does, halos and margins continue round its ends.
     """
-    starts = range(0, max(size - core // 4, 1), core)
-    return spans_from(starts, size, halo, margin, wraps)
+    return spans_from(core_starts(size, core), size, halo, margin, wraps)
 
 
 def spans_from(
-    starts: Sequence[int], size: int, halo: int, margin: int, wraps: bool = False
+    starts: Sequence[int],
+    size: int,
+    halo: int,
+    margin: int,
+    wraps: bool = False,
+    in_turns: bool = False,
 ) -> list[Span]:
-    """Do as `spans` does, with cores that begin at these cells."""
+    """Do as `spans` does, with cores that begin at these cells.
+
+    ``in_turns``, the even spans have a margin on both sides, and the odd ones have none. So the
+    result in an even span's core needs no other span, and that in an odd one's needs only even
+    ones.
+    """
     stops = [*starts[1:], size]
-    margin = min(margin, size - starts[-1])  # it must fit into the last core
+    shortest = min(stop - start for start, stop in zip(starts, stops, strict=True))
+    margin = min(margin, shortest // 2 if in_turns else size - starts[-1])  # it must fit in a core
     axis_spans = []
-    for start, stop in zip(starts, stops, strict=True):
-        has_previous = wraps or start > 0
-        has_next = wraps or stop < size
-        made = range(start, stop + margin if has_next else stop)
+    for number, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+        fade_in = margin if wraps or start > 0 else 0
+        fade_out = margin if wraps or stop < size else 0
+        made = range(start, stop + fade_out)
+        if in_turns and number % 2:
+            made = range(start, stop)
+        elif in_turns and (start > 0 or len(starts) % 2 == 0):
+            made = range(start - fade_in, stop + fade_out)
         read = range(made.start - halo, made.stop + halo)
         if not wraps:
             read = range(max(read.start, 0), min(read.stop, size))
-        axis_spans.append(Span(range(start, stop), made, read, margin if has_previous else 0))
+        axis_spans.append(Span(range(start, stop), made, read, fade_in, fade_out))
     return axis_spans
+
+
+def core_starts(size: int, core: int) -> range:
+    """Return where the cores of `spans` begin."""
+    return range(0, max(size - core // 4, 1), core)
 
 
 def gather(graph: Graph, array: Lazy | Shelf, box: Box, after: TaskRef | None = None) -> TaskRef:

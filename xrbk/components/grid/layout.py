@@ -10,10 +10,11 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from xrbk._support import Array
-from xrbk.blocks.windows import Span, spans, spans_from
+from xrbk.blocks.windows import Span, core_starts, spans, spans_from
 from xrbk.raster.grain import MOST_ASPECT
 
 # The windows' sizes, in pixels.
@@ -38,6 +39,7 @@ class Layout(NamedTuple):
     core: int
     halo: int
     margin: int
+    in_turns: bool = False  # see `spans_from`
 
     @classmethod
     def of(cls, shape: tuple[int, int], wraps: bool) -> Layout:
@@ -50,8 +52,8 @@ class Layout(NamedTuple):
     def spans(self) -> tuple[list[Span], list[Span]]:
         """Return extents along y and along x, of which each pair is one window."""
         rows, columns = self.shape
-        row_spans = spans(rows, self.core, self.halo, self.margin)
-        column_spans = spans(columns, self.core, self.halo, self.margin, self.wraps)
+        row_spans = self._spans_from(core_starts(rows, self.core), rows, wraps=False)
+        column_spans = self._spans_from(core_starts(columns, self.core), columns, self.wraps)
         if len(row_spans) == len(column_spans) == 1:
             column_spans = [self._all_columns(is_only_window=True)]
         return row_spans, column_spans
@@ -75,13 +77,17 @@ class Layout(NamedTuple):
         starts = {0, *range(first_start, max(stop - self.core // 4, first_start + 1), self.core)}
         if at_bottom and last_start >= max(starts) + self.margin:
             starts.add(last_start)
-        row_spans = spans_from(sorted(starts), rows, self.halo, self.margin)
+        row_spans = self._spans_from(sorted(starts), rows, wraps=False)
         windows: list[tuple[Span, Span]] = []
         for span in row_spans:
             is_polar = (at_top and span is row_spans[0]) or (at_bottom and span is row_spans[-1])
             across = [self._all_columns(is_only_window=False)] if is_polar else column_spans
             windows += itertools.product([span], across)
         return windows
+
+    def _spans_from(self, starts: Sequence[int], size: int, wraps: bool) -> list[Span]:
+        """Return the spans along an axis, whose cores begin at these pixels."""
+        return spans_from(starts, size, self.halo, self.margin, wraps, self.in_turns)
 
     def _all_columns(self, is_only_window: bool) -> Span:
         """Return the span of a window that is as wide as the grid."""

@@ -24,8 +24,10 @@ has a meaning only in the gaps.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -67,6 +69,7 @@ _LEAST_FLOORS = 4  # halvings from the pixels to the crown's cells. A window's h
 _MOST_CROWN_CELLS = 2**18  # in one date
 _MEAN_FOLLOWS_CROWN = (24, 96)  # between so many pixels from data
 _HALF_FAR_CELLS = 0.5  # from data, where a never observed pixel has half the far field's variance
+_FEW_WINDOWS = 9
 _MOST_DATES_ALONE = 2  # more are as quickly filled with the rest
 # A stretched membrane does not overshoot in wide gaps.
 _CROWN_BLEND: dict[Candidate, float] = {ResidualFill(PriorShape(1.5, 0, 0)): 1.0}
@@ -203,7 +206,8 @@ def _groups_by_position(all_series: Sequence[Series], parameters: GridParameters
 def _layout(scene: Scene) -> Layout:
     """Return the sizes of a stack's windows."""
     floors = max(_LEAST_FLOORS, floors_to_reach(scene.shape, _MOST_CROWN_CELLS))
-    return Layout(scene.shape, scene.wraps, floors, _CORE, 2**floors, _MARGIN)
+    margin = max(_MARGIN, 2**floors)
+    return Layout(scene.shape, scene.wraps, floors, _CORE, 2**floors, margin, in_turns=True)
 
 
 def _run_tasks(
@@ -216,23 +220,61 @@ def _run_tasks(
     if crown_means and series.scaling.scale:
         crown = _crown_task(graph, scene, method, crown_means)
 
-    def window_task(window: Window) -> TaskRef:
-        """Add the tasks that read one window, and fill it."""
+    def window_task(window: Window, *after: TaskRef) -> TaskRef:
+        """Add the tasks that read one window, and fill it, once some other tasks are done."""
         pixels = [span.read for span in window]
         run = series.run_in_box(method.run, pixels, scene.shape)
         box = (*series.box_of(run.read), *pixels)
         part = None if crown is None else crown_over(graph, crown, scene, 2**layout.floors, box)
+        if after:
+            part = graph.add("xrbk-turn", _first, part, *after)
         fill = partial(_fill_window, method._replace(run=run), window, layout.floors)
         return graph.add("xrbk-stack", fill, scene.read(graph, box, after=part), part)
 
+    results = _in_turns(graph, layout.windows(scene.widths), window_task)
     chunks = normalize_chunks(_CORE, scene.shape)
     plane_count = 2 * len(method.run.filled)
-    blocks = blended_chunks(graph, layout.windows(scene.widths), window_task, plane_count, chunks)
+    blocks = blended_chunks(graph, results, results.__getitem__, plane_count, chunks)
     for chunk_index, block in zip(np.ndindex(*map(len, chunks)), blocks, strict=True):
         for date_in_run, date in enumerate(method.run.filled):
             slice_index = tuple(indices[0] for indices in series.box_of((date,)))
             cut = partial(_one_date, date_in_run, len(slice_index))
             yield (*slice_index, *chunk_index), graph.add("xrbk-date", cut, block)
+
+
+def _in_turns(
+    graph: Graph, windows: Sequence[Window], add_task: Callable[..., TaskRef]
+) -> dict[Window, TaskRef]:
+    """Add the windows' tasks, so that each starts after those whose margins fall in its core.
+
+    A window's result is large. Were it made before those, it would wait in memory for them, and so
+    would ever more such results in a large scene. A few windows are left free to run side by side.
+    """
+    if len(windows) <= _FEW_WINDOWS:
+        return {window: add_task(window) for window in windows}
+    by_row = defaultdict(list)
+    for window in windows:
+        by_row[window[0].core].append(window)
+    rows = list(by_row.values())
+    results: dict[Window, TaskRef] = {}
+    done: dict[tuple[int, int], TaskRef] = {}
+    places = [(row, column) for row in range(len(rows)) for column in range(len(rows[row]))]
+    # The even spans have the margins, so a window waits for its neighbours across each odd span.
+    for row, column in sorted(places, key=lambda place: place[0] % 2 + place[1] % 2):
+        near_rows = range(row - row % 2, row + row % 2 + 1)
+        near_columns = range(column - column % 2, column + column % 2 + 1)
+        after = [
+            done[place] for place in itertools.product(near_rows, near_columns) if place in done
+        ]
+        window = rows[row][column]
+        results[window] = add_task(window, *after)
+        done[row, column] = graph.add("xrbk-done", _first, None, results[window])
+    return results
+
+
+def _first(value: object, *waited_for: object) -> object:
+    """Return a value. The other arguments only make dask wait for them."""
+    return value
 
 
 def _one_date(date_in_run: int, slice_ndim: int, block: Array) -> Array:
