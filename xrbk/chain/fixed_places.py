@@ -29,6 +29,10 @@ from xrbk.io.writing import cf
 # A model holds a variable of at most so many values in memory: 8 MB. Set by judgement.
 SMALL_VARIABLE = 2**20
 
+# The side of a large grid's chunks. It is that of the windows in which the grid model solves a
+# stack, so that no chunk waits in memory for a second window.
+_GRID_CHUNK = 512
+
 
 @dataclass(frozen=True, eq=False)
 class FixedPlaces:
@@ -120,6 +124,8 @@ def _of_data(
     values = data.variables[_key_of(spec.name, data)]
     sizes = {dim: size for dim, size in values.sizes.items() if dim in place_dims}
     chunks = chunks_for(sizes, [values]) if observations.binned else observations.source.chunks
+    if observations.grid is not None and max(sizes.values()) > _GRID_CHUNK:
+        chunks = tuple((min(size, _GRID_CHUNK),) for size in sizes.values())
     order = [timing.dim if dim in time_dims else str(dim) for dim in values.dims]
     if observations.binned:  # a step has no one value of a covariate that varies within it
         names = [name for name in names if name in data and not time_dims & set(data[name].dims)]
