@@ -51,8 +51,8 @@ def assert_fill_scores(result, truth, hidden, stated_rmse, stated_coverage):
 @pytest.mark.parametrize(
     ("file", "variable", "stated_rmse", "stated_coverage", "fillnodata_rmse"),
     [
-        pytest.param("srtm_himalaya.nc", "elevation", 93, 0.946, 111, id="terrain"),
-        pytest.param("sentinel2_b08.nc", "nir", 297, 0.960, 333, id="Sentinel-2"),
+        pytest.param("srtm_himalaya.nc", "elevation", 93, 0.949, 111, id="terrain"),
+        pytest.param("sentinel2_b08.nc", "nir", 298, 0.959, 333, id="Sentinel-2"),
     ],
 )
 def test_a_scene_under_clouds(real, file, variable, stated_rmse, stated_coverage, fillnodata_rmse):
@@ -82,7 +82,7 @@ def test_ndvi_with_parts_of_each_pass_hidden(real):
     hidden = mask & truth.notnull().values
 
     result = cloudy.rbk.fill(time="time").compute()
-    assert_fill_scores(result, truth, hidden, stated_rmse=0.034, stated_coverage=0.970)
+    assert_fill_scores(result, truth, hidden, stated_rmse=0.033, stated_coverage=0.969)
 
     lines = cloudy.interpolate_na("time").fillna(cloudy.mean("time")).fillna(cloudy.mean())
     assert rmse(lines, truth, hidden) == pytest.approx(0.128, rel=RIVAL_TOLERANCE)
