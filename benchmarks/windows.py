@@ -1,7 +1,7 @@
 """Windows of real rasters under clouds, stripes and discs: the pyramid, the tiles and GDAL.
 
-The pyramid's constants were chosen on the tuning windows, and the others are for reporting. Seven of
-those are also in every_gap.py, which had a say too.
+The pyramid's constants were chosen on the tuning windows, and the others are for reporting. Seven
+of those are also in every_gap.py, which had a say too.
 """
 
 import argparse
